@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from talweg.evaluation import journal
-from talweg.evaluation.packing import pickled
-from talweg.pipeline.session import Session
+from talweg.calls import journal
+from talweg.calls.packing import pickled
 from talweg.problem import Problem, scalar_reading
+from talweg.runs.session import Session
 from talweg.settings import Settings
 from talweg.space.parameters import Parameters
 from talweg.stages.table import METHODS

@@ -9,9 +9,9 @@ from typing import Any
 
 from talweg.objectives.moments import Moments
 from talweg.objectives.readings import Residuals
-from talweg.pipeline.session import Session
 from talweg.problem import Problem, scalar_reading
 from talweg.results.result import Result
+from talweg.runs.session import Session
 from talweg.settings import Settings
 from talweg.space.parameters import Parameters
 

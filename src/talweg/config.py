@@ -17,11 +17,11 @@ from talweg.objectives.objective import Reading
 from talweg.objectives.program import Program
 from talweg.objectives.readings import Residuals
 from talweg.objectives.source import Sources
+from talweg.objectives.targets.weights import scheme_named
 from talweg.problem import Problem, scalar_reading
 from talweg.settings import Settings
 from talweg.space.parameters import Parameters
 from talweg.stages.table import METHODS
-from talweg.targets.weights import scheme_named
 
 MODELS = ("objective", "model", "residuals", "command")
 TARGETS = ("targets", "covariance", "weights", "simulation_ratio")

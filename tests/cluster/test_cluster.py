@@ -13,9 +13,9 @@ from engine_kit import Family, assert_identical, eventually, journalled, unsaved
 from small_models import SQUARE, bowl
 
 import talweg
+from talweg.calls import cluster as cluster_module
 from talweg.config import load_config
-from talweg.evaluation import cluster as cluster_module
-from talweg.pipeline.session import Session
+from talweg.runs.session import Session
 
 
 def drawing(x):

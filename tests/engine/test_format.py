@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 import talweg
-from talweg.evaluation import journal
-from talweg.evaluation.ledger import Ledger
+from talweg.calls import journal
+from talweg.calls.ledger import Ledger
 from talweg.results import folder
 
 CALLS = 39  # of a budget of 40

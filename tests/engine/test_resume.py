@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from small_models import SQUARE, Spy, bowl, rugged
 
 import talweg
-from talweg.evaluation import journal
-from talweg.evaluation.ledger import Ledger
+from talweg.calls import journal
+from talweg.calls.ledger import Ledger
 from talweg.objectives.objective import Failure
 from talweg.results import folder
 

@@ -10,7 +10,7 @@ from talweg.api import solve
 from talweg.cli.app import main
 from talweg.config import load_config
 from talweg.flows.server import Server
-from talweg.pipeline.rehearsal import rehearse
+from talweg.runs.rehearsal import rehearse
 
 
 @pytest.fixture

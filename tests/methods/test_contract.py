@@ -10,8 +10,8 @@ import pytest
 
 import talweg
 from talweg.objectives.readings import Residuals
-from talweg.pipeline.session import Session
 from talweg.problem import Problem
+from talweg.runs.session import Session
 from talweg.settings import Settings
 from talweg.space.parameters import Parameters
 from talweg.stages.table import METHODS

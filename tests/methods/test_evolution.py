@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from talweg.stages.cmaes import Cmaes
-from talweg.stages.cuckoo import Cuckoo, levy_steps
-from talweg.stages.de import DifferentialEvolution, three_others
-from talweg.stages.ga import Genetic
+from talweg.stages.scan.cmaes import Cmaes
+from talweg.stages.scan.cuckoo import Cuckoo, levy_steps
+from talweg.stages.scan.de import DifferentialEvolution, three_others
+from talweg.stages.scan.ga import Genetic
 
 
 @pytest.fixture

@@ -8,9 +8,9 @@ from driving import bowl, drive, level
 from scipy import stats
 
 import talweg
+from talweg.stages.anneal.metropolis import Metropolis
+from talweg.stages.anneal.proposals import unit_steps
 from talweg.stages.base import Discrete
-from talweg.stages.metropolis import Metropolis
-from talweg.stages.proposals import unit_steps
 
 
 @pytest.mark.parametrize("proposal", ["normal", "box", "ball", "coordinate"])

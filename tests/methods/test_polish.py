@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import rosen, rosen_der
 
 import talweg
-from talweg.stages.scipy_adapter import as_search
+from talweg.stages.polish.scipy_adapter import as_search
 
 SOLVERS = ["lbfgsb", "nelder_mead", "brent"]
 

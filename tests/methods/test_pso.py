@@ -6,10 +6,10 @@ from driving import bowl, drive
 from scipy import stats
 
 import talweg
-from talweg.stages import apso, pso
 from talweg.stages.base import Task
-from talweg.stages.population import Members
-from talweg.stages.pso import Pso
+from talweg.stages.scan import apso, pso
+from talweg.stages.scan.population import Members
+from talweg.stages.scan.pso import Pso
 
 
 def scan(budget=300, dim=2, **table):

@@ -14,7 +14,7 @@ from talweg.flows import store
 from talweg.studies.comparison import compare, contenders
 from talweg.studies.ranges import USUAL, parse_range
 from talweg.studies.scores import Criterion, Goal
-from talweg.studies.study import Contender, Run, Study
+from talweg.studies.study import Attempt, Contender, Study
 from talweg.studies.tuning import Tuning
 
 MODEL = """
@@ -71,11 +71,11 @@ def command(*arguments):
 def test_scores_and_ranks_follow_their_definitions():
     goal, who = Goal(target=0, tolerance=0.5, sign=1, known=True), Contender("any", None)
     curves = [((1, 9), (10, 0.4), (90, 0)), ((30, 0.1),), ((5, 0.5),), ((5, 2),), ((30, 0),)]
-    runs = [Run(who, seed, 100, curve) for seed, curve in enumerate(curves)]
+    runs = [Attempt(who, seed, 100, curve) for seed, curve in enumerate(curves)]
     score = goal.score(runs)
     assert (score.success_rate, score.success_sd) == pytest.approx((0.6, math.sqrt(0.6 * 0.4 / 5)))
     assert (score.median_calls, score.calls_per_success, score.median_value) == (30, 90, 0.1)
-    assert goal.ranks([*runs, Run(who, 9, error="failed")]).tolist() == [1, 2.5, 4, 5, 2.5, 6]
+    assert goal.ranks([*runs, Attempt(who, 9, error="failed")]).tolist() == [1, 2.5, 4, 5, 2.5, 6]
 
 
 @pytest.mark.parametrize(("objective", "rest", "best"), [("loss", "", 0), ("hill", "maximize = true", 5)])

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from talweg.pipeline.checkup import Checkup
     from talweg.problem import Problem
+    from talweg.runs.checkup import Checkup
 
 _ROOM = 20_000  # calls, so that a small budget does not cut the checks short
 _TEXTURES = {
@@ -34,10 +34,10 @@ def check(config: Path, /, *, budget: int | None = None, workers: int | None = N
     """
     from talweg.cli.progress import Terminal
     from talweg.config import load_config
-    from talweg.pipeline.checkup import check_up
-    from talweg.pipeline.rehearsal import rehearse
-    from talweg.pipeline.session import Session
     from talweg.reporting.markup import printable
+    from talweg.runs.checkup import check_up
+    from talweg.runs.rehearsal import rehearse
+    from talweg.runs.session import Session
 
     given = {"budget": budget, "workers": workers}
     loaded = load_config(config, {key: value for key, value in given.items() if value is not None})

@@ -18,8 +18,8 @@ from rich.table import Table
 from rich.text import Text
 
 from talweg.flows.run import Observer
-from talweg.pipeline.session import Session
 from talweg.reporting.markup import printable
+from talweg.runs.session import Session
 
 
 def duration(seconds: float) -> str:

@@ -30,9 +30,11 @@ def report(
         workers: Processes for the profiles. By default as many as the run had.
         config: The run's config, for the profiles, if it has moved.
     """
-    from talweg.reporting import exhibits, profiles, prose
+    from talweg import files
+    from talweg.reporting import exhibits, prose
     from talweg.reporting.markup import printable
     from talweg.results import folder
+    from talweg.runs import profiles
     from talweg.settings import Settings
 
     options = {name: value for name, value in {"budget": budget, "workers": workers}.items() if value is not None}
@@ -42,7 +44,7 @@ def report(
     run = folder.named_by(run)
     result = folder.load(run)
     if profile:
-        problem = _problem(run / folder.CONFIG, config, workers)
+        problem = _problem(run / files.CONFIG, config, workers)
         profiles.profile(problem, result, run, budget or result.settings["budget"], lambda note: print(printable(note)))
         result = folder.load(run)
     page, *others = exhibits.write(result, run, with_figures=True)

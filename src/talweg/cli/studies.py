@@ -12,12 +12,12 @@ from typing import Any, TextIO
 
 from talweg.cli.progress import Terminal
 from talweg.config import Config
+from talweg.files import write_whole
 from talweg.flows.run import default_folder
 from talweg.reporting.markup import printable
 from talweg.reporting.prose import counted
 from talweg.reporting.table import Column, Table, shown, shown_value
-from talweg.results.folder import write_whole
-from talweg.studies.findings import Findings
+from talweg.studies.findings import Conclusion
 from talweg.studies.scores import Score
 from talweg.studies.study import Study
 
@@ -31,7 +31,7 @@ def open_study(config: Config, out: Path | None, terminal: Terminal) -> Study:
     return Study(config, folder, terminal.note, terminal.watching if sys.stderr.isatty() else nullcontext)
 
 
-def present(findings: Findings, terminal: Terminal, as_json: TextIO | None) -> None:
+def present(findings: Conclusion, terminal: Terminal, as_json: TextIO | None) -> None:
     """The tables come first: they must not wait for a tracking server."""
     print(_text(findings), flush=True)
     text = json.dumps(findings.to_dict() | {"mlflow_run_id": _logged(findings, terminal)}, indent=1, allow_nan=False)
@@ -42,7 +42,7 @@ def present(findings: Findings, terminal: Terminal, as_json: TextIO | None) -> N
     terminal.note(f"Every run is listed in {path}")
 
 
-def _logged(findings: Findings, terminal: Terminal) -> str | None:
+def _logged(findings: Conclusion, terminal: Terminal) -> str | None:
     try:
         from talweg.flows.study import log_study
 
@@ -55,7 +55,7 @@ def _logged(findings: Findings, terminal: Terminal) -> str | None:
     return run_id
 
 
-def _text(findings: Findings) -> str:
+def _text(findings: Conclusion) -> str:
     study, goal, scores = findings.study, findings.goal, findings.scores
     source = "the target" if goal.known else "the best value that any run found"
     heading = (

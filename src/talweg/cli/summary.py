@@ -6,10 +6,10 @@ import shutil
 import textwrap
 from collections.abc import Iterator
 
+from talweg import files
 from talweg.flows.run import Run
 from talweg.reporting import tables
 from talweg.reporting.markup import printable
-from talweg.results import folder
 from talweg.results.result import Result
 
 MAX_FAILURES = 3
@@ -44,7 +44,7 @@ def _item(text: str) -> str:
 
 
 def _places(run: Run, resume: str) -> Iterator[str]:
-    yield f"Report:  {run.out / folder.REPORT}"
+    yield f"Report:  {run.out / files.REPORT}"
     if run.logged:
         uri, path = run.tracker.uri, f"#/experiments/{run.tracker.experiment}/runs/{run.result.mlflow_run_id}"
         yield f"MLflow:  {uri.rstrip('/')}/{path}" if uri.startswith("http") else "MLflow:  talweg ui"

@@ -18,6 +18,7 @@ import psutil
 from prefect.exceptions import CancelledRun, FailedRun
 from prefect.states import Failed
 
+from talweg import files
 from talweg.config import Config, load_config
 from talweg.errors import InputError, RunError
 from talweg.flows.orchestration import FLOW_NAME
@@ -57,7 +58,7 @@ def calibration_flow(
     with Run(loaded, log := _FlowLog()) as run:
         state = run.in_flow()
     result = run.result
-    log.note(f"{result}\nReport: {run.out / folder.REPORT}")
+    log.note(f"{result}\nReport: {run.out / files.REPORT}")
     for check in result.checks:
         if check.name == "drift" or not check.passed:
             (log.note if check.passed else log.warn)(f"{check.name}: {check.message}")
@@ -77,7 +78,7 @@ def _continue_series(config: Config) -> None:
 
 def _last_optimum(home: Path, config: Config) -> dict[str, Any] | None:
     """The estimates of the latest run that ended by itself, as far as today's parameters can take them."""
-    for path in sorted(home.glob(f"*T*Z*/{folder.RESULT}"), key=lambda path: path.parent.name, reverse=True):
+    for path in sorted(home.glob(f"*T*Z*/{files.RESULT}"), key=lambda path: path.parent.name, reverse=True):
         with contextlib.suppress(InputError):
             if (result := folder.load(path.parent)).stopped not in ("interrupted", "unfinished"):
                 return {name: value for name, value in result.params.items() if _fits(config, name, value)} or None

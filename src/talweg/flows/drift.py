@@ -10,7 +10,8 @@ import numpy as np
 
 from talweg.errors import listing
 from talweg.problem import Problem
-from talweg.results.result import Check, Result
+from talweg.records import Check
+from talweg.results.result import Result
 from talweg.space.kinds import Real
 
 MAX_STANDARD_ERRORS = 2

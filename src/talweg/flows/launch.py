@@ -8,9 +8,9 @@ import os
 import sys
 from typing import Any
 
+from talweg.calls.stopping import INTERRUPTED
 from talweg.config import Config, load_config
 from talweg.errors import Interrupted
-from talweg.evaluation.stopping import INTERRUPTED
 from talweg.flows.run import Observer, Run, plain_overrides
 from talweg.flows.server import Server
 from talweg.results.result import Result

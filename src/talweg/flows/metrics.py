@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from talweg.evaluation.ledger import Ledger
+from talweg.calls.ledger import Ledger
 from talweg.problem import Problem
-from talweg.results.result import Result, plain
+from talweg.records import plain
+from talweg.results.result import Result
 from talweg.versions import versions
 
 MAX_TEXT = 5000  # characters of a parameter or a tag

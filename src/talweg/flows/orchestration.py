@@ -21,9 +21,9 @@ from prefect.exceptions import TerminationSignal
 from prefect.states import Crashed
 from prefect.utilities.urls import url_for
 
+from talweg.calls.stopping import INTERRUPTED, Stopper
 from talweg.errors import RunError
-from talweg.evaluation.stopping import INTERRUPTED, Stopper
-from talweg.results.result import StageRun
+from talweg.records import StageRun
 
 FLOW_NAME = "talweg"
 _LOCAL_UI = "http://127.0.0.1:4200"  # where "prefect server start" shows the runs of a local server

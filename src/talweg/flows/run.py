@@ -14,16 +14,18 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from talweg import files
+from talweg.calls.stopping import INTERRUPTED
 from talweg.config import Config
-from talweg.evaluation.stopping import INTERRUPTED
 from talweg.flows.drift import with_drift
 from talweg.flows.metrics import Curves
-from talweg.pipeline.rehearsal import rehearse
-from talweg.pipeline.session import Session
+from talweg.records import StageRun, plain
 from talweg.reporting.markup import markdown
 from talweg.reporting.tables import estimates_markdown
 from talweg.results import folder
-from talweg.results.result import Result, StageRun, plain
+from talweg.results.result import Result
+from talweg.runs.rehearsal import rehearse
+from talweg.runs.session import Session
 
 if TYPE_CHECKING:
     from prefect import State
@@ -78,7 +80,7 @@ class Run:
             self._earlier = Ids.read(out)
             self.session = session = stack.enter_context(Session(config.problem, observer.note))
             origin = {"format": 1, "path": str(config.path.absolute()), "overrides": plain_overrides(config)}
-            folder.write_whole(out / folder.CONFIG, lambda path: path.write_text(json.dumps(origin)))
+            files.write_whole(out / files.CONFIG, lambda path: path.write_text(json.dumps(origin)))
             self._curves = Curves(session.ledger, config.problem.objective.reading.sign, session.past.stages)
             self.tracker = Tracker(config, out, self._curves, self._earlier, resumed=session.resumed > 0)
             stack.push(self._abandon)

@@ -12,14 +12,14 @@ from mlflow.entities import Metric, Param
 
 from talweg.flows import metrics, store
 from talweg.reporting.markup import markdown
-from talweg.studies.findings import Findings
-from talweg.studies.study import Run
+from talweg.studies.findings import Conclusion
+from talweg.studies.study import Attempt
 
 _FIGURES = ("success_rate", "success_sd", "median_calls", "calls_per_success", "best_value", "median_value")
 _CURVE_POINTS = 100
 
 
-def log_study(findings: Findings) -> str:
+def log_study(findings: Conclusion) -> str:
     """Returns the id of the parent run."""
     study, goal, client = findings.study, findings.goal, store.open_client()
     experiment = store.experiment_id(client, study.config.name)
@@ -44,7 +44,7 @@ def log_study(findings: Findings) -> str:
     return str(parent)
 
 
-def _log_child(client: MlflowClient, experiment: str, parent: str, findings: Findings, run: Run) -> None:
+def _log_child(client: MlflowClient, experiment: str, parent: str, findings: Conclusion, run: Attempt) -> None:
     study, label, needed = findings.study, run.contender.label, findings.goal.calls_needed(run)
     outcome = {"error": run.error[: metrics.MAX_TEXT]} if run.error else {"verdict": run.verdict}
     tags = {"mlflow.parentRunId": parent, **outcome}

@@ -15,17 +15,17 @@ from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, RunTag
 from mlflow.exceptions import MlflowException
 
+from talweg import files
+from talweg.calls.stopping import INTERRUPTED
 from talweg.config import Config
 from talweg.errors import RunError
-from talweg.evaluation.stopping import INTERRUPTED
 from talweg.flows import metrics, store
 from talweg.flows.metrics import Curves, Point
 from talweg.reporting.markup import markdown
-from talweg.results import folder
 from talweg.results.result import Result
 
 FORMAT = 1
-_ARTIFACTS = (folder.RESULT, folder.REPORT, folder.HISTORY, folder.TRACES, folder.EXHIBITS)
+_ARTIFACTS = (files.RESULT, files.REPORT, files.HISTORY, files.TRACES, files.EXHIBITS)
 
 
 @dataclass
@@ -38,7 +38,7 @@ class Ids:
     @classmethod
     def read(cls, out: Path) -> Ids:
         try:
-            stored = json.loads((out / folder.TRACKING).read_bytes())
+            stored = json.loads((out / files.TRACKING).read_bytes())
             return cls(stored["mlflow_run_id"], stored["prefect_flow_run_id"]) if stored["format"] == FORMAT else cls()
         except (OSError, ValueError, KeyError, TypeError):
             return cls()
@@ -46,7 +46,7 @@ class Ids:
     def write(self, out: Path) -> None:
         text = json.dumps({"format": FORMAT} | asdict(self))
         with contextlib.suppress(RunError):  # a full disk is the journal's to report
-            folder.write_whole(out / folder.TRACKING, lambda path: path.write_text(text))
+            files.write_whole(out / files.TRACKING, lambda path: path.write_text(text))
 
 
 class Tracker:

@@ -14,10 +14,10 @@ from talweg.arrays import Array
 from talweg.errors import InputError, brief, listing, suggest
 from talweg.objectives.objective import Details, Malformed
 from talweg.objectives.readings import numbers, sum_of_squares
-from talweg.targets.columns import read_targets
-from talweg.targets.matrices import read_matrix
-from talweg.targets.sheets import locate
-from talweg.targets.weights import weight_root
+from talweg.objectives.targets.columns import read_targets
+from talweg.objectives.targets.matrices import read_matrix
+from talweg.objectives.targets.sheets import locate
+from talweg.objectives.targets.weights import weight_root
 
 
 @dataclass(eq=False)

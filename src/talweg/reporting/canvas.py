@@ -64,7 +64,7 @@ def styled() -> Iterator[None]:
         log.disabled = was_disabled
 
 
-class Sheet(Figure):
+class Drawing(Figure):
     """A figure that a notebook shows even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
@@ -93,7 +93,7 @@ def panels(
     """``count`` axes in rows, below room for a legend. All sizes are in inches."""
     rows, top = math.ceil(count / columns), 0.35
     tall, wide = top + rows * (height + bottom), (WIDTH - left - right - gap * (columns - 1)) / columns
-    figure, axes = Sheet(figsize=(WIDTH, tall)), []
+    figure, axes = Drawing(figsize=(WIDTH, tall)), []
     for row, column in (divmod(place, columns) for place in range(count)):
         x, y = left + column * (wide + gap), (rows - 1 - row) * (height + bottom) + bottom
         axes.append(figure.add_axes((x / WIDTH, y / tall, wide / WIDTH, height / tall)))

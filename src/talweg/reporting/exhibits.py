@@ -5,11 +5,14 @@ from __future__ import annotations
 import textwrap
 import warnings
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from talweg.errors import InputError, suggest
+from talweg.files import EXHIBITS, REPORT, write_whole
 from talweg.reporting import markup, page, prose, tables
-from talweg.results.folder import EXHIBITS, REPORT, write_whole
-from talweg.results.result import Result
+
+if TYPE_CHECKING:
+    from talweg.results.result import Result
 
 _TABLES = {"estimates": tables.estimates, "moments": tables.moments}
 _SUFFIXES = {"latex": "tex", "csv": "csv", "markdown": "md"}

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from matplotlib.figure import Figure
 
 from talweg.reporting import canvas
 from talweg.reporting.canvas import GREY, INK, STAGE_COLOURS
 from talweg.reporting.search_plots import NothingToPlot
-from talweg.results.result import Result
+
+if TYPE_CHECKING:
+    from talweg.results.result import Result
 
 MAX_ROWS, MAX_COLUMNS = 60, 40
 

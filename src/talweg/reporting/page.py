@@ -12,10 +12,11 @@ import jinja2
 
 from talweg.reporting import markup, prose, tables
 from talweg.reporting.table import shown, shown_value
-from talweg.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from talweg.results.result import Result
 
 
 @functools.cache

@@ -6,12 +6,15 @@ import math
 import shutil
 import textwrap
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from talweg.errors import listing
 from talweg.reporting import tables
 from talweg.reporting.markup import printable
 from talweg.reporting.table import shown, shown_value
-from talweg.results.result import Result
+
+if TYPE_CHECKING:
+    from talweg.results.result import Result
 
 UNFINISHED = ("interrupted", "max_time", "unfinished")
 _HEADLINES = {

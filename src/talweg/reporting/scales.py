@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from talweg.arrays import Array, Indices, Mask
+from talweg.calls.history import column_names
 from talweg.reporting import canvas
 from talweg.reporting.table import shown
-from talweg.results.history import column_names
-from talweg.results.result import Result
 from talweg.space.kinds import Parameter, Real
 from talweg.space.parameters import Parameters
+
+if TYPE_CHECKING:
+    from talweg.results.result import Result
 
 _HUGE = 1e300
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -9,7 +11,9 @@ from talweg.reporting import canvas
 from talweg.reporting.canvas import GREY, INK, STAGE_COLOURS
 from talweg.reporting.scales import Calls, Height, thinned
 from talweg.reporting.table import shown_value
-from talweg.results.result import Result
+
+if TYPE_CHECKING:
+    from talweg.results.result import Result
 
 MAX_OPTIMA, MAX_CHAINS, MAX_POINTS = 20, 12, 400
 

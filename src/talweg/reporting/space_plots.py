@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,7 +16,9 @@ from talweg.reporting import canvas, tables
 from talweg.reporting.canvas import FAILED, INK, STAGE_COLOURS
 from talweg.reporting.scales import Calls, Height, Ruler, lowest_in_cells, thinned
 from talweg.reporting.search_plots import NothingToPlot
-from talweg.results.result import Result
+
+if TYPE_CHECKING:
+    from talweg.results.result import Result
 
 MAX_PANELS, MAX_PATHS = 60, 8
 _BEST: dict[str, Any] = {"marker": "*", "ls": "", "ms": 12, "color": INK, "mec": "white", "mew": 0.6, "zorder": 5}

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from talweg.errors import listing
+from talweg.records import StageRun
 from talweg.reporting.markup import printable
 from talweg.reporting.table import Column, Table, decimals, is_number, shown, shown_value
-from talweg.results.result import Result, StageRun
+
+if TYPE_CHECKING:
+    from talweg.results.result import Result
 
 MAX_OPTIMA, MAX_OPTIMUM_COLUMNS = 10, 6
 _STANDARD_ERRORS = {

@@ -17,17 +17,15 @@ import filelock
 import numpy as np
 import pydantic
 
+from talweg.calls import journal
 from talweg.errors import InputError, RunError, brief
-from talweg.evaluation import journal
+from talweg.files import EXHIBITS, HISTORY, OWN_FILES, PROFILES, REPORT, RESULT, TRACES, write_whole
 from talweg.results import unfinished
 from talweg.results.result import FORMAT, Result, held
 
 if TYPE_CHECKING:
     import pandas as pd
 
-RESULT, HISTORY, TRACES, REPORT = "result.json", "history.parquet", "traces", "report.html"
-EXHIBITS, PROFILES, CONFIG, TRACKING = "exhibits", "profiles", "config.json", "tracking.json"
-OWN_FILES = (RESULT, HISTORY, TRACES, REPORT, EXHIBITS, PROFILES, CONFIG, TRACKING)  # beside the journal
 _PROFILE_TABLE = f"{PROFILES}/profiles.parquet"
 _LOCK = ".lock"
 
@@ -62,22 +60,6 @@ def set_aside(folder: Path) -> Path:
     except OSError as error:
         raise RunError(f"cannot move the earlier run to {old}: {error.strerror}; choose another folder") from None
     return old
-
-
-def write_whole(path: Path, write: Callable[[Path], object]) -> None:
-    """Write under another name and rename, so that a reader never meets half a file."""
-    part = path.with_name(f".part-{os.getpid()}-{path.name}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write(part)
-        part.replace(path)
-    except OSError as error:
-        with contextlib.suppress(OSError):
-            part.unlink()
-        raise RunError(
-            f"cannot write {path}: {error.strerror or error}; free some disk space or mend the permissions, "
-            "then run the same command again: no call is lost"
-        ) from None
 
 
 def save(result: Result, folder: Path) -> None:

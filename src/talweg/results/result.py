@@ -5,63 +5,19 @@ from __future__ import annotations
 import copy
 import dataclasses
 import functools
-import math
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
-
 from talweg.arrays import Array
-from talweg.results.estimates import Figure, Inference, MomentFit
+from talweg.records import Check, FailureGroup, Figure, Inference, MomentFit, Optimum, StageRun, plain
 
 if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT = 1
-
-
-@dataclass(frozen=True)
-class Optimum:
-    """An end point of the search, and the number of independent starts that reached it."""
-
-    params: dict[str, Any]
-    fun: float
-    hits: int
-
-
-@dataclass(frozen=True)
-class Check:
-    """One test of the answer. The ``message`` says what ``figure`` is and, after a failure, what to do."""
-
-    name: str
-    passed: bool
-    figure: Figure
-    message: str
-
-
-@dataclass(frozen=True)
-class StageRun:
-    """One stage of one round: its calls, and the best value that it reached."""
-
-    name: str
-    method: str
-    nfev: int
-    fun: Figure
-    round: int
-
-
-@dataclass(frozen=True)
-class FailureGroup:
-    """Calls that failed in the same way, with the first of them."""
-
-    status: str
-    message: str
-    count: int
-    params: dict[str, Any]
-    traceback: str
 
 
 def profile_table(rows: Iterable[tuple[str, float, float, bool]] = ()) -> pd.DataFrame:
@@ -168,18 +124,3 @@ class Result:
         """The tables go along, built: what builds them holds the whole run, and perhaps the model."""
         state = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return state | {name: held(getattr(self, name[1:])) for name in state if name.startswith("_")}
-
-
-def plain(value: Any) -> Any:
-    """``value`` in JSON's own types."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if isinstance(value, str | int | None) else getattr(value, "__name__", type(value).__name__)

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from talweg.calls import journal
+from talweg.calls.history import STAGES, failure_groups, history_table
+from talweg.calls.ledger import Ledger
 from talweg.errors import InputError
-from talweg.evaluation import journal
-from talweg.evaluation.ledger import Ledger
-from talweg.results.history import STAGES, failure_groups, history_table
-from talweg.results.result import Result, StageRun, held
+from talweg.records import StageRun
+from talweg.results.result import Result, held
 from talweg.space.parameters import Parameters
 
 MESSAGE = (

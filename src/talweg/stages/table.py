@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from talweg.stages.auto import Auto
+from talweg.stages.anneal.metropolis import Metropolis
+from talweg.stages.anneal.sweep import Sweep
 from talweg.stages.base import Stage
-from talweg.stages.bfgs import Bfgs
-from talweg.stages.brent import Brent
-from talweg.stages.cmaes import Cmaes
-from talweg.stages.cuckoo import Cuckoo
-from talweg.stages.de import DifferentialEvolution
-from talweg.stages.ga import Genetic
-from talweg.stages.greedy import Greedy
-from talweg.stages.grid import Grid
-from talweg.stages.lbfgsb import Lbfgsb
-from talweg.stages.least_squares import LeastSquares
-from talweg.stages.metropolis import Metropolis
-from talweg.stages.nelder_mead import NelderMead
-from talweg.stages.pso import Apso, Pso, Spso2007, Spso2011
-from talweg.stages.samples import Halton, LatinHypercube, Random, Sobol
-from talweg.stages.sweep import Sweep
+from talweg.stages.polish.auto import Auto
+from talweg.stages.polish.bfgs import Bfgs
+from talweg.stages.polish.brent import Brent
+from talweg.stages.polish.greedy import Greedy
+from talweg.stages.polish.lbfgsb import Lbfgsb
+from talweg.stages.polish.least_squares import LeastSquares
+from talweg.stages.polish.nelder_mead import NelderMead
+from talweg.stages.scan.cmaes import Cmaes
+from talweg.stages.scan.cuckoo import Cuckoo
+from talweg.stages.scan.de import DifferentialEvolution
+from talweg.stages.scan.ga import Genetic
+from talweg.stages.scan.grid import Grid
+from talweg.stages.scan.pso import Apso, Pso, Spso2007, Spso2011
+from talweg.stages.scan.samples import Halton, LatinHypercube, Random, Sobol
 
 # The first of each stage serves a table that names no method.
 METHODS: dict[str, dict[str, type[Stage]]] = {

@@ -9,7 +9,7 @@ from talweg.config import Config
 from talweg.errors import InputError, brief, suggest
 from talweg.settings import DEFAULT
 from talweg.stages.table import METHODS, method_name
-from talweg.studies.findings import Findings
+from talweg.studies.findings import Conclusion
 from talweg.studies.scores import Criterion, Score
 from talweg.studies.study import Contender, Study
 
@@ -65,7 +65,7 @@ def contenders(configs: Sequence[Config], methods: Sequence[str], *, alone: bool
     return list(found.values())
 
 
-def compare(study: Study, field: Sequence[Contender], seeds: int, criterion: Criterion) -> Findings:
+def compare(study: Study, field: Sequence[Contender], seeds: int, criterion: Criterion) -> Conclusion:
     """The scores come best first: by success rate, then by calls, then by median value."""
     study.run(field, study.seeds(seeds))
     goal = criterion.goal(study)
@@ -73,4 +73,4 @@ def compare(study: Study, field: Sequence[Contender], seeds: int, criterion: Cri
     def merit(score: Score) -> tuple[float, float]:
         return -score.successes, score.calls_per_success if score.successes else study.sign * score.median_value
 
-    return Findings("compare", study, goal, sorted((goal.score(study.of(each)) for each in field), key=merit))
+    return Conclusion("compare", study, goal, sorted((goal.score(study.of(each)) for each in field), key=merit))

@@ -5,15 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from talweg.results.result import plain
+from talweg.records import plain
 from talweg.studies.scores import Goal, Score
-from talweg.studies.study import Run, Study
+from talweg.studies.study import Attempt, Study
 
 FORMAT = 1
 
 
 @dataclass(frozen=True)
-class Findings:
+class Conclusion:
     kind: str  # compare or tune
     study: Study
     goal: Goal
@@ -21,7 +21,7 @@ class Findings:
     conclusion: str = ""
     details: dict[str, Any] = field(default_factory=dict)
 
-    def row(self, run: Run) -> dict[str, Any]:
+    def row(self, run: Attempt) -> dict[str, Any]:
         return {
             "method": run.contender.label,
             "seed": run.seed,

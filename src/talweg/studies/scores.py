@@ -12,7 +12,7 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import InputError
-from talweg.studies.study import Run, Study
+from talweg.studies.study import Attempt, Study
 
 _TOLERANCE = 1e-6  # of the target's size, or of 1 if that is larger
 
@@ -63,18 +63,18 @@ class Goal:
     sign: float
     known: bool  # whether the user gave the target
 
-    def calls_needed(self, run: Run) -> float:
+    def calls_needed(self, run: Attempt) -> float:
         reached = (calls for calls, score in run.progress if score - self.sign * self.target < self.tolerance)
         return next(reached, math.inf)
 
-    def ranks(self, runs: Sequence[Run]) -> Array:
+    def ranks(self, runs: Sequence[Attempt]) -> Array:
         """Successes by their calls, and then the others by their values. Ties share their mean rank."""
         calls = np.array([self.calls_needed(run) for run in runs])
         keys = np.c_[calls, np.where(calls < math.inf, 0, [run.score for run in runs])]
         _, places, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
         return np.asarray((counts.cumsum() - (counts - 1) / 2)[places.ravel()])
 
-    def score(self, runs: Sequence[Run]) -> Score:
+    def score(self, runs: Sequence[Attempt]) -> Score:
         needed = [self.calls_needed(run) for run in runs]
         successes, best = [calls for calls in needed if calls < math.inf], min(runs, key=lambda run: run.score)
         rate, spent = len(successes) / len(runs), sum(map(min, needed, (run.nfev for run in runs)))

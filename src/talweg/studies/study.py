@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from talweg.calls.stopping import INTERRUPTED
 from talweg.config import Config
 from talweg.errors import InputError, Interrupted, RunError
-from talweg.evaluation.stopping import INTERRUPTED
 from talweg.objectives.identity import digest
-from talweg.pipeline.session import Session
 from talweg.problem import Problem
 from talweg.results.folder import locked
+from talweg.runs.session import Session
 from talweg.stages.table import METHODS
 
 BUDGET_PER_PARAMETER = 500  # when neither the command nor the config gives one
@@ -41,7 +41,7 @@ class Contender:
 
 
 @dataclass(frozen=True)
-class Run:
+class Attempt:
     """How one seed went. Scores are values with the sign that makes lower better."""
 
     contender: Contender
@@ -71,14 +71,14 @@ class Study:
         self.config, self.folder, self.notify, self._watch = config, folder, notify, watch
         self.budget = problem.settings.budget or BUDGET_PER_PARAMETER * max(1, problem.space.dim)
         self.first_seed, self.sign = problem.settings.seed, problem.objective.reading.sign
-        self.runs: list[Run] = []
+        self.runs: list[Attempt] = []
 
     def seeds(self, count: int, after: int = 0) -> range:
         if not 1 <= count <= MAX_SEEDS:
             raise InputError(f"seeds: found {count}; give a count from 1 to {MAX_SEEDS:,}")
         return range(self.first_seed + after, self.first_seed + after + count)
 
-    def of(self, contender: Contender) -> list[Run]:
+    def of(self, contender: Contender) -> list[Attempt]:
         return [run for run in self.runs if run.contender is contender]
 
     def problem(self, contender: Contender, seed: int) -> Problem:
@@ -99,7 +99,7 @@ class Study:
                 if done == len(contenders) and all(run.error for run in self.runs):
                     raise RunError(f"no run succeeded: {self.runs[0].error}")
 
-    def _attempt(self, contender: Contender, seed: int) -> Run:
+    def _attempt(self, contender: Contender, seed: int) -> Attempt:
         try:
             return self._search(contender, seed)
         except KeyboardInterrupt:
@@ -107,9 +107,9 @@ class Study:
             raise Interrupted(f"interrupted in run {len(self.runs) + 1} of the study; {kept}") from None
         except Exception as error:  # a faulty method must not cost the others their runs
             reason = str(error) if isinstance(error, InputError | RunError) else repr(error)
-            return Run(contender, seed, error=" ".join(reason.split()))
+            return Attempt(contender, seed, error=" ".join(reason.split()))
 
-    def _search(self, contender: Contender, seed: int) -> Run:
+    def _search(self, contender: Contender, seed: int) -> Attempt:
         with Session(self.problem(contender, seed)) as session, self._watch(session):
             session.trial()
             session.search()
@@ -120,4 +120,4 @@ class Study:
         lowest = np.minimum.accumulate(np.r_[math.inf, scores])
         calls = np.flatnonzero(lowest[1:] < lowest[:-1]) + 1
         progress = tuple(zip(calls.tolist(), lowest[calls].tolist(), strict=True))
-        return Run(contender, seed, result.nfev, progress, result.params, result.verdict)
+        return Attempt(contender, seed, result.nfev, progress, result.params, result.verdict)

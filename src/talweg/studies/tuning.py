@@ -13,7 +13,7 @@ import numpy as np
 from talweg.errors import InputError, listing
 from talweg.stages.table import METHODS, method_name
 from talweg.studies.comparison import role_of, table_for
-from talweg.studies.findings import Findings
+from talweg.studies.findings import Conclusion
 from talweg.studies.ranges import USUAL, parse_range
 from talweg.studies.scores import Criterion
 from talweg.studies.study import Contender, Study
@@ -68,7 +68,7 @@ class Tuning:
             raise refusal
         return [contender for _, contender in sorted(found.values(), key=lambda pair: pair[0])[:count]]
 
-    def run(self, count: int, seeds: int, criterion: Criterion) -> Findings:
+    def run(self, count: int, seeds: int, criterion: Criterion) -> Conclusion:
         study, field = self._study, self.candidates(count)
         tried, used = len(field), 0
         sizes = [math.ceil(tried / 2**halvings) for halvings in range((tried - 1).bit_length())]
@@ -87,7 +87,7 @@ class Tuning:
         study.run([winner, self.default], fresh)
         return self._findings(winner, criterion, tried)
 
-    def _findings(self, winner: Contender, criterion: Criterion, tried: int) -> Findings:
+    def _findings(self, winner: Contender, criterion: Criterion, tried: int) -> Conclusion:
         from scipy.stats import mannwhitneyu
 
         goal, tuned, default = criterion.goal(self._study), self._study.of(winner), self._study.of(self.default)
@@ -101,7 +101,7 @@ class Tuning:
             "within_noise": f"The difference from the default is within noise {test}. Keep it, or try more seeds.",
         }[outcome]
         details = {"outcome": outcome, "p_value": p_value, "toml": self._toml(winner)}
-        return Findings("tune", self._study, goal, [goal.score(tuned), goal.score(default)], conclusion, details)
+        return Conclusion("tune", self._study, goal, [goal.score(tuned), goal.score(default)], conclusion, details)
 
     def _toml(self, winner: Contender) -> str:
         """Classes and functions go by the text that the config has for them."""

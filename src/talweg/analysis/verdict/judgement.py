@@ -1,0 +1,176 @@
+"""The checks and the verdict, in words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from talweg.analysis.verdict.examiner import Examiner
+from talweg.calls.history import failure_region
+from talweg.errors import listing
+from talweg.records import Check, Optimum
+from talweg.search.archive import Archive
+from talweg.search.optima import Agreement, separation
+
+MAX_OPTIMA = 100
+
+
+def judge(archive: Archive, examiner: Examiner, stopped: str) -> dict[str, Any]:
+    """The fields of a result that say how far to trust it."""
+    agreement, parameters = examiner.agreement(), archive.problem.parameters
+    found = [
+        *_agreement_checks(archive, agreement),
+        *_local_checks(archive, examiner, agreement),
+        *_call_checks(archive),
+    ]
+    checks = {check.name: check for check in found}
+    verdict, message = _verdict(archive, examiner, agreement, checks, stopped)
+    sign = archive.problem.objective.reading.sign
+    return {
+        "verdict": verdict,
+        "message": message,
+        "checks": found + examiner.estimator.checks(),
+        "optima": [
+            Optimum(parameters.named(archive.ledger.row(basin.entry)), sign * basin.value, len(basin.origins))
+            for basin in agreement.basins[:MAX_OPTIMA]
+        ],
+        "unseen_share": agreement.unseen_share,
+        "unidentified": _unidentified(examiner),
+        **examiner.estimator.fields(),
+    }
+
+
+def _unidentified(examiner: Examiner) -> list[str]:
+    """The parameters along a flat direction, by the search's own test or by the rank of the Jacobian or Hessian."""
+    return list(dict.fromkeys([*examiner.unidentified(), *examiner.estimator.unidentified]))
+
+
+def _verdict(
+    archive: Archive, examiner: Examiner, agreement: Agreement, checks: dict[str, Check], stopped: str
+) -> tuple[str, str]:
+    if not archive.dim:
+        return "agree", "The bounds and constraints leave one point, and this is it."
+    more = _more(archive, agreement, stopped)
+    caveat = "" if agreement.value_confirmed else f" Few starts reached this value, so a better one may exist. {more}"
+    if archive.noise:
+        return "unconfirmed", checks["deterministic"].message
+    if _unidentified(examiner):
+        return "not_identified", checks["identified"].message + caveat
+    # Where most starts end at an optimum of their own, two of equal value say little about the best.
+    # Short of the test for a flat valley, a point that several starts reached is hardly in one.
+    if agreement.tied and agreement.worth_examining and (examiner.kicked or len(agreement.top[0].origins) > 1):
+        return "several_optima", (
+            f"The best value was reached at {len(agreement.top)} separate points. Choose among them on other "
+            f"grounds, or add bounds or constraints that leave one.{caveat}"
+        )
+    needed = ("values_agree", "parameters_agree", "polish_confirms", "gradient_zero", "identified")
+    if doubts := [checks[name] for name in needed if name in checks and not checks[name].passed]:
+        return "unconfirmed", f"{doubts[0].message.split('. ')[0].rstrip('.')}. {more}"
+    return "agree", (
+        f"{agreement.hits} of {agreement.starts} independent starts ended at the same value and the same point, "
+        f"and the polish confirms an optimum there. An estimated {agreement.unseen_share:.0%} of the space leads to "
+        "optima not yet seen."
+    )
+
+
+def _more(archive: Archive, agreement: Agreement, stopped: str) -> str:
+    """How much more budget is worth trying: enough for the missing hits at the rate seen, within reason."""
+    if stopped in ("interrupted", "max_time"):
+        return "The run was stopped early: run it again to resume."
+    spent = archive.spent
+    factor = min(4.0, max(1.5, agreement.hits_needed / max(agreement.hits, 1)))
+    budget = max(spent * factor, 1.5 * archive.budget, 200 * archive.dim)
+    advice = f"A budget of about {round(budget, 1 - int(math.log10(budget))):,.0f} calls is worth trying"
+    if archive.problem.choices["polish"].skipped:
+        return f"{advice}, with a polish."
+    return f"{advice}, with more starts or the default rounds." if stopped == "finished" else f"{advice}."
+
+
+def _agreement_checks(archive: Archive, agreement: Agreement) -> Iterator[Check]:
+    hits, enough = agreement.hits, agreement.hits >= agreement.hits_needed
+    count = f"{hits} of {agreement.starts} independent starts reached the best value"
+    count = count if agreement.starts else "No search ran to its end"
+    short = f"{count}, where {agreement.hits_needed} must meet. Raise the budget."
+    yield Check("values_agree", enough, hits, f"{count}." if enough else short)
+
+    top = np.array([basin.point for basin in agreement.top])
+    apart = float(separation(archive, top, top[0]).max())
+    message = "Every start that reached the best value ended at the same point."
+    if apart > agreement.radius:
+        message = (
+            f"Starts with the best value ended up to {apart:.0%} of a parameter's range apart. Compare the optima."
+        )
+    yield Check("parameters_agree", apart <= agreement.radius, apart, message)
+
+    best = [
+        job for job in archive.ends if job.answer is True and archive.value(job) <= archive.lowest + agreement.tolerance
+    ]
+    gain = min((archive.ledger.scores[job.start] - archive.value(job) for job in best), default=math.nan)
+    message = f"The polish converged at the best point, improving on the point that it was handed by {gain:.3g}."
+    if gain <= agreement.tolerance:
+        message = "The polish converged at the very point that it was handed."
+    if not best:
+        message = "The polish did not converge at the best point. Raise the budget, or try another polish."
+    yield Check("polish_confirms", bool(best), gain, message)
+
+
+def _local_checks(archive: Archive, examiner: Examiner, agreement: Agreement) -> Iterator[Check]:
+    space, row, around = archive.space, archive.ledger.row(archive.best.entry), examiner.surroundings
+    if not space.continuous.size:
+        return
+    if around is None:
+        yield Check(
+            "gradient_zero", False, math.nan, "The best point's surroundings were not probed. Raise the budget."
+        )
+    else:
+        level = around.gain <= agreement.tolerance
+        message = f"No nearby point is better; the objective is {around.texture} there."
+        if around.texture == "smooth":
+            message = f"No nearby point is better; the steepest slope is {around.slope:.2g} over a parameter's range."
+        if not level:
+            message = (
+                f"A nearby point was better by {around.gain:.3g}. Raise the budget, so that the polish can finish."
+            )
+        yield Check("gradient_zero", level, around.slope, message)
+
+    edges = [f"{name} is on its {side} bound" for name, side in space.edges(row).items()]
+    edges += [f"{text} binds" for text in space.binding(row)]
+    message = (
+        f"{listing(edges)}. Widen the limit if it is not meant to bind." if edges else "No parameter is on a bound."
+    )
+    yield Check("interior", not edges, len(edges), message)
+
+    if names := _unidentified(examiner):
+        changes = examiner.unidentified()
+        way = listing(f"{name} {change / max(changes.values(), key=abs):+.2g}" for name, change in changes.items())
+        message = (
+            f"The best value holds while {listing(names)} move together{f' (as {way})' if way else ''}. "
+            "Fix one of them, or add a moment or a restriction that tells them apart."
+            if len(names) > 1
+            else f"The best value holds while {names[0]} moves. Fix it, or add a moment that depends on it."
+        )
+        yield Check("identified", False, len(names), message)
+    elif examiner.kicked:
+        yield Check("identified", True, 0, "The best value holds along no direction.")
+    else:
+        yield Check("identified", False, math.nan, "A flat direction could not be ruled out. Raise the budget.")
+
+
+def _call_checks(archive: Archive) -> Iterator[Check]:
+    ledger = archive.ledger
+    if archive.noise:
+        message = (
+            f"The objective is noisy: one point gave values {archive.noise:.3g} apart. Fix the model's draws: "
+            "make them once, or from a generator with a fixed seed."
+        )
+        yield Check("deterministic", False, archive.noise, message)
+    elif archive.repeated:
+        yield Check("deterministic", True, 0, "A repeated call gave the same value.")
+    message = "No call failed."
+    if ledger.nfailed:
+        where = failure_region(ledger, ledger.entries(), archive.problem.parameters)
+        message = f"{ledger.nfailed:,} of {len(ledger):,} calls failed, {where}. Bounds or constraints could save them."
+    yield Check("no_failures", not ledger.nfailed, ledger.nfailed / len(ledger), message)

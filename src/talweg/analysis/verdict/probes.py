@@ -1,0 +1,126 @@
+"""Searches that look around the best point."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from talweg.arrays import Array
+from talweg.stages.base import Search, Task, Tracked
+from talweg.stages.polish.faces import Faces, onto_faces
+from talweg.stages.polish.local import polish_reals
+
+NEAR, FAR, WIDE = 1e-6, 1e-3, 0.02  # the probe's distances, as shares of the cube's side
+KICK = 0.04
+
+
+class Surroundings(NamedTuple):
+    """What calls on either side of a point showed."""
+
+    gain: float  # by how much the best of them beat the point
+    slope: float  # the steepest feasible one, per side of the cube
+    texture: str  # smooth, kinked, stepped, or bordering on failures
+    roughness: float  # by how much the values of searches that end here may differ, for want of smoothness
+    idle: bool  # some direction showed no change at all
+
+
+def onto_near_bounds(task: Task) -> Search:
+    """Try the bounds themselves, where the point has come very close to some."""
+    rounded = np.where(np.minimum(task.start, 1 - task.start) < 1e-4, np.rint(task.start), task.start)
+    if (rounded != task.start).any():
+        yield rounded[None]
+
+
+def distances(*, residuals: bool) -> tuple[float, ...]:
+    return (NEAR, FAR, WIDE) if residuals else (NEAR, FAR)
+
+
+def surroundings(task: Task) -> Generator[Array, Array, Surroundings]:
+    """Step both ways along each free direction, and away from each bound, at each of the distances."""
+    turn, one_sided = Faces(task, task.start).frame(np.eye(task.dim), NEAR)
+    directions = np.eye(task.dim) if turn is None else turn.T
+    back = np.where(np.arange(task.dim) < one_sided, 2.0, -1.0)
+    steps = np.multiply.outer(distances(residuals=bool(task.residuals)), [directions, back[:, None] * directions])
+    points = onto_faces(task.start + steps.reshape(-1, task.dim))
+    values = yield points
+    rises = (values - task.start_value).reshape(-1, 2, task.dim)
+    whole = np.isfinite(rises[0]).all(axis=0)
+    rises, back = np.nan_to_num(rises[..., whole], posinf=0), back[whole]
+    near, sizes = rises[0], np.abs(rises[1]).max(axis=0)
+    slopes = np.where(back < 0, np.abs(near[0] - near[1]) / 2, np.maximum(0, -near[0])) / NEAR
+    # A smooth bend shrinks with the square of the distance, a kink only with the distance itself.
+    bends = np.abs(near[1] - back * near[0]) - 1e-13 * abs(task.start_value)
+    texture, roughness = "smooth", 1e-2 * np.abs(near).max(initial=0)
+    if not whole.all():
+        texture = "bordering on failures"
+    elif ((near == 0).any(axis=0) & (sizes > 1e-6 * abs(task.start_value))).any() or _residuals_jump(task, points):
+        texture = "stepped"
+        roughness = 3 * max(np.median(sizes), np.abs(near).max(), np.median(np.abs(rises[-1])) / 50)
+    elif (bends > 1e-4 * sizes).any():
+        texture = "kinked"
+    else:
+        roughness = 0
+    gain = max(0.0, task.start_value - float(values.min()))
+    return Surroundings(gain, float(slopes.max(initial=0)), texture, float(roughness), bool((sizes == 0).any()))
+
+
+def _residuals_jump(task: Task, points: Array) -> bool:
+    """Whether some residual that moves at the wide distance stands still beside the point, or jumps there."""
+    found = [task.residuals(point) for point in (task.start, *points)] if task.residuals else [None]
+    if found[0] is None:
+        return False
+    known = np.array([found[0] if row is None or row.shape != found[0].shape else row for row in found[1:]])
+    near, far, wide = np.abs(known - found[0]).reshape(3, 2, task.dim, -1)
+    least, most, moving = near.min(axis=0), near.max(axis=0), wide.min(axis=0) > 1e-3 * wide.max(axis=(0, 2))[:, None]
+    return bool((moving & ((least == 0) | ((most > 100 * least) & (most > 0.05 * far.max(axis=0))))).any())
+
+
+def flat_direction(task: Task, tolerance: float, hints: list[Array]) -> Generator[Array, Array, Array | None]:
+    """The way along which the best value holds, or None if the point is isolated.
+
+    Kick the point and polish. An isolated minimum draws it back; in a flat valley it comes to rest
+    elsewhere, at the same value. A second kick along that displacement must then get well away.
+    The kicks go at random, towards the ``hints``, and straight off any bound that the point is on.
+    """
+    anywhere = task.rng.choice([-1, 1], task.dim) * task.rng.uniform(0.5, 1, task.dim)
+    anywhere = np.where(np.abs(task.start + KICK * anywhere - 0.5) > 0.5, -anywhere, anywhere)
+    inward = (task.start < FAR) * 1.0 - (task.start > 1 - FAR)
+    for direction in (anywhere, *hints, inward):
+        moved = (yield from _rest_after(task, KICK * _unit(direction), tolerance)) if direction.any() else None
+        for sign in () if moved is None else (1, -1):
+            further = yield from _rest_after(task, sign * KICK * _unit(moved), tolerance, finely=True)
+            if further is not None and np.abs(further).max() > KICK / 2:
+                # On the way the value must hold too, or these are merely two optima close together.
+                between = yield from _rest_after(task, further * 0.382, tolerance)
+                if between is not None and 0.1 < np.abs(between).max() / np.abs(further).max() < 0.7:
+                    return further
+    return None
+
+
+def _unit(direction: Any) -> Array:
+    return np.asarray(direction / np.abs(direction).max())
+
+
+def _rest_after(
+    task: Task, kick: Array, tolerance: float, *, finely: bool = False
+) -> Generator[Array, Array, Array | None]:
+    """Where a polish from the kicked point regains the value, relative to the start; None if back there, or nowhere.
+
+    The polish goes on to its end if ``finely``, so that parameters outside the valley's direction return exactly.
+    """
+    point = task.project((task.start + kick)[None])
+    rest = Tracked(task.at(point[0], float((yield point)[0])))
+    search, values = rest.run(polish_reals), None
+    while rest.value < math.inf and np.abs(rest.point - task.start).max() > KICK / 100:
+        if rest.value <= task.start_value + tolerance and not finely:
+            return rest.point - task.start
+        try:
+            values = yield search.send(values)  # type: ignore[arg-type]
+        except StopIteration:
+            if rest.value > task.start_value + tolerance:
+                break
+            finely = False
+    return None

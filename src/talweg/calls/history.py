@@ -1,0 +1,151 @@
+"""The tables of a run: every call, each method's own history, and the failures."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from talweg.arrays import Array, Indices
+from talweg.calls.ledger import Ledger
+from talweg.objectives.objective import Failure
+from talweg.records import FailureGroup
+from talweg.space.kinds import Real
+from talweg.space.parameters import Parameters
+from talweg.space.space import Space
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+STAGES = ("trial", "scan", "anneal", "polish", "check")
+STATUSES = ("ok", "nan", "infinite", "error", "malformed", "timeout", "crash")
+MAX_TRACE_ROWS = 200_000  # of each method
+MAX_FAILURE_GROUPS = 50
+_NAN, _INFINITE = Failure("nan", "the value was NaN"), Failure("infinite", "the value was infinite")
+
+
+def column_names(names: list[str]) -> dict[str, str]:
+    """Each parameter's column in the history: its name, with ``_`` added if the table needs that name."""
+    columns, taken = {}, {"stage", "value", "status", *names}
+    for name in names:
+        columns[name] = name
+        while name in ("stage", "value", "status") and columns[name] in taken:
+            columns[name] += "_"
+    return columns
+
+
+def _failure(ledger: Ledger, entry: int) -> Failure:
+    return ledger.failures.get(entry) or (_INFINITE if entry in ledger.infinite else _NAN)
+
+
+def history_table(
+    ledger: Ledger, entries: Indices, stages: list[tuple[int, str]], parameters: Parameters, sign: float
+) -> pd.DataFrame:
+    """``stages`` lists the places in ``entries`` at which a stage begins."""
+    import pandas as pd
+
+    scores = ledger.values(entries)
+    failed = np.flatnonzero(scores == np.inf)
+    status = np.zeros(len(entries), dtype=np.int8)
+    status[failed] = [STATUSES.index(_failure(ledger, entry).kind) for entry in entries[failed].tolist()]
+    scores[failed] = np.nan
+    lengths = np.diff([start for start, _ in stages] + [len(entries)])
+    stage = np.repeat(np.array([STAGES.index(name) for _, name in stages], dtype=np.int8), lengths)
+    names = column_names(parameters.names)
+    table = {
+        "stage": pd.Categorical.from_codes(stage, pd.Index(STAGES)).remove_unused_categories(),
+        **{names[name]: cells for name, cells in parameters.columns(ledger.rows(entries)).items()},
+        "value": sign * scores,
+        "status": pd.Categorical.from_codes(status, pd.Index(STATUSES)).remove_unused_categories(),
+    }
+    return pd.DataFrame(table, copy=False)
+
+
+class Traces:
+    """Collects what searches ``record``, and turns it into one table for each method."""
+
+    def __init__(self, space: Space, sign: float) -> None:
+        self._space, self._sign = space, sign
+        self._records: dict[str, list[tuple[int, dict[str, Any]]]] = defaultdict(list)
+
+    def recorder(self, method: str, search: int, searches: int) -> Any:
+        """The ``record`` of one of ``searches`` searches that share the method's limit of rows."""
+        left = [MAX_TRACE_ROWS // searches]
+        records = self._records[method]
+
+        def record(**columns: Any) -> None:
+            if left[0] > 0:
+                left[0] -= getattr(columns.get("value"), "size", 1)
+                records.append((search, columns))
+
+        return record
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {method: self._table(records) for method, records in self._records.items() if records}
+
+    def _table(self, records: list[tuple[int, dict[str, Any]]]) -> pd.DataFrame:
+        import pandas as pd
+
+        shapes = defaultdict(list)  # a search may record rows of several shapes
+        for search, columns in sorted(records, key=lambda record: record[0]):
+            shapes[tuple(columns)].append({"search": search, **columns})
+        tables = [pd.DataFrame(self._columns(alike)) for alike in shapes.values()]
+        return pd.concat(tables).sort_values("search", kind="stable", ignore_index=True)
+
+    def _columns(self, records: list[dict[str, Any]]) -> dict[str, Any]:
+        arrays = [name for name, cells in records[0].items() if np.ndim(cells)]
+        counts = [max((len(record[name]) for name in arrays), default=1) for record in records]
+        table: dict[str, Any] = {}
+        for name in records[0]:
+            cells: Any = [record[name] for record in records]
+            if name not in arrays:
+                cells = np.repeat(cells, counts)
+            else:
+                cells = np.concatenate([np.repeat(c, n // len(c), axis=0) for c, n in zip(cells, counts, strict=True)])
+            if cells.ndim == 2:
+                named = self._space.parameters.columns(self._space.from_cube(cells))
+                table |= {f"{name}.{parameter}": column for parameter, column in named.items()}
+            else:
+                table[name] = (
+                    np.where(np.isfinite(cells), self._sign * cells, np.nan) if name.endswith("value") else cells
+                )
+        return table
+
+
+def failure_groups(ledger: Ledger, entries: Indices, parameters: Parameters) -> list[FailureGroup]:
+    """Failures that differ only in the numbers in their messages count as one; the commonest come first."""
+    firsts: dict[Failure, list[int]] = {}
+    for entry in entries[ledger.values(entries) == np.inf].tolist():
+        firsts.setdefault(_failure(ledger, entry), [entry, 0])[1] += 1
+    groups: dict[str, list[Any]] = {}
+    for failure, (entry, count) in firsts.items():
+        likeness = " ".join(re.sub(r"[-+]?\d[\d.]*(e[-+]?\d+)?", " ", failure.message).split())
+        groups.setdefault(likeness, [failure, entry, 0])[2] += count
+    commonest = sorted(groups.values(), key=lambda group: -group[2])[:MAX_FAILURE_GROUPS]
+    return [
+        FailureGroup(failure.kind, failure.message, count, parameters.named(ledger.row(entry)), failure.trace)
+        for failure, entry, count in commonest
+    ]
+
+
+def failure_region(ledger: Ledger, entries: Indices, parameters: Parameters) -> str:
+    """The threshold on one parameter that best tells failed calls from the others, in words."""
+    failed = ledger.values(entries) == np.inf
+    entries = np.concatenate([part[:: 1 + part.size // 20_000] for part in (entries[failed], entries[~failed])])
+    rows, failed = ledger.rows(entries), ledger.values(entries) == np.inf
+    best, rule = 0.3, "in no one part of the space"
+    for parameter, columns in parameters:
+        if not isinstance(parameter, Real) or failed.all():
+            continue
+        order = rows[:, columns.start].argsort(kind="stable")
+        cells, bad = rows[order, columns.start], failed[order]
+        # The share of failures at or below each cell, less that of the successes: Kolmogorov and Smirnov's gap.
+        below = bad.cumsum() / bad.sum()
+        gaps: Array = (below - (~bad).cumsum() / (~bad).sum())[:-1] * (cells[:-1] < cells[1:])
+        if abs(gaps[cut := np.abs(gaps).argmax()]) > best:
+            best, share = abs(gaps[cut]), below[cut] if gaps[cut] > 0 else 1 - below[cut]
+            side = f"<= {cells[cut]:.4g}" if gaps[cut] > 0 else f">= {cells[cut + 1]:.4g}"
+            rule = f"{'all' if share == 1 else f'{share:.0%} of them'} where {parameter.name} {side}"
+    return rule

@@ -1,0 +1,72 @@
+"""The weighting matrix W of a calibration, as a root R with ``R.T @ R == W``."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from talweg.arrays import Array
+from talweg.errors import InputError, listing, suggest
+from talweg.objectives.targets.columns import Targets
+from talweg.objectives.targets.matrices import read_matrix, standardised, weakest
+from talweg.objectives.targets.sheets import folded
+
+SCHEMES = ("identity", "relative", "inverse_variance", "optimal")
+_SINGULAR = 1e-10  # an eigenvalue of the correlations
+
+
+def scheme_named(weights: Any) -> str | None:
+    """The scheme that ``weights`` names, if it is not a file's path or numbers."""
+    scheme = re.sub("[ -]", "_", folded(weights)) if isinstance(weights, str) else None
+    return scheme if scheme in SCHEMES else None
+
+
+def weight_root(weights: Any, targets: Targets, covariance: Array | None) -> Array:
+    if weights is None and targets.weights is not None:
+        weights = targets.weights
+    if weights is None:
+        weights = "identity" if covariance is None else "inverse_variance"
+    if scheme := scheme_named(weights):
+        return _scheme_root(scheme, targets, covariance)
+    if isinstance(weights, str) and weights.isidentifier() and not Path(weights).exists():
+        raise _refusal(f"{weights!r} is neither a scheme nor a file; {suggest(weights, SCHEMES)}")
+    matrix = read_matrix(weights, targets.names, "weights")
+    if not matrix.any():
+        raise _refusal("every weight is 0; make some positive")
+    return _power(matrix, 0.5)
+
+
+def _scheme_root(scheme: str, targets: Targets, covariance: Array | None) -> Array:
+    if scheme == "identity":
+        return np.eye(len(targets.names))
+    if scheme == "relative":
+        return _reciprocals(np.abs(targets.values), targets, "relative weights divide by the target")
+    if covariance is None:
+        raise _refusal(f"{scheme!r} needs to know the targets' precision; give standard errors or a covariance")
+    diagonal = _reciprocals(np.sqrt(np.diag(covariance)), targets, f"{scheme} weights divide by the standard error")
+    if scheme == "inverse_variance":
+        return diagonal
+    if culprits := weakest(covariance, targets.names, _SINGULAR):
+        advice = "drop one of them from the targets, or use inverse_variance"
+        raise _refusal(f"the covariance is singular, since {culprits} depend on one another; {advice}")
+    return _power(covariance, -0.5)
+
+
+def _reciprocals(sizes: Array, targets: Targets, reason: str) -> Array:
+    if zeros := [repr(name) for name, size in zip(targets.names, sizes, strict=True) if size < 1e-150]:
+        raise _refusal(f"{reason}, which is 0 for {listing(zeros)}; correct that, or choose other weights")
+    return np.diag(1 / sizes)
+
+
+def _power(matrix: Array, power: float) -> Array:
+    """R with ``R.T @ R`` the matrix (power 1/2) or its inverse (-1/2), accurate whatever the moments' units."""
+    scale, scaled = standardised(matrix)
+    values, vectors = np.linalg.eigh(scaled)
+    return np.asarray((vectors * np.maximum(values, 0) ** power) @ vectors.T * scale ** (2 * power))
+
+
+def _refusal(message: str) -> InputError:
+    return InputError(f"weights: {message}", ("weights",))

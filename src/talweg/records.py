@@ -1,0 +1,95 @@
+"""The plain records of which a result is made."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator
+
+Figure = Annotated[float, BeforeValidator(lambda value: math.nan if value is None else value)]  # JSON has no NaN
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """An end point of the search, and the number of independent starts that reached it."""
+
+    params: dict[str, Any]
+    fun: float
+    hits: int
+
+
+@dataclass(frozen=True)
+class Check:
+    """One test of the answer. The ``message`` says what ``figure`` is and, after a failure, what to do."""
+
+    name: str
+    passed: bool
+    figure: Figure
+    message: str
+
+
+@dataclass(frozen=True)
+class StageRun:
+    """One stage of one round: its calls, and the best value that it reached."""
+
+    name: str
+    method: str
+    nfev: int
+    fun: Figure
+    round: int
+
+
+@dataclass(frozen=True)
+class FailureGroup:
+    """Calls that failed in the same way, with the first of them."""
+
+    status: str
+    message: str
+    count: int
+    params: dict[str, Any]
+    traceback: str
+
+
+@dataclass(frozen=True)
+class MomentFit:
+    """A moment at the estimate. An untargeted one has NaN as its ``target``, and ``se`` is the target's."""
+
+    name: str
+    model: Figure
+    target: Figure
+    se: Figure
+
+
+@dataclass(frozen=True)
+class Inference:
+    """Everything is by parameter name, with NaN where ``notes`` says why there is no number."""
+
+    method: str  # the kind of standard error that the result, the covariance and the intervals use
+    standard_errors: dict[str, dict[str, Figure]]  # by kind: hessian, outer_product, sandwich or classical
+    covariance: dict[str, dict[str, Figure]]
+    intervals: dict[str, tuple[Figure, Figure]]  # 95%
+    notes: dict[str, str]
+    j_statistic: Figure = math.nan
+    j_degrees: int = 0
+    j_pvalue: Figure = math.nan
+    sensitivity: dict[str, dict[str, Figure]] = field(default_factory=dict)  # d estimate / d target, by moment
+
+
+def plain(value: Any) -> Any:
+    """``value`` in JSON's own types."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else getattr(value, "__name__", type(value).__name__)

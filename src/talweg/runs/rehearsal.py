@@ -1,0 +1,85 @@
+"""A run in miniature on a stand-in for the model, so that a faulty stage shows now and not in the eighth hour."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import tempfile
+import traceback
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from talweg.arrays import Array
+from talweg.errors import InputError, RunError
+from talweg.calls.lanes import Lane
+from talweg.calls.stopping import Stop
+from talweg.objectives.readings import Residuals, Value
+from talweg.runs.session import Session
+from talweg.problem import Problem
+from talweg.results import folder
+from talweg.settings import Settings
+from talweg.stages.base import Stage
+
+CALLS = 100  # for each stage
+
+
+class _Bowl:
+    """The gaps from a row, or the sum of their squares."""
+
+    isolated = False
+
+    def __init__(self, bottom: Array, *, gaps: bool) -> None:
+        self._bottom, self._gaps = bottom, gaps
+
+    def __call__(self, row: Array, /) -> Any:
+        gaps = np.arcsinh(row) - np.arcsinh(self._bottom)  # finite in an unbounded range too
+        return gaps if self._gaps else float(gaps @ gaps)
+
+    def identity(self) -> Any:
+        return None
+
+
+def rehearse(problem: Problem) -> None:
+    """Run every configured stage and write every output to a scratch folder. The model is not called."""
+    gaps, given = problem.objective.has_residuals, problem.settings
+    kept = {name: getattr(given, name) for name in ("constraints", "fixed", "seed")}
+    settings = Settings.of(kept | {"budget": 4 * CALLS, "rounds": 1})
+    stand_in = Problem(
+        _Bowl(problem.space.middle, gaps=gaps), problem.parameters, (Residuals if gaps else Value)(), settings
+    )
+    with Session(stand_in) as session, tempfile.TemporaryDirectory(prefix="talweg-") as scratch:
+        session.trial()
+        with contextlib.suppress(Stop):
+            for role, choice in problem.choices.items():
+                if choice.stage and stand_in.space.dim:
+                    _try_stage(session, role, choice.stage, problem.budget)
+        session.search()
+        if session.stopper.reason:
+            raise KeyboardInterrupt
+        try:
+            folder.save(session.result(), Path(scratch))
+        except RunError as error:
+            raise RunError(f"the rehearsal could not write its output: {error}") from None
+
+
+def _try_stage(session: Session, role: str, stage: Stage, budget: int) -> None:
+    archive = session.archive
+    with contextlib.suppress(Exception):
+        stage = copy.deepcopy(stage)  # a user's stage may keep state
+    try:
+        job = archive.job(stage, min(budget, 10 * CALLS), None if role == "scan" else archive.best)
+        archive.run(role, [Lane([job], CALLS)])
+    except (InputError, RunError):
+        raise
+    except Exception as error:
+        library = (Path(__file__).parents[1], Path(np.__file__).parents[1])
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [frame for frame in frames if not any(map(Path(frame.filename).is_relative_to, library))]
+        place = f"\n  {own[-1].filename}:{own[-1].lineno}: {own[-1].line}" if own else ""
+        raise InputError(
+            f"{role}: the method failed in a rehearsal, before any call of the model: "
+            f"{type(error).__name__}: {error}{place}\nMend it or its settings.",
+            (role, "method"),
+        ) from None

@@ -1,0 +1,1 @@
+"""Methods that walk from a start, and sometimes uphill."""

@@ -1,0 +1,1 @@
+"""Methods that descend from a start to the bottom of its valley."""

@@ -1,0 +1,1 @@
+"""Methods that look over the whole space."""
