@@ -1,11 +1,12 @@
 """talweg's own time and memory, each as a ratio within one run. Use an idle machine with two cores or more.
 
-python benchmarks/speed.py [overhead] [grid] [scaling] [workers] [busy] [large]
+python benchmarks/speed.py [overhead] [grid] [scaling] [store] [workers] [busy] [large]
 """
 
 import multiprocessing
 import resource
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 
@@ -14,6 +15,10 @@ from cases import rastrigin, rosenbrock
 from scipy import optimize
 
 import talweg
+from talweg.problem import Problem, scalar_reading
+from talweg.runs.session import Session
+from talweg.settings import Settings
+from talweg.space.parameters import Parameters
 
 BOX = [(-5.12, 5.12)] * 10
 
@@ -86,6 +91,34 @@ def scaling():
     )
 
 
+def written(folder, calls):
+    with Session(stored_problem(folder, calls)) as session:
+        session.trial()
+        session.search()
+
+
+def stored_problem(folder, calls):
+    settings = Settings.of({"budget": calls, "out": folder})
+    return Problem(rastrigin, Parameters(BOX), scalar_reading(settings, maximize=False), settings)
+
+
+def opened(folder, calls):
+    before, began = peak_megabytes(), time.process_time()
+    with Session(stored_problem(folder, calls)):
+        return time.process_time() - began, peak_megabytes() - before
+
+
+def store():
+    costs = []
+    for calls in (100_000, 1_000_000):
+        with tempfile.TemporaryDirectory() as folder:
+            apart(written, folder, calls)
+            costs.append(apart(opened, folder, calls))
+    (seconds, megabytes), (time_ratio, memory_ratio) = costs[1], np.divide(costs[1], costs[0])
+    ratios = f"{time_ratio:.1f} and {memory_ratio:.1f} times those of 100,000"
+    return f"a million calls open in {seconds:.0f} s and {megabytes:.0f} MB, {ratios}"
+
+
 def spinning(x):
     until = time.process_time() + 0.02
     while time.process_time() < until:
@@ -120,6 +153,6 @@ def large():
 
 
 if __name__ == "__main__":
-    known = {function.__name__: function for function in (overhead, grid, scaling, workers, busy, large)}
+    known = {function.__name__: function for function in (overhead, grid, scaling, store, workers, busy, large)}
     for name in sys.argv[1:] or known:
         print(f"{name:9} {known[name]()}", flush=True)

@@ -43,7 +43,11 @@ def assert_identical(result, expected):
 
 def journalled(folder):
     path = folder / journal.NAME
-    return [record for record in journal.records(path) if "x" in record] if path.exists() else []
+    return (
+        [record for record in journal.records(path) if "x" in record and record["stage"] != "reused"]
+        if path.exists()
+        else []
+    )
 
 
 def eventually(condition, seconds=120):

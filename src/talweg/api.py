@@ -26,7 +26,8 @@ def minimize(objective: Callable[..., Any], bounds: Any, **options: Any) -> Resu
     The common options are ``budget`` (calls, everything included; without one the run stops once its
     answer is confirmed), ``seed``, ``workers``, ``x0``, ``fixed`` (further arguments), ``constraints``
     (such as ``"alpha + beta <= 1"``), ``timeout`` (seconds a call), ``out`` (a run folder, from which
-    the same call resumes), and ``scan``, ``anneal`` and ``polish`` (a method's name, a dict of its
+    the same call resumes), ``reuse`` (earlier results of the model, whose answers cost nothing),
+    and ``scan``, ``anneal`` and ``polish`` (a method's name, a dict of its
     settings, or None to skip the stage). docs/reference.md has them all.
 
     Raises ``ValueError`` for bad input, and ``RunError`` if no point can be evaluated.
@@ -90,4 +91,4 @@ def solve(problem: Problem) -> Result:
 
 def _log(note: str) -> None:
     """Python shows warnings with no set-up, and the user must learn that an earlier run was set aside."""
-    logging.getLogger("talweg").log(logging.INFO if note.startswith("Resuming") else logging.WARNING, note)
+    logging.getLogger("talweg").log(logging.INFO if note.startswith(("Resuming", "Reusing")) else logging.WARNING, note)

@@ -13,9 +13,8 @@ from typing import Any
 from talweg.config_file import ConfigFile
 from talweg.errors import InputError, brief, suggest
 from talweg.objectives.moments import Moments
-from talweg.objectives.objective import Reading
 from talweg.objectives.program import Program
-from talweg.objectives.readings import Residuals
+from talweg.objectives.readings import Reading, Residuals
 from talweg.objectives.source import Sources
 from talweg.objectives.targets.weights import scheme_named
 from talweg.problem import Problem, scalar_reading
@@ -98,7 +97,7 @@ class Config:
     def _setting(self, key: str, value: Any) -> Any:
         if key in ("feasible", "gradient") and value is not None:
             return self._callable(value, key)
-        if key in ("data", "out"):
+        if key in ("data", "out", "reuse"):
             return [self._path(key, item) for item in value] if isinstance(value, list) else self._path(key, value)
         if key not in METHODS:
             return value

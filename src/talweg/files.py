@@ -11,6 +11,7 @@ from talweg.errors import RunError
 
 RESULT, HISTORY, TRACES, REPORT = "result.json", "history.parquet", "traces", "report.html"
 EXHIBITS, PROFILES, CONFIG, TRACKING = "exhibits", "profiles", "config.json", "tracking.json"
+EARLIER = "earlier"  # holds a numbered folder for each earlier run of the same model
 OWN_FILES = (RESULT, HISTORY, TRACES, REPORT, EXHIBITS, PROFILES, CONFIG, TRACKING)  # beside the journal
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,18 @@ from talweg.arrays import Array
 from talweg.errors import InputError, brief
 from talweg.objectives.function import FunctionModel
 from talweg.objectives.identity import digest, file_digest, source_of
-from talweg.objectives.objective import Model, Objective, Reading
-from talweg.objectives.readings import Likelihood, Value
+from talweg.objectives.moments import Moments
+from talweg.objectives.objective import Model, Objective
+from talweg.objectives.readings import Likelihood, Reading, Value, is_scalar
+from talweg.records import plain
 from talweg.settings import CAP_PER_PARAMETER, Settings, choose
+from talweg.space.kinds import Categorical
 from talweg.space.parameters import Parameters
 from talweg.space.space import Space
 from talweg.stages.table import METHODS
+
+_FEASIBLE_POINTS = 1000
+_SEARCH = ("seed", "width", "rounds", "x0", "previous", "gradient", *METHODS)
 
 
 class Problem:
@@ -27,7 +33,8 @@ class Problem:
     """
 
     def __init__(self, model: Callable[..., Any], parameters: Parameters, reading: Reading, settings: Settings) -> None:
-        self.parameters, self.settings = parameters, settings
+        self.parameters, self.reading, self.settings = parameters, reading, settings
+        self.has_residuals = not is_scalar(reading.kind)
         fixed = settings.fixed
         for name in parameters.names:
             if name in fixed:
@@ -42,14 +49,16 @@ class Problem:
             key = "model" if reading.kind == "moments" else "objective"
             called = FunctionModel(model, parameters, fixed, key, vectorized=settings.vectorized)
         gradient = settings.gradient and FunctionModel(settings.gradient, parameters, fixed, "gradient")
-        self.objective = Objective(called, reading, gradient, settings.vectorized)
+        self.objective = Objective(called, reading.parse, gradient, settings.vectorized)
         feasible = settings.feasible and FunctionModel(settings.feasible, parameters, fixed, "feasible", lenient=True)
         self.space = Space(parameters, settings.constraints, fixed, feasible)
 
         self.choices = {role: choose(role, getattr(settings, role)) for role in METHODS}
         for role, choice in self.choices.items():
-            if choice.stage and choice.stage.needs_residuals and not self.objective.has_residuals:
+            if choice.stage and choice.stage.needs_residuals and not self.has_residuals:
                 raise InputError(f"{role}: this method needs residuals or moments; choose another", (role, "method"))
+        scan = self.choices["scan"]
+        self.one_pass = settings.rounds == 1 or scan.skipped or scan.stage is not None  # the textbook workflow
         dim = max(self.space.dim, 1)
         self.warnings = [w for role, choice in self.choices.items() for w in choice.review(role, dim, settings.budget)]
         self.warnings += getattr(reading, "warnings", ())
@@ -85,25 +94,57 @@ class Problem:
         return np.asarray(row[0])
 
     @functools.cached_property
+    def _sources(self) -> tuple[Any, list[str]]:
+        """The model's identity and the data's digests, read once: the model may change either as it runs."""
+        return self.objective.model.identity(), [file_digest(path) for path in self.settings.data]
+
+    @functools.cached_property
     def model_hash(self) -> str:
         """Changes with the model's source, ``fixed``, the bounds and constraints, the targets and the data."""
-        settings = self.settings
-        bounds = {
-            name: {key: value for key, value in table.items() if key not in ("start", "typical", "scale")}
-            for name, table in self.parameters.describe().items()
-        }
-        limits = list(bounds.items()), settings.constraints, settings.feasible and source_of(settings.feasible)
-        data = [file_digest(path) for path in settings.data]
-        return digest(
-            (self.objective.model.identity(), self.objective.reading.identity(), settings.fixed, limits, data)
-        )
+        return self.hash_within(self.parameters, self.settings.constraints)
+
+    def hash_within(self, parameters: Parameters, constraints: Sequence[str]) -> str:
+        """The ``model_hash`` under other limits. Journals of format 1 name their model by it alone."""
+        settings, (model, data), reading = self.settings, self._sources, self.reading
+        limits = _bounds(parameters), constraints, settings.feasible and source_of(settings.feasible)
+        scoring = (reading.kind, reading.names, reading.targets, reading.root) if isinstance(reading, Moments) else None
+        return digest((model, scoring or reading.identity(), settings.fixed, limits, data))
+
+    @functools.cached_property
+    def model_id(self) -> str:
+        """Changes with whatever gives a row another answer, and with nothing else."""
+        meanings = {p.name: (p.type, p.items) if isinstance(p, Categorical) else None for p in self.parameters.all}
+        return digest([self._sources, self.settings.fixed, meanings, self.has_residuals])
+
+    @functools.cached_property
+    def identity(self) -> dict[str, str | None]:
+        """Digests of the ``model``, whose answers are stored, and of the ``question``, which scores them.
+
+        The question is an ``objective`` within limits, of which ``feasible`` may be one.
+        """
+        settings, parameters, feasible = self.settings, self.parameters, None
+        if settings.feasible:  # it is quick, so what it says can stand for whatever it reads
+            rows = self.space.from_cube(np.random.RandomState(0).random((_FEASIBLE_POINTS, self.space.dim)))
+            feasible = digest([source_of(settings.feasible), self.space.allows(rows)])
+        objective = digest(self.reading.identity())
+        question = digest([objective, _bounds(parameters), settings.constraints, feasible])
+        return {"model": self.model_id, "question": question, "objective": objective, "feasible": feasible}
+
+    def searches_as(self, run: Mapping[str, Any]) -> bool:
+        """Whether a stored run made the search that this one would, budget apart. Newer settings may be missing."""
+        theirs, ours = run.get("settings", {}), plain(self.describe())
+        for role, choice in self.choices.items():
+            if theirs.get(role) and ours[role]:
+                theirs = theirs | {role: plain(choice.defaults()) | theirs[role]}
+        same = all(theirs.get(key) == ours[key] for key in _SEARCH)
+        return same and run.get("parameters") in (None, plain(self.parameters.describe()))
 
     def describe(self) -> dict[str, Any]:
         """The settings that shape the result, as plain values."""
         shaping = ("seed", "width", "rounds", "stop_when_confirmed", "constraints", "vectorized", "timeout")
         return {
-            "kind": self.objective.reading.kind,
-            "maximize": self.objective.reading.sign < 0,
+            "kind": self.reading.kind,
+            "maximize": self.reading.sign < 0,
             "budget": self.budget,
             **{name: getattr(self.settings, name) for name in shaping},
             **{role: choice.describe() for role, choice in self.choices.items()},
@@ -112,6 +153,11 @@ class Problem:
             "fixed": {name: _plain(value) for name, value in self.settings.fixed.items()},
             "gradient": self.settings.gradient is not None,
         }
+
+
+def _bounds(parameters: Parameters) -> list[tuple[str, dict[str, Any]]]:
+    tables = parameters.describe().items()
+    return [(name, {key: table[key] for key in table.keys() - {"start", "typical", "scale"}}) for name, table in tables]
 
 
 def scalar_reading(settings: Settings, *, maximize: bool) -> Reading:

@@ -30,6 +30,10 @@ def _as_list(value: Any) -> Any:
     return [] if value is None else [value] if isinstance(value, str | Path) else value
 
 
+def _as_sources(value: Any) -> Any:
+    return [] if value is None else value if isinstance(value, list | tuple) else [value]
+
+
 def _seconds(value: Any) -> Any:
     units = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
     for unit, seconds in units.items():
@@ -67,6 +71,7 @@ class Settings(pydantic.BaseModel):
     data: Annotated[list[Path], BeforeValidator(_as_list)] = []
     out: Path | None = None
     fresh: bool = False
+    reuse: Annotated[list[Any], BeforeValidator(_as_sources)] = []  # results and run folders
     rounds: Annotated[Count, Field(le=1000)] | None = None
     scan: Any = DEFAULT
     anneal: Any = DEFAULT
@@ -121,6 +126,10 @@ class Choice(NamedTuple):
         table = {"method": method_name(self.stage) if self.stage else DEFAULT, "starts": self.starts}
         table |= {field.name: getattr(self.stage, field.name) for field in fields}
         return {key: value for key, value in table.items() if value is not None}
+
+    def defaults(self) -> dict[str, Any]:
+        fields: Any = dataclasses.fields(self.stage) if dataclasses.is_dataclass(self.stage) else ()
+        return {field.name: field.default for field in fields if field.default not in (None, dataclasses.MISSING)}
 
     def review(self, role: str, dim: int, budget: int | None) -> list[str]:
         try:

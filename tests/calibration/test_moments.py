@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import talweg
+from talweg.objectives.answers import Answer, Wants
 from talweg.objectives.moments import Moments
 
 BOX = [(0, 1), (0, 1)]
@@ -34,9 +35,10 @@ def test_targets_are_matched_by_name_not_by_place():
     ],
 )
 def test_forms_of_an_answer(answer):
-    value, details = Moments.of(TARGETS)(answer, False)
+    reading = Moments.of(TARGETS)
+    value, _ = reading.score(parsed := reading.parse(answer, Wants()))
     assert value == 1.5**2 + 3**2
-    assert details["moments"] == {"b": 2, "a": 1}
+    assert reading.by_name(parsed) == {"b": 2, "a": 1}
 
 
 @pytest.mark.parametrize(
@@ -52,7 +54,7 @@ def test_forms_of_an_answer(answer):
 )
 def test_the_value_is_the_weighted_square_of_the_gaps(weights, matrix):
     gaps = np.array([0.3, -0.7])
-    value, _ = Moments.of(TARGETS, COVARIANCE, weights)(np.array([0.5, -2]) + gaps, False)
+    value, _ = Moments.of(TARGETS, COVARIANCE, weights).score(Answer(np.array([0.5, -2]) + gaps))
     assert value == pytest.approx(gaps @ matrix @ gaps)
 
 
@@ -114,7 +116,7 @@ def test_untargeted_moments_are_reported_and_may_be_nan():
     assert math.isnan(broken.model)
 
 
-def test_the_journal_serves_until_the_targets_change(tmp_path, caplog):
+def test_the_journal_serves_when_the_targets_change(tmp_path, caplog):
     calls = []
 
     def run(target):
@@ -123,9 +125,9 @@ def test_the_journal_serves_until_the_targets_change(tmp_path, caplog):
         return talweg.calibrate(model, {"p": (0, 1)}, {"m": (target, 0.1)}, budget=80, out=tmp_path / "run")
 
     first, again = run(0.25), run(0.25)
-    assert not calls
+    assert len(calls) == 2  # the check of the stored answers
     assert not caplog.text
     assert (again.inference, again.moments) == (first.inference, first.moments)
     assert talweg.load(tmp_path / "run").standard_errors == first.standard_errors
     assert run(0.36).params["p"] == pytest.approx(0.6)
-    assert "the earlier run is kept in" in caplog.text
+    assert "the earlier result is kept in" in caplog.text

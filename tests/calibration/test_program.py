@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from talweg.api import solve
 from talweg.config import load_config
 from talweg.errors import InputError
-from talweg.objectives.objective import Malformed, ModelFailed
+from talweg.objectives.answers import Malformed, ModelFailed
 from talweg.objectives.program import Program
 from talweg.objectives.readings import Value
 from talweg.objectives.text import decoded, parse_answer

@@ -14,12 +14,13 @@ from hypothesis import strategies as st
 from small_models import SQUARE, Spy, bowl, rugged
 
 import talweg
-from talweg.calls import journal
-from talweg.calls.ledger import Ledger
-from talweg.objectives.objective import Failure
+from talweg.calls import journal, store
+from talweg.calls.ledger import Batch, repeat_tag
+from talweg.objectives.answers import Answer, Answers, Failure
 from talweg.results import folder
 
 BUDGET = 400
+CHECKS = 2  # calls that verify the stored answers, at most
 
 
 def mortal(out, log, last, workers):
@@ -59,7 +60,7 @@ def test_a_killed_run_resumes_to_the_same_result(moment, unbroken, family, tmp_p
         cut += len(kept)
 
     assert_identical(mortal(out, log, None, 1), unbroken)
-    assert 1 <= log.stat().st_size - unbroken.nfev <= workers + cut
+    assert 1 <= log.stat().st_size - unbroken.nfev <= workers + cut + CHECKS
 
 
 def test_a_killed_vectorised_scan_resumes_by_block(tmp_path):
@@ -76,13 +77,17 @@ def test_a_killed_vectorised_scan_resumes_by_block(tmp_path):
     first = unsaved(model, SQUARE, out=tmp_path, **options)
     sizes, limit = [], np.inf
     assert_identical(unsaved(model, SQUARE, out=tmp_path, **options), expected)
-    assert first.nfev > 10_000 and first.nfev + sum(sizes) == expected.nfev
+    assert first.nfev > 10_000 and first.nfev + sum(sizes) == expected.nfev + CHECKS
 
 
 def run(out, notes=None, bounds=SQUARE, **options):
-    """The result, and the points that it had to pay for."""
+    """The result, and the points that it had to pay for once it had checked two stored ones."""
     spy = Spy(rugged)
-    return unsaved(spy, bounds, notes, out=out, **{"budget": 200} | options), spy.points
+    stored = [record["x"] for path in out.rglob(journal.NAME) for record in journalled(path.parent)] if out else []
+    result = unsaved(spy, bounds, notes, out=out, **{"budget": 200} | options)
+    checks = CHECKS if stored else 0
+    assert all(point.tolist() in stored for point in spy.points[:checks])
+    return result, spy.points[checks:]
 
 
 def test_a_finished_run_is_repeated_for_nothing(tmp_path):
@@ -93,32 +98,40 @@ def test_a_finished_run_is_repeated_for_nothing(tmp_path):
     assert not paid and (tmp_path / journal.NAME).stat().st_size == size
 
 
-@pytest.mark.parametrize("change", [{}, {"seed": 1}, {"scan": "de"}, {"width": 2}, {"x0": [0.9, 0.9]}], ids=str)
-def test_a_larger_budget_pays_only_the_difference(change, tmp_path):
+def test_a_larger_budget_pays_only_the_difference(tmp_path):
     first, old = run(tmp_path)
-    second, new = run(tmp_path, budget=500, **change)
+    second, new = run(tmp_path, budget=500)
     assert len(old) < len(old) + len(new) == second.nfev == len(second.history) <= 500
     assert len(old + new) - len(np.unique(old + new, axis=0)) <= 2  # the test for noise
     assert second.fun <= first.fun
-    third, paid = run(tmp_path, budget=500, **change)
+    third, paid = run(tmp_path, budget=500)
     assert_identical(third, second)
     assert not paid
 
 
-def test_a_smaller_budget_or_a_fruitless_change_loses_nothing(tmp_path):
+@pytest.mark.parametrize("change", [{"seed": 1}, {"scan": "de"}, {"width": 2}, {"x0": [0.9, 0.9]}], ids=str)
+def test_another_search_has_a_budget_of_its_own_and_pays_for_no_point_twice(change, tmp_path):
+    first, old = run(tmp_path)
+    second, new = run(tmp_path, **change)
+    assert 100 < len(new) == second.nfev == len(second.history) <= 200 and second.reused == first.nfev
+    assert len(old + new) - len(np.unique(old + new, axis=0)) <= 2  # the test for noise
+    assert second.fun <= first.fun
+    third, paid = run(tmp_path, **change)
+    assert_identical(third, second)
+    assert not paid
+
+
+def test_a_smaller_budget_loses_nothing(tmp_path):
     first, _ = run(tmp_path)
     smaller, paid = run(tmp_path, budget=50)
     assert (smaller.verdict, smaller.optima, paid) == (first.verdict, first.optima, [])
-    notes = []
-    other, paid = run(tmp_path, notes, budget=first.nfev, seed=5)
-    assert (other.fun, paid) == (first.fun, []) and "use up the budget" in notes[0]
     assert_identical(run(tmp_path)[0], first)
 
 
 def test_a_new_seed_leaves_the_models_own_draws_as_they_were(tmp_path):
-    for seed, budget in enumerate([20, 40]):
-        result = unsaved(lambda x: np.random.random() + x[0], SQUARE, out=tmp_path, seed=seed, budget=budget)
-    assert (result.history.value - result.history.x0).round(9).nunique() == 2  # and those of the test for noise
+    results = [unsaved(lambda x: np.random.random() + x[0], SQUARE, out=tmp_path, seed=s, budget=40) for s in (0, 1)]
+    draws = {round(draw, 9) for result in results for draw in result.history.value - result.history.x0}
+    assert len(draws) == 2 and results[1].reused  # and those of the test for noise
 
 
 def scaled(x, z=1):
@@ -129,7 +142,7 @@ def scaled(x, z=1):
     "change",
     [
         {"objective": lambda x, z: 2.0},
-        {"bounds": [(0, 1), (0, 2)]},
+        {"bounds": [(0, 1)] * 3},
         {"fixed": {"z": 2}},
         {"text": "2"},
         {"fresh": True},
@@ -171,11 +184,12 @@ def test_a_run_in_which_all_calls_failed_is_tried_again(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("line", "cost"), [(0, 0), (1, 0), (2, 1), (60, 1)], ids=["header", "search", "first", "later"]
+    ("line", "cost"), [(0, 0), (2, 0), (3, 1), (60, 1)], ids=["header", "search", "first", "later"]
 )
 def test_a_damaged_line_costs_at_most_its_own_call(line, cost, tmp_path):
     first, _ = run(tmp_path)
     lines = (tmp_path / journal.NAME).read_bytes().splitlines(keepends=True)
+    line = next(i for i in range(line, len(lines)) if not cost or b'"stage"' in lines[i][:30])
     lines[line] = lines[line][:30] + b"\0\xff" + lines[line][32:]
     (tmp_path / journal.NAME).write_bytes(b"".join(lines))
     again, paid = run(tmp_path)
@@ -226,35 +240,30 @@ def test_a_full_disk_ends_the_run_in_words_and_the_journal_resumes(family, tmp_p
     assert_identical(resumed, run(None)[0])
 
 
-vectors = st.lists(st.floats(), min_size=1, max_size=3)
-details = st.fixed_dictionaries(
-    {"residuals": vectors.map(np.array), "moments": st.dictionaries(st.text(), st.floats())}
-)
-outcomes = st.one_of(
-    st.tuples(st.floats(), st.none(), st.none() | details),
-    st.tuples(st.just(np.nan), st.builds(Failure, st.just("error"), st.text(), st.text()), st.none()),
+vectors = st.lists(st.floats(), min_size=1, max_size=3).map(np.array)
+answers = st.one_of(
+    st.none(),
+    st.builds(Answer, vectors, st.none() | st.tuples(st.text()), st.none() | vectors, st.none(), st.just({})),
+    st.builds(lambda *texts: Answer(failure=Failure("error", *texts)), st.text(), st.text()),
 )
 keys = st.builds(
-    lambda x, repeat: np.array(x).tobytes() + b"\1" * repeat,
+    lambda x, repeat: np.array(x).tobytes() + repeat_tag(repeat),
     st.tuples(*[st.floats(allow_nan=False, allow_infinity=False)] * 2),
-    st.integers(0, 1),
+    st.integers(-300, 1),
 )
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=60)
-@given(st.dictionaries(keys, outcomes, max_size=5), st.floats(0, 1))
+@given(st.dictionaries(keys, st.tuples(st.floats(), answers), max_size=5), st.floats(0, 1))
 def test_a_journal_cut_anywhere_gives_back_its_whole_records_to_the_bit(tmp_path_factory, calls, share):
     with tempfile.TemporaryDirectory(dir=tmp_path_factory.getbasetemp()) as name:
-        path, expected, found = Path(name, journal.NAME), Ledger(2), Ledger(2)
-        writer = journal.Journal(path)
-        for key, outcome in calls.items():
-            writer.write_call("scan", key, 2, outcome)
+        writer = journal.Journal(path := Path(name, journal.NAME))
+        for key, (value, answer) in calls.items():
+            full = {0: answer} if answer else {}
+            writer.write_calls(Batch([key], np.frombuffer(key[:16])[None], Answers([value], full), "scan"), 1)
         writer.close()
         content = path.read_bytes()
         os.truncate(path, size := round(share * len(content)))
-        journal.replay(path, found)
-    for key, outcome in list(calls.items())[: content[: size + 1].count(b"\n")]:
-        expected.add(key, outcome)
-    assert (found.index, found.scores.tobytes()) == (expected.index, expected.scores.tobytes())
-    assert (found.failures, found.infinite) == (expected.failures, expected.infinite)
-    np.testing.assert_equal(found.details, expected.details)
+        batches = store.read(path).batches
+    found = [(key, (b.answers.values[i], b.answers.full.get(i))) for b in batches for i, key in enumerate(b.keys)]
+    np.testing.assert_equal(found, list(calls.items())[: content[: size + 1].count(b"\n")])

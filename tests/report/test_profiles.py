@@ -71,7 +71,7 @@ def test_profiles_of_a_normal_likelihood_under_their_own_budget(start, tmp_path,
         assert rows["value"].tolist() == pytest.approx((7 - (rows["at"] - mean) ** 2 / variance / 2).tolist(), abs=1e-5)
     assert (tmp_path / "run/journal.jsonl").read_bytes() == journal
     paid = calls.read_text()
-    assert len(paid) == (tmp_path / "run/profiles/journal.jsonl").read_text().count('"stage"')
+    assert len(paid) == (tmp_path / "run/profiles/journal.jsonl").read_text().count('"stage"') + 2  # the checks
 
     assert report("--profile") == 0
     assert calls.read_text() == paid

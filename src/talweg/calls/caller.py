@@ -2,73 +2,84 @@
 
 from __future__ import annotations
 
+import math
 import random
 import re
 import time
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from talweg.arrays import Array
-from talweg.objectives.objective import Objective, Outcome, Outcomes
+from talweg.calls.stopping import Stop, Stopper
+from talweg.objectives.answers import Answer, Answers, Request, failure_of
+from talweg.objectives.objective import Objective
 
 _WATCHED_CALLS = 32
 _DRAWS = re.compile(r"rand(om|n|int)|\b(rand|rvs)\b")
 _SLOW = 5e-4  # seconds a call, above which seeding (about 20 µs) is not worth saving
 
 
-class Request(NamedTuple):
-    """Rows for a worker: one, unless the objective is vectorised."""
-
-    rows: Array
-    stage: str
-    repeat: int = 0  # above 0 in the test for noise, which gets another random state
-
-
 class Caller:
-    """Starts every call from the same global random state, in NumPy and in ``random``.
+    """Every call goes through one, here or in a worker. Each starts from the same state of NumPy and ``random``.
 
-    A ``thrifty`` caller stops seeding once the model has proved fast and has left that state alone,
-    unless its source speaks of draws. It starts again if ``notice_draws`` finds the state changed.
+    With ``skip_idle_seeding`` it stops seeding once the model has proved fast and has left that state alone,
+    unless its source speaks of draws. It starts again after a request in which the state changed.
     """
 
-    def __init__(self, objective: Objective, seed: int, *, thrifty: bool = False) -> None:
-        self.objective, self._seed = objective, seed
-        self._to_watch = _WATCHED_CALLS if thrifty and not _DRAWS.search(repr(objective.model.identity())) else 0
+    def __init__(self, objective: Objective, *, scalar: bool, skip_idle_seeding: bool = False) -> None:
+        self.objective, self._scalar = objective, scalar
+        watch = skip_idle_seeding and not _DRAWS.search(repr(objective.model.identity()))
+        self._to_watch = _WATCHED_CALLS if watch else 0
         self._times: list[float] = []
-        self.seeding = True
+        self._seeding = True
         self._twins = (np.random.RandomState(0), random.Random())
 
-    def __call__(self, request: Request) -> Outcomes:
-        if self.objective.vectorized:
-            self._reseed(request.repeat)
-            return self.objective.many(request.rows, request.stage)
-        return Outcomes.of([self.one(row, request.stage, request.repeat) for row in request.rows.copy()])
+    def answer(self, request: Request, into: Answers, stopper: Stopper) -> Answers:
+        """Fill ``into`` row by row, so that it keeps what was finished if the run is stopped."""
+        objective, (rows, wants, _), (values, full) = self.objective, request, into
+        if objective.vectorized:
+            self._seed(request)
+            return objective.at_once(rows, wants, scalar=self._scalar)
+        model, scalar = getattr(objective.model, "direct", objective.model), self._scalar
+        sloped = wants.gradient and objective.gradient
+        for row in rows.copy():  # the model may edit its argument
+            if stopper.reason:
+                raise Stop
+            if self._seeding or wants.repeat:
+                began = self._seed(request)
+            try:
+                if sloped:
+                    found = objective.with_gradient(row, wants)
+                elif not (isinstance(found := model(row), float) and scalar):
+                    found = objective.parse(found, wants)
+            except (Exception, SystemExit) as error:
+                found = Answer(failure=failure_of(error))
+            if stopper.broke_in:
+                raise Stop
+            if isinstance(found, Answer):
+                full[len(values)], found = found, math.nan
+            values.append(float(found))
+            if self._to_watch:
+                self._watch(time.perf_counter() - began)
+        if not self._seeding:
+            self._seeding = self._has_drawn()
+        return into
 
-    def one(self, row: Array, stage: str, repeat: int) -> Outcome:
-        seed = self._reseed(repeat)
-        if not self._to_watch:
-            return self.objective.one(row, stage)
-        for twin in self._twins:
-            twin.seed(seed)
-        began = time.perf_counter()
-        outcome = self.objective.one(row, stage)
-        self._times.append(time.perf_counter() - began)
+    def _watch(self, seconds: float) -> None:
+        self._times.append(seconds)
         self._to_watch = 0 if self._has_drawn() else self._to_watch - 1
-        self.seeding = len(self._times) < _WATCHED_CALLS or np.median(self._times).item() > _SLOW
-        return outcome
-
-    def notice_draws(self) -> None:
-        self.seeding = self._has_drawn()
+        self._seeding = len(self._times) < _WATCHED_CALLS or np.median(self._times).item() > _SLOW
 
     def _has_drawn(self) -> bool:
         return np.random.random() != self._twins[0].random() or random.random() != self._twins[1].random()
 
-    def _reseed(self, repeat: int) -> int:
-        seed = (self._seed + 0x9E3779B9 * repeat) % 2**32
-        np.random.seed(seed)
-        random.seed(seed)
-        return seed
+    def _seed(self, request: Request) -> float:
+        """Returns the time at which the call begins."""
+        seed = (request.draws + 0x9E3779B9 * max(request.wants.repeat, 0)) % 2**32
+        generators: tuple[Any, ...] = (np.random, random, *(self._twins if self._to_watch or not self._seeding else ()))
+        for generator in generators:
+            generator.seed(seed)
+        return time.perf_counter()
 
 
 def global_random_state() -> tuple[Any, Any]:

@@ -9,22 +9,21 @@ from __future__ import annotations
 import asyncio
 import concurrent.futures
 import contextlib
-import math
 import shutil
 import tempfile
 import threading
 import uuid
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import distributed
 
-from talweg.calls.caller import Caller, Request
+from talweg.calls.caller import Caller
 from talweg.calls.shipping import Shipment
 from talweg.calls.workers import Worker, too_narrow
 from talweg.errors import InputError, RunError, brief
-from talweg.objectives.objective import Failure, Outcomes
+from talweg.objectives.answers import Answers, Failure, Request
 
 if TYPE_CHECKING:
     from talweg.settings import Settings
@@ -33,21 +32,15 @@ CONNECT_SECONDS = 5
 _RESUME = "then run the same command again: the calls in the journal are kept"
 
 
-class _Flight(NamedTuple):
-    ticket: Hashable
-    request: Request
-    retried: bool
-
-
 class ClusterPool:
-    """Dask reruns the calls of a worker that is lost. A call whose own process dies is tried once more."""
+    """Dask reruns the calls of a worker that is lost."""
 
     def __init__(self, caller: Caller, settings: Settings, notify: Callable[[str], None]) -> None:
         crew = _Crew(Shipment(caller, settings.threads, settings.data), settings.timeout)
         self._name, self._width, self._notify = crew.name, settings.width, notify
         self._client = client = _connect(settings.cluster)
         self._address = client.scheduler.address
-        self._flights: dict[concurrent.futures.Future[Outcomes], _Flight] = {}
+        self._flights: dict[concurrent.futures.Future[Answers], tuple[Hashable, Request]] = {}
         self._closed, self._told = threading.Event(), set[str]()
         try:
             client.register_plugin(_Janitor(crew.name, client.id))
@@ -71,36 +64,32 @@ class ClusterPool:
         # Calls that wait at the scheduler are what makes an adaptive cluster grow.
         return len(self._flights) < max(self._slots, self._width)
 
-    def submit(self, ticket: Hashable, request: Request, *, retried: bool = False) -> None:
+    def submit(self, ticket: Hashable, request: Request) -> None:
         try:
             future = self._executor.submit(call_model, self._name, request)
         except Exception:
             self._require_scheduler()
             raise
-        self._flights[future] = _Flight(ticket, request, retried)
+        self._flights[future] = ticket, request
 
-    def collect(self, seconds: float) -> list[tuple[Hashable, Outcomes]]:
+    def collect(self, seconds: float) -> list[tuple[Hashable, Answers]]:
         self._advise()
         done = concurrent.futures.wait(self._flights, seconds, concurrent.futures.FIRST_COMPLETED).done
         finished = []
         # Answers first: an error ends the run, and must not take them along.
         for future in [future for future in done if not future.cancelled() and not future.exception()] or done:
-            ticket, request, retried = self._flights.pop(future)
-            outcomes = self._outcomes(future, request)
-            if not retried and any(failure.kind == "crash" for failure in outcomes.failures.values()):
-                self.submit(ticket, request, retried=True)  # the machine may be at fault, not the point
-            else:
-                finished.append((ticket, outcomes))
+            ticket, request = self._flights.pop(future)
+            finished.append((ticket, self._answers(future, request)))
         if not done:
             self._require_scheduler()
         return finished
 
-    def _outcomes(self, future: concurrent.futures.Future[Outcomes], request: Request) -> Outcomes:
+    def _answers(self, future: concurrent.futures.Future[Answers], request: Request) -> Answers:
         try:
             return future.result()
         except distributed.KilledWorker:
             failure = Failure("crash", "every Dask worker that tried this point died")
-            return Outcomes.of([(math.nan, failure, None)] * len(request.rows))
+            return Answers.failed(failure, len(request.rows))
         except RunError:
             raise
         except Exception as error:
@@ -153,7 +142,7 @@ def _connect(cluster: Any) -> Any:
         ) from None
 
 
-def call_model(crew: str, request: Request) -> Outcomes:
+def call_model(crew: str, request: Request) -> Answers:
     """The task that Dask runs."""
     worker = distributed.get_worker()
     plugin: Any = worker.plugins.get(crew)
@@ -161,8 +150,8 @@ def call_model(crew: str, request: Request) -> Outcomes:
         raise distributed.Reschedule
     if plugin is None:
         raise RunError(f"the Dask worker {worker.address} no longer has the model; check the network, {_RESUME}")
-    outcomes: Outcomes = plugin.call(request)
-    return outcomes
+    answers: Answers = plugin.call(request)
+    return answers
 
 
 class _Crew(distributed.WorkerPlugin):
@@ -178,23 +167,23 @@ class _Crew(distributed.WorkerPlugin):
         self._idle: list[Worker] = []
         self._lock, self._dismissed = threading.Lock(), False
 
-    def call(self, request: Request) -> Outcomes:
+    def call(self, request: Request) -> Answers:
         with self._lock:
             child = self._idle.pop() if self._idle else None
         child = child or Worker(self._package, self._timeout)
         with contextlib.ExitStack() as unless_kept:
             unless_kept.callback(child.close)
-            outcomes = child.poll(child.connection.poll())  # replaces one that died while idle
-            while not outcomes and not self._dismissed:
+            answers = child.poll(child.connection.poll())  # replaces one that died while idle
+            while not answers and not self._dismissed:
                 if child.idle:
                     child.submit(request)
-                outcomes = child.poll(child.connection.poll(0.1))
+                answers = child.poll(child.connection.poll(0.1))
             with self._lock:
-                if self._dismissed or not outcomes:
+                if self._dismissed or not answers:
                     raise distributed.Reschedule
                 self._idle.append(child)
                 unless_kept.pop_all()
-        return outcomes
+        return answers
 
     def teardown(self, worker: distributed.Worker) -> None:
         with self._lock:

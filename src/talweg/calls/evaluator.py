@@ -5,129 +5,159 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from collections.abc import Container, Hashable, Iterator, Sequence
-from typing import Any
+import time
+from collections.abc import Container, Iterator, Sequence
 
 from talweg.arrays import Array
-from talweg.calls.caller import Caller, Request
+from talweg.calls.caller import Caller
 from talweg.calls.journal import Journal
 from talweg.calls.lanes import Lane, Wanted
-from talweg.calls.ledger import Ledger
-from talweg.calls.stopping import INTERRUPTED, Stop, Stopper
+from talweg.calls.ledger import Batch, Key, Ledger
+from talweg.calls.outages import FAILURES_IN_A_ROW
+from talweg.calls.stopping import INTERRUPTED, OUTAGE, OVERDRAWN, Stop, Stopper
 from talweg.calls.workers import Pool
 from talweg.errors import InputError
-from talweg.objectives.objective import Outcome, Outcomes
+from talweg.objectives.answers import Answer, Answers, Failure, Request, Wants
 from talweg.space.space import Space
 
-OVERDRAWN = "budget"
+Drive = tuple[Lane, Iterator[list[Wanted]]]
+
+
+class Strayed(BaseException):
+    """A replay asks for calls that the journal lacks, and leaves out some that it holds."""
 
 
 class Evaluator:
-    """Runs lanes, here or on a pool, and enters each call in the journal and the ledger as it returns."""
+    """Runs lanes, here or on a pool, and enters each call in the ledger and the journal as it returns."""
 
-    def __init__(self, space: Space, caller: Caller, ledger: Ledger, stopper: Stopper, budget: int) -> None:
-        self._space, self._caller, self._ledger, self._stopper = space, caller, ledger, stopper
+    ledger: Ledger
+
+    def __init__(self, space: Space, caller: Caller, pool: Pool | None, stopper: Stopper) -> None:
+        self._space, self._caller, self._pool, self._stopper = space, caller, pool, stopper
         self._vectorized = caller.objective.vectorized
-        self.budget = budget
         self.journal: Journal | None = None
-        self.pool: Pool | None = None
+        self.budget = self.draws = 0
+        self.stored = self.holes = 0  # the calls that a replay must meet, and how many the journal may have lost
         self.stage = ""
-        self.records: list[tuple[int, float, str]] = []  # (calls so far, score, stage) of each new best
+        self.outage: Failure | None = None
+
+    def ask(self, row: Array, draws: int) -> Answer:
+        """One call that belongs to no search, and is not entered anywhere."""
+        request, pool = Request(row[None], Wants(), draws), self._pool
+        if not pool:
+            return self._here(request, Answers([], {})).at(0)
+        sent, found = False, list[tuple[Key, Answers]]()
+        while not found:
+            if not sent and (sent := pool.has_room()):
+                pool.submit(b"", request)
+            found = pool.collect(0.1)
+            if self._stopper.reason:
+                raise Stop
+        return found[0][1].at(0)
 
     def run(self, stage: str, lanes: Sequence[Lane]) -> None:
         """Run the lanes to their ends. Raises ``Stop`` if the run must end first."""
         self.stage = stage
-        drives = [lane.drive(self._space, self._ledger, self._vectorized) for lane in lanes]
+        drives = [(lane, lane.drive(self._space, self.ledger, self._vectorized)) for lane in lanes]
         try:
-            if self.pool:
-                self._run_on(self.pool, list(zip(lanes, drives, strict=True)))
-                return
-            for drive in drives:
-                for batch in drive:
-                    if not batch:
-                        self._guard(0)
-                    for wanted in batch:
-                        self._call_here(*wanted)
+            self._serve(self._replay(drives) if self.unclaimed() else drives)
         except KeyboardInterrupt:
             self._stopper.reason = INTERRUPTED
             raise Stop from None
-        finally:
-            self._stopper.in_model = False
+
+    def unclaimed(self) -> int:
+        """The stored calls that the search has not yet settled."""
+        return self.ledger.settled.count(0, self.ledger.reused + 1, self.ledger.reused + 1 + self.stored)
+
+    def _replay(self, drives: list[Drive]) -> list[Drive]:
+        """Take each lane as far as the journal goes. Only the last calls of a run, or damaged ones, may be missing."""
+        ledger, lanes = self.ledger, [lane for lane, _ in drives]
+        while blocked := [(lane, drive, batch) for lane, drive in drives if (batch := self._next(drive))]:
+            found = [(key, ledger.index.get(key, 0)) for key in set().union(*(lane.seen for lane in lanes))]
+            claimed = sum(_size(key) for key, entry in found if 0 < entry - ledger.reused <= self.stored)
+            if claimed >= self.unclaimed():
+                break
+            self.holes -= len({key for *_, batch in blocked for wanted in batch for key in wanted.keys})
+            if self.holes < 0:
+                raise Strayed
+            self._serve([(lane, iter([batch])) for lane, _, batch in blocked])
+        return [(lane, itertools.chain([batch], drive)) for lane, drive, batch in blocked]
+
+    def _next(self, drive: Iterator[list[Wanted]]) -> list[Wanted] | None:
+        while (batch := next(drive, None)) == []:
+            self._guard(0)
+        return batch
 
     def _guard(self, calls: int) -> None:
-        """Lanes keep within the budget unless a replay has strayed from its journal; this holds even then."""
-        if len(self._ledger) + calls > self.budget:
+        """Lanes keep within the budget unless that was lowered since the journal was written; this holds even then."""
+        if calls and len(self.ledger) + calls > self.budget:
             self._stopper.reason = self._stopper.reason or OVERDRAWN
         if self._stopper.reason:
             raise Stop
 
-    def _call_here(self, keys: list[Any], rows: Array, repeat: int) -> None:
-        caller, stopper, stage = self._caller, self._stopper, self.stage
-        self._guard(len(rows))
-        if self._vectorized:
-            stopper.in_model = True
-            outcomes = caller(Request(rows, stage, repeat))
-            stopper.in_model = False
-            if not stopper.broke_in:
-                self._enter_all(keys, rows, outcomes)
+    def _serve(self, drives: list[Drive]) -> None:
+        if self._pool:
+            self._serve_on(self._pool, drives)
             return
-        if not (caller.seeding or repeat or self.journal or stage == "trial"):
-            self._call_fast(keys, rows)
-            return
-        for key, row in zip(keys, rows, strict=True):
-            stopper.in_model = True
-            if stopper.reason:
-                raise Stop
-            outcome = caller.one(row, stage, repeat) if caller.seeding or repeat else caller.objective.one(row, stage)
-            stopper.in_model = False
-            if stopper.broke_in:
-                raise Stop
-            self._enter(key, outcome)
-        if not caller.seeding:
-            caller.notice_draws()
+        most = math.inf if self._vectorized else 1 if self.journal else FAILURES_IN_A_ROW
+        for lane, drive in drives:
+            while batch := self._next(drive):
+                for wanted in batch:
+                    whole = len(wanted.keys) <= most and not self.stored  # a replay asks for all lanes' calls at once
+                    for part in (wanted,) if whole else self._parts(wanted, self.ledger.index, most):
+                        if self._call_here(part):
+                            for control in lane.controls():
+                                self._call_here(control)
 
-    def _call_fast(self, keys: list[bytes], rows: Array) -> None:
-        """With a model that takes microseconds and no journal, the books are kept once a batch."""
-        stopper, ledger, lowest = self._stopper, self._ledger, self._ledger.lowest
-        values: list[float] = []
-        special: dict[int, Outcome] = {}
+    def _call_here(self, wanted: Wanted) -> bool:
+        """Whether some call failed."""
+        self._guard(len(wanted.rows))
+        answers = Answers([], {})
+        try:
+            answers = self._here(Request(wanted.rows, wanted.wants, self.draws), answers)
+        finally:
+            failed = self._enter(wanted, answers)
+        return failed
+
+    def _here(self, request: Request, into: Answers) -> Answers:
+        stopper = self._stopper
         try:
             stopper.in_model = True
-            for value in self._caller.objective.each(rows, self.stage, special):
-                if stopper.reason:
-                    raise Stop
-                values.append(value)
+            answers = self._caller.answer(request, into, stopper)
         finally:
             stopper.in_model = False
-            ledger.extend(keys[: len(values)], values, special)
-        self._note_record(lowest)
-        self._caller.notice_draws()
+        if stopper.broke_in:
+            raise Stop
+        return answers
 
-    def _note_record(self, lowest: float) -> None:
-        if self._ledger.lowest < lowest:
-            self.records.append((len(self._ledger), self._ledger.lowest, self.stage))
-
-    def _run_on(self, pool: Pool, drives: list[tuple[Lane, Iterator[list[Wanted]]]]) -> None:
+    def _serve_on(self, pool: Pool, drives: list[Drive]) -> None:
         """Each lane goes on as soon as its own points are back.
 
         The lane with the most share left is served first, so that the others fill its gaps and all end together.
         """
-        queue: list[tuple[int, int, Wanted]] = []
-        turns = itertools.count()
-        waiting: dict[Hashable, list[int]] = {}  # the lanes that want each key
+        queue: list[tuple[float, int, Wanted]] = []
+        turns, index = itertools.count(), self.ledger.index
+        waiting: dict[Key, list[int]] = {}  # the lanes that want each key
         missing = [0] * len(drives)
-        flying: dict[Hashable, Wanted] = {}
+        flying: dict[Key, Wanted] = {}
+        crashed: set[Key] = set()
+
+        def enqueue(number: int, batch: list[Wanted], rank: float) -> None:
+            for wanted in batch:
+                lacking = [key for key in wanted.keys if key not in index]
+                known = (
+                    waiting if len(lacking) == len(wanted.keys) else waiting.keys() | set(wanted.keys) - set(lacking)
+                )
+                for part in self._parts(wanted, known, math.inf if self._vectorized else 1):
+                    heapq.heappush(queue, (rank, next(turns), part))
+                for key in lacking:
+                    waiting.setdefault(key, []).append(number)
+                missing[number] += len(lacking)
 
         def advance(number: int) -> None:
             lane, drive = drives[number]
-            while (batch := next(drive, None)) == []:
-                self._guard(0)
-            for wanted in batch or ():
-                for request in self._requests(wanted, waiting):
-                    heapq.heappush(queue, (-lane.left, next(turns), request))
-                for key in wanted[0]:
-                    waiting.setdefault(key, []).append(number)
-                missing[number] += len(wanted[0])
+            while not missing[number] and (batch := self._next(drive)):
+                enqueue(number, batch, -lane.left)
 
         for number in range(len(drives)):
             advance(number)
@@ -135,48 +165,54 @@ class Evaluator:
         while waiting:
             self._guard(0)
             while queue and pool.has_room():
-                keys, rows, repeat = heapq.heappop(queue)[2]
-                flying[keys[0]], rows_flying = (keys, rows, repeat), rows_flying + len(rows)
+                wanted = heapq.heappop(queue)[2]
+                flying[wanted.keys[0]], rows_flying = wanted, rows_flying + len(wanted.rows)
                 self._guard(rows_flying)
-                pool.submit(keys[0], Request(rows, self.stage, repeat))
-            served = []
-            for ticket, outcomes in pool.collect(0.1):
-                keys, rows, _ = flying.pop(ticket)
-                rows_flying -= len(rows)
-                # A batch system's signal reaches the workers too, and that is not the point's fault.
-                if not (self._stopper.reason and outcomes.failures):
-                    self._enter_all(keys, rows, outcomes)
-                    served += [number for key in keys for number in waiting.pop(key)]
-            for number in served:
-                missing[number] -= 1
-                if not missing[number]:
-                    advance(number)
+                pool.submit(wanted.keys[0], Request(wanted.rows, wanted.wants, self.draws))
+            for ticket, answers in pool.collect(0.1):
+                wanted = flying.pop(ticket)
+                rows_flying -= len(wanted.rows)
+                if self._stopper.reason and answers.failures:
+                    continue  # a batch system's signal reaches the workers too, and that is not the point's fault
+                if ticket not in crashed and any(failure.kind == "crash" for failure in answers.failures):
+                    crashed.add(ticket)  # nor need it be if its worker died, so it is tried once more
+                    heapq.heappush(queue, (-math.inf, next(turns), wanted))
+                    continue
+                failed = self._enter(wanted, answers)
+                for number in [number for key in wanted.keys for number in waiting.pop(key)]:
+                    missing[number] -= 1
+                    enqueue(number, drives[number][0].controls() if failed else [], -math.inf)
+                    if not self._stopper.reason:
+                        advance(number)
 
-    def _requests(self, wanted: Wanted, asked: Container[Hashable]) -> list[Wanted]:
-        """What no other lane has ``asked`` for yet: a request for each point, or one for all if vectorised."""
-        keys, rows, repeat = wanted
-        new = [i for i, key in enumerate(keys) if key not in asked]
-        if not self._vectorized:
-            return [([keys[i]], rows[i : i + 1], repeat) for i in new]
-        return [([keys[i] for i in new], rows if len(new) == len(keys) else rows[new], repeat)] if new else []
-
-    def _enter_all(self, keys: list[Any], rows: Array, outcomes: Outcomes) -> None:
-        if not isinstance(keys[0], tuple):
-            for i, (key, value) in enumerate(zip(keys, outcomes.values.tolist(), strict=True)):
-                self._enter(key, (value, outcomes.failures.get(i), outcomes.details.get(i)))
+    @staticmethod
+    def _parts(wanted: Wanted, known: Container[Key], most: float) -> Iterator[Wanted]:
+        """What is not ``known`` yet, in requests of at ``most`` so many rows."""
+        keys, rows, wants = wanted
+        new = [i for i, key in enumerate(keys) if key not in known]
+        if len(new) == len(keys) <= most:
+            yield wanted
             return
-        if self.journal:
-            self.journal.write_block(self.stage, rows, outcomes)
-        lowest = self._ledger.lowest
-        self._ledger.add_block(keys[0], rows, outcomes)
-        self._note_record(lowest)
+        for first in range(0, len(new), size := int(min(most, len(keys)))):
+            yield Wanted([keys[i] for i in new[first : first + size]], rows[new[first : first + size]], wants)
 
-    def _enter(self, key: bytes, outcome: Outcome) -> None:
-        ledger, failure = self._ledger, outcome[1]
-        if failure and failure.kind == "malformed" and (self.stage == "trial" or ledger.lowest == math.inf):
-            raise InputError(f"the model {failure.message}", ("objective",))
-        if self.journal:
-            self.journal.write_call(self.stage, key, ledger.width, outcome)
-        lowest = ledger.lowest
-        ledger.add(key, outcome)
-        self._note_record(lowest)
+    def _enter(self, wanted: Wanted, answers: Answers) -> bool:
+        """Whether some call failed."""
+        ledger = self.ledger
+        first, before = len(ledger.scores), ledger.nfailed
+        ledger.add(Batch(wanted.keys, wanted.rows, answers, self.stage))
+        if (failed := ledger.nfailed > before) and (self.stage == "trial" or ledger.lowest == math.inf):
+            for failure in map(ledger.failure, range(first, len(ledger.scores))):
+                if failure.kind == "malformed":
+                    raise InputError(f"the model {failure.message}", ("objective",))
+        if self.journal and len(ledger.scores) > first:
+            self.journal.write_calls(ledger.batch(wanted.keys, first, len(ledger.scores), self.stage), ledger.sign)
+        if failed and wanted.wants.repeat < 0:
+            self.outage, self._stopper.reason = ledger.failure(first), self._stopper.reason or OUTAGE
+            if self.journal:  # the failures since the last success say nothing about their points
+                self.journal.write({"retry": None, "at": time.time()})
+        return failed
+
+
+def _size(key: Key) -> int:
+    return int(key[0]) if type(key) is tuple else 1

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import re
+import math
 from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from talweg.arrays import Array, Indices
 from talweg.calls.ledger import Ledger
-from talweg.objectives.objective import Failure
-from talweg.records import FailureGroup
+from talweg.objectives.answers import Failure
+from talweg.records import FailureGroup, StageRun
 from talweg.space.kinds import Real
 from talweg.space.parameters import Parameters
 from talweg.space.space import Space
@@ -23,7 +24,6 @@ STAGES = ("trial", "scan", "anneal", "polish", "check")
 STATUSES = ("ok", "nan", "infinite", "error", "malformed", "timeout", "crash")
 MAX_TRACE_ROWS = 200_000  # of each method
 MAX_FAILURE_GROUPS = 50
-_NAN, _INFINITE = Failure("nan", "the value was NaN"), Failure("infinite", "the value was infinite")
 
 
 def column_names(names: list[str]) -> dict[str, str]:
@@ -36,31 +36,35 @@ def column_names(names: list[str]) -> dict[str, str]:
     return columns
 
 
-def _failure(ledger: Ledger, entry: int) -> Failure:
-    return ledger.failures.get(entry) or (_INFINITE if entry in ledger.infinite else _NAN)
-
-
-def history_table(
-    ledger: Ledger, entries: Indices, stages: list[tuple[int, str]], parameters: Parameters, sign: float
-) -> pd.DataFrame:
-    """``stages`` lists the places in ``entries`` at which a stage begins."""
+def history_table(ledger: Ledger, entries: Indices, parameters: Parameters) -> pd.DataFrame:
     import pandas as pd
 
     scores = ledger.values(entries)
     failed = np.flatnonzero(scores == np.inf)
     status = np.zeros(len(entries), dtype=np.int8)
-    status[failed] = [STATUSES.index(_failure(ledger, entry).kind) for entry in entries[failed].tolist()]
+    status[failed] = [STATUSES.index(ledger.failure(entry).kind) for entry in entries[failed].tolist()]
     scores[failed] = np.nan
-    lengths = np.diff([start for start, _ in stages] + [len(entries)])
-    stage = np.repeat(np.array([STAGES.index(name) for _, name in stages], dtype=np.int8), lengths)
+    firsts, codes = np.array([(first, STAGES.index(name)) for first, _, name in ledger.spans()] or [(0, 0)]).T
+    stage = codes.astype(np.int8)[np.searchsorted(firsts, entries, side="right") - 1]
     names = column_names(parameters.names)
     table = {
         "stage": pd.Categorical.from_codes(stage, pd.Index(STAGES)).remove_unused_categories(),
         **{names[name]: cells for name, cells in parameters.columns(ledger.rows(entries)).items()},
-        "value": sign * scores,
+        "value": ledger.sign * scores,
         "status": pd.Categorical.from_codes(status, pd.Index(STATUSES)).remove_unused_categories(),
     }
     return pd.DataFrame(table, copy=False)
+
+
+def stage_runs(ledger: Ledger, settings: Mapping[str, Any], calls: int) -> Iterator[StageRun]:
+    """The stages of the first ``calls``. A journal numbers no rounds: one begins wherever the stages start over."""
+    number, before = 0, len(STAGES)
+    for first, stop, stage in ledger.spans():
+        if stage in ("trial", "check") or (stop := min(stop, ledger.reused + 1 + calls)) <= first:
+            continue
+        number, before = number + (STAGES.index(stage) <= before), STAGES.index(stage)
+        lowest, method = min(ledger.scores[first:stop]), (settings[stage] or {}).get("method", "")
+        yield StageRun(stage, method, stop - first, ledger.sign * lowest if lowest < math.inf else math.nan, number)
 
 
 class Traces:
@@ -118,11 +122,10 @@ def failure_groups(ledger: Ledger, entries: Indices, parameters: Parameters) -> 
     """Failures that differ only in the numbers in their messages count as one; the commonest come first."""
     firsts: dict[Failure, list[int]] = {}
     for entry in entries[ledger.values(entries) == np.inf].tolist():
-        firsts.setdefault(_failure(ledger, entry), [entry, 0])[1] += 1
+        firsts.setdefault(ledger.failure(entry), [entry, 0])[1] += 1
     groups: dict[str, list[Any]] = {}
     for failure, (entry, count) in firsts.items():
-        likeness = " ".join(re.sub(r"[-+]?\d[\d.]*(e[-+]?\d+)?", " ", failure.message).split())
-        groups.setdefault(likeness, [failure, entry, 0])[2] += count
+        groups.setdefault(failure.likeness, [failure, entry, 0])[2] += count
     commonest = sorted(groups.values(), key=lambda group: -group[2])[:MAX_FAILURE_GROUPS]
     return [
         FailureGroup(failure.kind, failure.message, count, parameters.named(ledger.row(entry)), failure.trace)

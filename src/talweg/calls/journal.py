@@ -1,9 +1,6 @@
-"""The append-only file that makes every finished call survive the process.
+"""The append-only file that makes every finished call survive the process. docs/robustness.md has its format.
 
-One JSON object a line, whose first field is the CRC-32 of the rest of the line. A line with ``x``
-is a call, and one with ``block`` a block of calls. One with ``format`` names the model: the first
-line does, and so does each ``search`` line, which says what search made the calls after it.
-A line that fails its checksum is skipped.
+One JSON object a line, whose first field is the CRC-32 of the rest of the line. A line that fails it is skipped.
 """
 
 from __future__ import annotations
@@ -15,18 +12,18 @@ import math
 import os
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.calls.ledger import Ledger, block_key
-from talweg.errors import InputError, RunError
-from talweg.objectives.objective import Details, Failure, Outcome, Outcomes
+from talweg.calls.ledger import Batch, repeat_of
+from talweg.errors import RunError
+from talweg.objectives.answers import NOTHING, Answer, Failure
 
-FORMAT = 1
+FORMAT = 2
 NAME = "journal.jsonl"
 _PREFIX = len(b'{"crc":"00000000",')
 
@@ -36,6 +33,7 @@ class Journal:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.waiting: list[dict[str, Any]] = []  # records that are written only once another follows them
         try:
             self._file = path.open("ab+", buffering=0)
             if self._file.seek(0, os.SEEK_END) and self._last_byte() != b"\n":
@@ -49,6 +47,9 @@ class Journal:
         return self._file.read(1)
 
     def write(self, record: dict[str, Any]) -> None:
+        waiting, self.waiting = self.waiting, []
+        for before in waiting:
+            self.write(before)
         body = json.dumps(record, separators=(",", ":")).encode()[1:]
         line = memoryview(b'{"crc":"%08x",%s\n' % (zlib.crc32(body), body))
         try:
@@ -66,87 +67,87 @@ class Journal:
             "permissions, then run the same command again: the calls written so far are kept"
         )
 
-    def write_call(self, stage: str, key: bytes, width: int, outcome: Outcome) -> None:
-        value, failure, details = outcome
-        record = {"stage": stage, "x": np.frombuffer(key, count=width).tolist()}
-        extras = {"repeat": sum(key[8 * width :]), "failure": failure, "details": details and _encode(details)}
-        stored = {"value": value if math.isfinite(value) else str(value)}
-        self.write(record | stored | {name: extra for name, extra in extras.items() if extra})
-
-    def write_block(self, stage: str, rows: Array, outcomes: Outcomes) -> None:
-        details = {i: _encode(details) for i, details in outcomes.details.items()}
-        block = {"stage": stage, "block": _text(rows), "values": _text(outcomes.values)}
-        self.write(block | {"failures": outcomes.failures, "details": details})
+    def write_calls(self, batch: Batch, sign: float) -> None:
+        """The values in a batch have the user's sign, and those in the file are the ones that are minimised."""
+        keys, rows, (values, full), stage = batch
+        if batch.is_block:
+            block = {"stage": stage, "block": text_of(rows), "values": text_of(np.multiply(values, sign))}
+            self.write(block | {"answers": {place: _fields(answer) for place, answer in full.items()}})
+            return
+        for place, (key, row, value) in enumerate(zip(keys, rows.tolist(), values, strict=False)):
+            record = {"stage": stage, "x": row, "value": sign * value if math.isfinite(value) else str(value)}
+            if repeat := repeat_of(key, len(row)):
+                record["repeat"] = repeat
+            self.write(record | _fields(full[place]) if place in full else record)
 
     def close(self) -> None:
         with self._file, contextlib.suppress(OSError):
             os.fsync(self._file.fileno())
 
 
-def records(path: Path) -> Iterator[dict[str, Any]]:
-    """The intact records. It is safe to read a journal while a run writes it."""
+def lines(path: Path) -> Iterator[dict[str, Any] | None]:
+    """Each record, or None for a damaged line. It is safe to read a journal while a run writes it."""
     with path.open("rb") as file:
         for line in file:
-            body = line.rstrip(b"\r\n")[_PREFIX:]
-            if line[:_PREFIX] == b'{"crc":"%08x",' % zlib.crc32(body) and body:
-                yield json.loads(b"{" + body)
+            record = _intact(line)
+            if record is None:  # damage to a line's end joins it to the next, which may be whole
+                yield None
+                record = _intact(line[start:]) if (start := line.rfind(b'{"crc":"')) > 0 else None
+            if record is not None:
+                yield record
 
 
-def read_header(path: Path) -> dict[str, Any] | None:
-    """The first intact record that names the model, or None if there is none."""
-    try:
-        header = next((record for record in records(path) if "format" in record), {}) if path.exists() else {}
-    except OSError as error:
-        raise InputError(f"cannot read the journal {path}: {error.strerror}; choose another folder", ("out",)) from None
-    if header.get("format", 0) > FORMAT:
-        raise InputError(f"{path} has format {header['format']}, from a newer talweg; upgrade talweg to open it")
-    return header or None
+def _intact(line: bytes) -> Any:
+    body = line.rstrip(b"\r\n")[_PREFIX:]
+    return json.loads(b"{" + body) if body and line[:_PREFIX] == b'{"crc":"%08x",' % zlib.crc32(body) else None
 
 
-def replay(path: Path, ledger: Ledger) -> tuple[list[tuple[int, str]], list[dict[str, Any]]]:
-    """Fill the ledger.
-
-    Returns the entries at which the stage changes, and the ``search`` records from the last that made a call.
-    """
-    stages: list[tuple[int, str]] = []
-    searches: list[dict[str, Any]] = []
-    for record in records(path):
-        if "search" in record:
-            searches.append(record)
-        if "stage" not in record:
-            continue
-        del searches[:-1]
-        if not stages or stages[-1][1] != record["stage"]:
-            stages.append((len(ledger) + 1, record["stage"]))
-        if "block" in record:
-            rows = _array(record["block"]).reshape(-1, ledger.width)
-            failures = {int(i): Failure(*failure) for i, failure in record["failures"].items()}
-            details = {int(i): _decode(details) for i, details in record["details"].items()}
-            ledger.add_block(block_key(rows), rows, Outcomes(_array(record["values"]), failures, details))
-        else:
-            key = np.array(record["x"], dtype=float).tobytes() + b"\1" * record.get("repeat", 0)
-            failure = Failure(*record["failure"]) if "failure" in record else None
-            ledger.add(key, (float(record["value"]), failure, _decode(record.get("details", {}))))
-    return stages, searches
+def records(path: Path) -> Iterator[dict[str, Any]]:
+    return filter(None, lines(path))
 
 
-def _text(array: Array) -> str:
+def _fields(answer: Answer) -> dict[str, Any]:
+    arrays = {"numbers": answer.numbers, "gradient": answer.gradient}
+    fields: dict[str, Any] = {name: text_of(part) for name, part in arrays.items() if part is not None and part.size}
+    return fields | {name: part for name, part in (("names", answer.names), ("failure", answer.failure)) if part}
+
+
+def answer_of(fields: Mapping[str, Any], names: dict[tuple[str, ...], tuple[str, ...]]) -> Answer:
+    """``names`` gathers the tuples met so far, so that a million answers share one."""
+    listed = tuple(fields.get("names", ()))
+    return Answer(
+        array_of(fields["numbers"]) if "numbers" in fields else NOTHING,
+        names.setdefault(listed, listed) or None,
+        array_of(fields["gradient"]) if "gradient" in fields else None,
+        Failure(*fields["failure"]) if "failure" in fields else None,
+    )
+
+
+def text_of(array: Array) -> str:
     return base64.b64encode(array.astype("<f8").tobytes()).decode()
 
 
-def _array(text: str) -> Array:
+def array_of(text: str) -> Array:
     return np.frombuffer(base64.b64decode(text), dtype="<f8")
 
 
-def _encode(details: Details) -> dict[str, Any]:
-    return {
-        name: [list(part), _text(np.array(list(part.values())))] if isinstance(part, dict) else _text(part)
-        for name, part in details.items()
-    }
+def packed(value: Any) -> Any:
+    """Nested findings as strict JSON holds them, to the bit."""
+    if isinstance(value, np.ndarray):
+        return {"shape": list(value.shape), "base64": text_of(value)}
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"shape": None, "base64": text_of(np.array([value]))}
+    if isinstance(value, Mapping):
+        return {str(key): packed(item) for key, item in value.items()}
+    return [packed(item) for item in value] if isinstance(value, list | tuple) else value
 
 
-def _decode(stored: dict[str, Any]) -> Details:
-    return {
-        name: _array(part) if isinstance(part, str) else dict(zip(part[0], _array(part[1]).tolist(), strict=True))
-        for name, part in stored.items()
-    }
+def unpacked(value: Any) -> Any:
+    if isinstance(value, dict) and value.keys() == {"shape", "base64"} and isinstance(value["base64"], str):
+        array = array_of(value["base64"])
+        return float(array[0]) if value["shape"] is None else array.reshape(value["shape"])
+    if isinstance(value, dict):
+        return {key: unpacked(item) for key, item in value.items()}
+    return [unpacked(item) for item in value] if isinstance(value, list) else value

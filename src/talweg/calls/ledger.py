@@ -1,117 +1,223 @@
-"""Every call of a run, in memory."""
+"""Every answer that a run knows, in memory, with its score under the run's question."""
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 import zlib
 from array import array
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from talweg.arrays import Array, Indices
-from talweg.objectives.objective import Details, Failure, Outcome, Outcomes
+from talweg.arrays import Array, Indices, Mask
+from talweg.objectives.answers import INFINITE, NAN, Answer, Answers, Failure, Malformed, failure_of
+from talweg.objectives.readings import Reading
 
 NO_CALL = 0  # the entry that stands for every infeasible point
 INFEASIBLE = b""  # its key
+REUSED = "reused"  # the stage of an answer that another run paid for
+_WAITING, _SETTLED, _KNOWN = 0, 1, 2  # the last: reused, and not yet asked for by this search
+
+Key = Any
+"""A row's bytes, with eight more for a repeat; or, for a whole block of rows, a tuple that begins with their count."""
+
+
+class Batch(NamedTuple):
+    """Calls of one stage. A block of a vectorised scan has one key: a dict of millions would cost more than they."""
+
+    keys: list[Key]
+    rows: Array
+    answers: Answers
+    stage: str
+
+    @property
+    def is_block(self) -> bool:
+        return bool(self.keys) and type(self.keys[0]) is tuple
+
+    def only(self, kept: Mask, columns: Indices | None = None) -> Batch:
+        """Some of the rows, perhaps with their columns in another order."""
+        if kept.all() and columns is None:
+            return self
+        places, size = np.flatnonzero(kept), 8 * self.rows.shape[1]
+        rows = np.ascontiguousarray(self.rows[places][:, slice(None) if columns is None else columns])
+        full = {new: self.answers.full[old] for new, old in enumerate(places.tolist()) if old in self.answers.full}
+        if columns is not None:
+            full = {place: answer._replace(gradient=None) for place, answer in full.items()}
+        if self.is_block:
+            keys = [block_key(rows)] if places.size else []
+        else:
+            keys = [row.tobytes() + self.keys[place][size:] for row, place in zip(rows, places, strict=True)]
+        return Batch(keys, rows, Answers(np.asarray(self.answers.values)[places].tolist(), full), self.stage)
 
 
 class Ledger:
-    """Entries in the order in which calls came back, which depends on the workers.
+    """Reused answers come first, and then the run's own in the order of their return, which depends on the workers.
 
-    ``order`` lists them as the search *settled* them, stage by stage and lane by lane, which
-    does not. Whatever can change a result reads settled entries only.
-
-    An entry's key is its row's bytes (and one more for a repeat). A large block of a vectorised
-    objective has one key for all its entries: a dict of millions would cost more than the calls.
+    ``order`` lists the run's own as the search *settled* them, stage by stage and lane by lane, which does not.
+    Whatever can change a result reads settled entries only. Without a ``reading``, the values are taken as scored.
     """
 
-    def __init__(self, width: int) -> None:
-        self.width = width
-        self._rows = bytearray(8 * width)
+    def __init__(self, width: int, sign: float, reading: Reading | None = None) -> None:
+        self.width, self.sign, self._reading = width, sign, reading
         self._size = 8 * width
+        self._rows = bytearray(self._size)
         self.scores = array("d", [math.inf])  # the value to minimise; inf for a failure
-        self.infinite: set[int] = set()  # entries whose value was infinite, not NaN
-        self.failures: dict[int, Failure] = {}
-        self.details: dict[int, Details] = {}
-        self.index: dict[Hashable, int] = {INFEASIBLE: NO_CALL}
-        self.settled = bytearray(b"\1")
+        self.failures: dict[int, Failure] = {}  # of the entries that were not just NaN
+        self.answers: dict[int, Answer] = {}  # those that are more than their score
+        self.residuals: dict[int, Array] = {}
+        self.index: dict[Key, int] = {INFEASIBLE: NO_CALL}
+        self.aliases: set[Key] = set()  # keys of rows that differ from their entry's by rounding
+        self.stages: list[tuple[int, str]] = []  # the entries at which the stage changes
+        self.settled = bytearray([_SETTLED])  # 0 for an entry that the search must still be charged for
         self.order = array("q")
-        self.nfailed = 0
+        self.reused = self.nfailed = 0
         self.lowest = math.inf  # of all entries, settled or not
 
     def __len__(self) -> int:
-        return len(self.scores) - 1
+        """The run's own calls."""
+        return len(self.scores) - 1 - self.reused
 
-    def add(self, key: bytes, outcome: Outcome) -> None:
-        value, failure, details = outcome
-        self.index[key] = entry = len(self.scores)
-        self._rows += key[: self._size]
-        self.settled.append(0)
-        if not -math.inf < value < math.inf:
-            self.nfailed += 1
-            if failure:
-                self.failures[entry] = failure
-            elif value == value:
-                self.infinite.add(entry)
-            value = math.inf
-        elif details:
-            self.details[entry] = details
-        self.scores.append(value)
-        if value < self.lowest:
-            self.lowest = value
-
-    def extend(self, keys: list[bytes], values: list[float], special: dict[int, Outcome]) -> None:
-        """As ``add`` for each, but quicker. ``special`` has the outcomes that are more than a value, by place."""
-        if special or not values or not math.isfinite(sum(values)):
-            for place, (key, value) in enumerate(zip(keys, values, strict=True)):
-                self.add(key, special.get(place, (value, None, None)))
+    def add(self, batch: Batch) -> None:
+        keys, rows, (values, full), stage = batch
+        first, count = len(self.scores), len(values)
+        if not count:
             return
-        self.index.update(zip(keys, itertools.count(len(self.scores))))
-        self._rows += b"".join(keys)
-        self.settled += bytes(len(keys))
-        self.scores.fromlist(values)
-        self.lowest = min(self.lowest, *values)
-
-    def add_block(self, key: Hashable, rows: Array, outcomes: Outcomes) -> None:
-        self.index[key] = first = len(self.scores)
-        finite = np.isfinite(outcomes.values)
-        scores = np.where(finite, outcomes.values, np.inf)
-        self._rows += rows.data
-        self.settled += bytes(len(rows))
-        self.scores.frombytes(scores.tobytes())
-        self.infinite.update((first + np.flatnonzero(np.isinf(outcomes.values))).tolist())
-        self.failures |= {first + i: failure for i, failure in outcomes.failures.items()}
-        self.details |= {first + i: details for i, details in outcomes.details.items()}
-        self.nfailed += len(rows) - int(finite.sum())
-        self.lowest = min(self.lowest, float(scores.min()))
-
-    def settle(self, keys: Sequence[Hashable]) -> None:
-        """Append to ``order`` those of the keys (all different) that have been answered and are not in it yet."""
-        find, settled, order = self.index.get, self.settled, self.order
-        if len(keys) > 100 and set(map(type, keys)) == {bytes}:
-            self.settle_entries(np.fromiter(map(find, keys, itertools.repeat(NO_CALL)), np.int64, len(keys)))
+        if not self.stages or self.stages[-1][1] != stage:
+            self.stages.append((first, stage))
+        if type(keys[0]) is tuple:
+            self.index[keys[0]] = first
+        else:
+            self.index.update(zip(keys, range(first, first + count), strict=False))
+        self._rows += rows[:count].data
+        self.settled += bytes([_KNOWN]) * count if stage == REUSED else bytes(count)
+        self.reused += count if stage == REUSED else 0
+        if not full and type(values) is list and math.isfinite(sum(values)):  # the usual case, kept quick
+            scores = values if self.sign > 0 else [-value for value in values]
+            self.scores.fromlist(scores)
+            self.lowest = min(self.lowest, *scores)
             return
-        for key in keys:
-            if settled[entry := find(key, NO_CALL)]:
-                continue
-            if type(key) is tuple:
-                self.settle_entries(np.arange(entry, entry + key[0]))
-            else:
-                settled[entry] = 1
-                order.append(entry)
+        found = np.multiply(values, self.sign)
+        for place, answer in full.items():
+            if place < count:
+                found[place] = self._score(first + place, answer, found[place])
+        for place in np.flatnonzero(np.isinf(found)).tolist():
+            self.failures[first + place] = INFINITE
+        found[failed := ~np.isfinite(found)] = math.inf
+        self.scores.frombytes(found.tobytes())
+        self.nfailed += 0 if stage == REUSED else int(failed.sum())
+        self.lowest = min(self.lowest, float(found.min()))
 
-    def settle_entries(self, entries: Indices) -> None:
+    def _score(self, entry: int, answer: Answer, value: float) -> float:
+        failure = answer.failure
+        if answer.numbers.size:
+            self.answers[entry] = answer
+        if answer.numbers.size and self._reading:
+            try:
+                (value, residuals), failure = self._reading.score(answer), None
+                if residuals is not None and math.isfinite(value):
+                    self.residuals[entry] = residuals
+            except Malformed as error:
+                failure = failure_of(error)
+        if failure:
+            self.failures[entry] = failure
+        return math.nan if failure else value
+
+    @property
+    def is_scalar(self) -> bool:
+        return not self.residuals
+
+    def score_of(self, answer: Answer) -> float:
+        """What an answer would score; NaN if it cannot."""
+        with contextlib.suppress(Malformed):
+            if self._reading and answer.numbers.size:
+                return self._reading.score(answer)[0]
+        return math.nan
+
+    def failure(self, entry: int) -> Failure:
+        return self.failures.get(entry, NAN)
+
+    def answer(self, entry: int) -> Answer:
+        if entry in self.answers:
+            return self.answers[entry]
+        score = self.scores[entry]
+        return Answer(np.array([self.sign * score])) if score < math.inf else Answer(failure=self.failure(entry))
+
+    def batch(self, keys: list[Key], first: int, stop: int, stage: str) -> Batch:
+        """Entries as they are stored: each value as this run's question scored it, with the answer behind it."""
+        values, full = self.sign * np.array(self.scores[first:stop]), {}
+        for entry in (first + np.flatnonzero(np.isinf(values))).tolist():
+            failure = self.failures.get(entry)
+            values[entry - first] = math.inf if failure is INFINITE else math.nan
+            if failure and failure is not INFINITE:
+                full[entry - first] = self.answers.get(entry, Answer())._replace(failure=failure)
+        if self.answers:
+            full = {entry - first: self.answers[entry] for entry in range(first, stop) if entry in self.answers} | full
+        return Batch(keys, self.rows(np.arange(first, stop)), Answers(values.tolist(), full), stage)
+
+    def batches(self) -> Iterator[Batch]:
+        """All entries."""
+        pairs = ((key, entry) for key, entry in self.index.items() if entry and key not in self.aliases)
+        for block, group in itertools.groupby(pairs, lambda pair: pair[0] if type(pair[0]) is tuple else None):
+            keys, entries = zip(*group, strict=True)
+            yield self.batch(list(keys), entries[0], entries[-1] + (block[0] if block else 1), REUSED)
+
+    def alias(self, row: Array, entry: int) -> None:
+        if (key := row.tobytes()) not in self.index:
+            self.index[key] = entry
+            self.aliases.add(key)
+
+    def find(self, row: Array) -> int:
+        """The entry of a row, be it within a block; ``NO_CALL`` if there is none."""
+        entry = self.index.get(row.tobytes(), NO_CALL)
+        if not entry and len(self.index) - len(self.aliases) < len(self.scores):
+            rows = np.frombuffer(self._rows).reshape(-1, self.width)
+            near = np.flatnonzero(rows[1:, 0] == row[0]) + 1
+            entry = int(next(iter(near[(rows[near] == row).all(axis=1)]), NO_CALL))
+        return entry
+
+    def settle(self, keys: Sequence[Key]) -> Indices:
+        """Settle those of the keys (all different) that have been answered. Returns the entries that were not yet."""
+        if any(type(key) is tuple for key in keys):
+            found = [(self.index[key], key[0] if type(key) is tuple else 1) for key in keys if key in self.index]
+            entries = np.concatenate([np.empty(0, dtype=np.int64), *(np.arange(e, e + n) for e, n in found)])
+        else:
+            entries = np.fromiter(map(self.index.get, keys, itertools.repeat(NO_CALL)), np.int64, len(keys))
+        return self.settle_entries(entries)
+
+    def settle_entries(self, entries: Indices) -> Indices:
         flags = np.frombuffer(self.settled, dtype=np.uint8)
-        entries = entries[flags[entries] == 0]
-        flags[entries] = 1
-        self.order.frombytes(entries.astype(np.int64).tobytes())
+        entries = entries[flags[entries] != _SETTLED]
+        flags[entries] = _SETTLED
+        self.order.frombytes(entries[entries > self.reused].astype(np.int64).tobytes())
+        return np.asarray(entries)
+
+    def met(self) -> int:
+        """The entries that the search has asked for, reused ones too."""
+        return self.settled.count(_SETTLED) - 1
+
+    def unsettle(self) -> None:
+        """As it was before any search."""
+        self.settled[1:] = bytes([_KNOWN]) * self.reused + bytes([_WAITING]) * len(self)
+        del self.order[:]
+        while self.aliases:
+            del self.index[self.aliases.pop()]
 
     def entries(self, start: int = 0, stop: int | None = None) -> Indices:
         """A stretch of the settled order."""
         return np.array(self.order[start:stop], dtype=np.int64)
+
+    def known(self) -> Indices:
+        """All that a search may read: the reused entries and the settled ones."""
+        return np.concatenate([np.arange(1, self.reused + 1), self.entries()])
+
+    def spans(self) -> Iterator[tuple[int, int, str]]:
+        """Each unbroken stretch of one stage among the run's own calls: its first entry, its end and the stage."""
+        for (first, stage), (stop, _) in itertools.pairwise([*self.stages, (len(self.scores), "")]):
+            if stage != REUSED:
+                yield first, stop, stage
 
     def rows(self, entries: Indices | list[int]) -> Array:
         return np.frombuffer(self._rows).reshape(-1, self.width).take(entries, axis=0)
@@ -122,10 +228,15 @@ class Ledger:
     def values(self, entries: Indices | list[int]) -> Array:
         return np.frombuffer(self.scores).take(entries)
 
-    def detail(self, entry: int, name: str) -> Any:
-        return self.details.get(entry, {}).get(name)
-
 
 def block_key(rows: Array) -> tuple[int, int, bytes]:
     """A block's length, its checksum and its outer rows."""
     return len(rows), zlib.crc32(rows.data), rows[0].tobytes() + rows[-1].tobytes()
+
+
+def repeat_tag(repeat: int) -> bytes:
+    return repeat.to_bytes(8, "little", signed=True) if repeat else b""
+
+
+def repeat_of(key: bytes, width: int) -> int:
+    return int.from_bytes(key[8 * width :], "little", signed=True)

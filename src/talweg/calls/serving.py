@@ -20,6 +20,8 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from talweg.calls.packing import Package
+from talweg.calls.stopping import Stopper
+from talweg.objectives.answers import Answers
 
 
 def serve(connection: Connection[Any, Any], lifeline: Connection[Any, Any], parent: int, scratch: Path) -> None:
@@ -41,9 +43,9 @@ def serve(connection: Connection[Any, Any], lifeline: Connection[Any, Any], pare
         threadpool_limits(threads)
         connection.send(None)
         while True:
-            outcomes = caller(connection.recv())
+            answers = caller.answer(connection.recv(), Answers([], {}), Stopper())
             sys.stdout.flush()  # the process ends by a kill, which would lose what the model printed
-            connection.send(outcomes)
+            connection.send(answers)
     end_worker(os.getpid(), scratch)
 
 

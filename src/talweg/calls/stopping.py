@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterator
 from types import FrameType
 
-INTERRUPTED, OUT_OF_TIME = "interrupted", "max_time"
+INTERRUPTED, OUT_OF_TIME, OUTAGE, OVERDRAWN = "interrupted", "max_time", "outage", "budget"
 
 
 class Stop(BaseException):

@@ -18,11 +18,10 @@ from typing import Protocol
 
 from joblib.externals.loky.backend import get_context
 
-from talweg.calls.caller import Request
 from talweg.calls.packing import Package
 from talweg.calls.serving import end_worker, serve
 from talweg.errors import RunError
-from talweg.objectives.objective import Failure, Outcomes
+from talweg.objectives.answers import Answers, Failure, Request
 
 _STARTING = threading.Lock()
 
@@ -34,7 +33,7 @@ class Pool(Protocol):
 
     def submit(self, ticket: Hashable, request: Request) -> None: ...
 
-    def collect(self, seconds: float) -> list[tuple[Hashable, Outcomes]]:
+    def collect(self, seconds: float) -> list[tuple[Hashable, Answers]]:
         """What has finished, after waiting up to ``seconds`` for something to."""
 
     def close(self) -> None:
@@ -87,8 +86,8 @@ class Worker:
         with contextlib.suppress(OSError):  # a dead worker shows in the next poll
             self.connection.send(request)
 
-    def poll(self, readable: bool) -> Outcomes | None:
-        """Take in what the process has said; the outcomes if that ends a request."""
+    def poll(self, readable: bool) -> Answers | None:
+        """Take in what the process has said; the answers if that ends a request."""
         try:
             if readable:
                 return self._receive()
@@ -107,7 +106,7 @@ class Worker:
             return self._replace(Failure("timeout", f"no answer within the timeout of {self._timeout:g} s"))
         return None
 
-    def _receive(self) -> Outcomes | None:
+    def _receive(self) -> Answers | None:
         message = self.connection.recv()
         if not self._sent:
             self.connection.send(self._package)
@@ -116,13 +115,13 @@ class Worker:
             raise RunError(f"a worker process could not load the model: {message}; make it importable there")
         else:
             self._loaded, self.request, self.deadline = True, None, math.inf
-        return message if isinstance(message, Outcomes) else None
+        return message if isinstance(message, Answers) else None
 
-    def _replace(self, failure: Failure) -> Outcomes | None:
+    def _replace(self, failure: Failure) -> Answers | None:
         request = self.request
         self.close()
         self._start()
-        return request and Outcomes.of([(math.nan, failure, None)] * len(request.rows))
+        return request and Answers.failed(failure, len(request.rows))
 
     def close(self) -> None:
         if not self.connection.closed:
@@ -152,7 +151,7 @@ class LocalPool:
         self._tickets[worker] = ticket
         worker.submit(request)
 
-    def collect(self, seconds: float) -> list[tuple[Hashable, Outcomes]]:
+    def collect(self, seconds: float) -> list[tuple[Hashable, Answers]]:
         deadline = min(worker.deadline for worker in self._workers)
         seconds = max(0.0, min(seconds, deadline - time.monotonic()))
         readable = wait([worker.connection for worker in self._workers], seconds)
@@ -162,9 +161,9 @@ class LocalPool:
         finished = []
         for worker in self._workers:
             if patrol or worker.connection in readable:
-                outcomes = worker.poll(worker.connection in readable or worker.connection.poll())
-                if outcomes:
-                    finished.append((self._tickets.pop(worker), outcomes))
+                answers = worker.poll(worker.connection in readable or worker.connection.poll())
+                if answers:
+                    finished.append((self._tickets.pop(worker), answers))
         return finished
 
     def close(self) -> None:

@@ -44,7 +44,7 @@ def check(config: Path, /, *, budget: int | None = None, workers: int | None = N
     problem, terminal = loaded.problem, Terminal()
     for warning in problem.warnings:
         terminal.warn(warning)
-    loaded.amend(out=None, max_time=None, budget=problem.budget + _ROOM)
+    loaded.amend(out=None, reuse=[], max_time=None, budget=problem.budget + _ROOM)
     with loaded.located():
         rehearse(problem)
         with Session(loaded.problem, terminal.note) as session, terminal.waiting(session):

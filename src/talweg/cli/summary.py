@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Iterator
 
 from talweg import files
-from talweg.flows.run import Run
+from talweg.flows.run import TrackedRun
 from talweg.reporting import tables
 from talweg.reporting.markup import printable
 from talweg.results.result import Result
@@ -15,7 +15,7 @@ from talweg.results.result import Result
 MAX_FAILURES = 3
 
 
-def summary(run: Run, resume: str) -> str:
+def summary(run: TrackedRun, resume: str) -> str:
     """The estimates, the verdict, what casts doubt on it, and where to look next."""
     result = run.result
     parts = [str(result)]
@@ -43,7 +43,7 @@ def _item(text: str) -> str:
     return textwrap.fill(printable(text), width, initial_indent="  ", subsequent_indent="    ")
 
 
-def _places(run: Run, resume: str) -> Iterator[str]:
+def _places(run: TrackedRun, resume: str) -> Iterator[str]:
     yield f"Report:  {run.out / files.REPORT}"
     if run.logged:
         uri, path = run.tracker.uri, f"#/experiments/{run.tracker.experiment}/runs/{run.result.mlflow_run_id}"

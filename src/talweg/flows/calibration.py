@@ -22,7 +22,7 @@ from talweg import files
 from talweg.config import Config, load_config
 from talweg.errors import InputError, RunError
 from talweg.flows.orchestration import FLOW_NAME
-from talweg.flows.run import Observer, Run, default_folder
+from talweg.flows.run import Observer, TrackedRun, default_folder
 from talweg.results import folder
 
 SERVED_BY = "TALWEG_SERVED_BY"  # the process id of the "talweg serve" that started this run
@@ -55,7 +55,7 @@ def calibration_flow(
     loaded = load_config(config, overrides or {})
     if series:
         _continue_series(loaded)
-    with Run(loaded, log := _FlowLog()) as run:
+    with TrackedRun(loaded, log := _FlowLog()) as run:
         state = run.in_flow()
     result = run.result
     log.note(f"{result}\nReport: {run.out / files.REPORT}")
@@ -80,7 +80,7 @@ def _last_optimum(home: Path, config: Config) -> dict[str, Any] | None:
     """The estimates of the latest run that ended by itself, as far as today's parameters can take them."""
     for path in sorted(home.glob(f"*T*Z*/{files.RESULT}"), key=lambda path: path.parent.name, reverse=True):
         with contextlib.suppress(InputError):
-            if (result := folder.load(path.parent)).stopped not in ("interrupted", "unfinished"):
+            if (result := folder.load(path.parent)).stopped not in ("interrupted", "outage", "unfinished"):
                 return {name: value for name, value in result.params.items() if _fits(config, name, value)} or None
     return None
 

@@ -43,4 +43,4 @@ def with_drift(result: Result, problem: Problem) -> Result:
     moved = listing((words for _, size, words in sorted(moves, reverse=True) if size), most=3) or "nothing"
     advice = " Check what changed in the data or the model." if excess > 1 else ""
     check = Check("drift", bool(excess <= 1), figure, f"Moved since the previous run: {moved}.{advice}")
-    return dataclasses.replace(result, checks=[*result.checks, check])
+    return dataclasses.replace(result, checks=[*(old for old in result.checks if old.name != "drift"), check])

@@ -11,23 +11,23 @@ from typing import Any
 from talweg.calls.stopping import INTERRUPTED
 from talweg.config import Config, load_config
 from talweg.errors import Interrupted
-from talweg.flows.run import Observer, Run, plain_overrides
+from talweg.flows.run import Observer, TrackedRun, plain_overrides
 from talweg.flows.server import Server
 from talweg.results.result import Result
 
 
-def run_config(config: Config, observer: Observer) -> Run:
+def run_config(config: Config, observer: Observer) -> TrackedRun:
     """Run a config to its end or to a signal. A local server starts first: it takes longest."""
     context = sys.modules.get("prefect.context")  # importing Prefect takes a second, which the server can use
     if context and context.FlowRunContext.get():
-        with Run(config, observer) as run:
+        with TrackedRun(config, observer) as run:
             _as_flow(run, observer, None)
         return run
     with contextlib.ExitStack() as stack:
         server = stack.enter_context(Server(url=context.get_settings_context().settings.api.url if context else None))
         if early := server.url:  # a wrong address should show before the trial, which may be long
             stack.enter_context(_connected(early))
-        run = stack.enter_context(Run(config, observer))
+        run = stack.enter_context(TrackedRun(config, observer))
         stopper = run.session.stopper
         if not early and not stopper.reason:
             importlib.import_module("talweg.flows.orchestration")  # while the server is still starting
@@ -46,7 +46,7 @@ def _connected(url: str) -> contextlib.AbstractContextManager[None]:
     return connected(url)
 
 
-def _as_flow(run: Run, observer: Observer, server: Server | None) -> None:
+def _as_flow(run: TrackedRun, observer: Observer, server: Server | None) -> None:
     """The search's own errors go to the caller. Prefect's do not: the search matters more than its record.
 
     There is no ``server`` within the user's own flow, whose connection is the user's to end.

@@ -59,6 +59,7 @@ def _text(value: Any) -> str:
 def figures(result: Result) -> dict[str, float]:
     """The columns by which runs are sorted. A check is 1 if it passed and 0 if not."""
     found = {"value": result.fun, "nfev": result.nfev, "nfailed": result.nfailed, "optima": len(result.optima)}
+    found["reused"] = result.reused
     for name, key in safe_keys(result.params).items():
         if isinstance(result.params[name], int | float):
             found[f"estimate.{key}"] = result.params[name]
@@ -80,22 +81,18 @@ def tags(result: Result) -> dict[str, str]:
 class Curves:
     """The best value against calls: ``best`` of all calls, and ``best.<stage>`` of a stage's own.
 
-    It reads the ledger from another thread than the search's. ``stages`` lists the entries at which a stage begins.
+    It reads the ledger from another thread than the search's.
     """
 
-    def __init__(self, ledger: Ledger, sign: float, stages: Iterable[tuple[int, str]]) -> None:
-        self._ledger, self._sign, self._stages = ledger, sign, list(stages)
-        self._read = 0
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self._sign, self._read = ledger, ledger.sign, 0
         self._lowest: dict[str, float] = {}
-
-    def begin(self, stage: str) -> None:
-        self._stages.append((len(self._ledger) + 1, stage))
 
     def new_points(self) -> Iterator[Point]:
         """Some of the improvements since the last look, and where each curve now ends."""
-        first, stop = self._read + 1, len(self._ledger) + 1
+        first, stop = self._read + 1, len(self._ledger.scores)
         self._read = stop - 1
-        for (begins, stage), (ends, _) in itertools.pairwise([*self._stages, (stop, "")]):
+        for begins, ends, stage in self._ledger.spans():
             begins = max(begins, first)
             scores = np.array(self._ledger.scores[begins : min(ends, stop)])  # a view would stop the ledger growing
             for key in ("best", f"best.{stage}") if scores.size else ():
@@ -104,4 +101,4 @@ class Curves:
                 drops = np.flatnonzero(lowest[1:] < lowest[:-1])
                 for i in sorted({*drops[:: 1 + drops.size // _POINTS].tolist(), scores.size - 1}):
                     if lowest[i + 1] < math.inf:
-                        yield Point(key, self._sign * float(lowest[i + 1]), begins + i)
+                        yield Point(key, self._sign * float(lowest[i + 1]), begins + i - self._ledger.reused)

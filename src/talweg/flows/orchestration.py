@@ -72,7 +72,7 @@ def _quiet() -> Iterator[None]:
 
 
 class FlowRun:
-    """The flow run that is under way. As a ``Runner`` it makes each stage a task."""
+    """The flow run that is under way. Calling it runs a stage as a task."""
 
     def __init__(self, stopper: Stopper) -> None:
         context = FlowRunContext.get()

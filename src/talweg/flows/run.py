@@ -10,7 +10,7 @@ import random
 import re
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -19,7 +19,7 @@ from talweg.calls.stopping import INTERRUPTED
 from talweg.config import Config
 from talweg.flows.drift import with_drift
 from talweg.flows.metrics import Curves
-from talweg.records import StageRun, plain
+from talweg.records import plain
 from talweg.reporting.markup import markdown
 from talweg.reporting.tables import estimates_markdown
 from talweg.results import folder
@@ -56,7 +56,7 @@ def default_folder(config: Config) -> Path:
     return out.relative_to(Path.cwd()) if out.is_relative_to(Path.cwd()) else out
 
 
-class Run:
+class TrackedRun:
     """Entering rehearses, opens the run folder and the MLflow run, and makes the trial; ``conclude`` does the rest."""
 
     result: Result
@@ -81,11 +81,10 @@ class Run:
             self.session = session = stack.enter_context(Session(config.problem, observer.note))
             origin = {"format": 1, "path": str(config.path.absolute()), "overrides": plain_overrides(config)}
             files.write_whole(out / files.CONFIG, lambda path: path.write_text(json.dumps(origin)))
-            self._curves = Curves(session.ledger, config.problem.objective.reading.sign, session.past.stages)
-            self.tracker = Tracker(config, out, self._curves, self._earlier, resumed=session.resumed > 0)
+            self._curves = Curves(session.ledger)
+            self.tracker = Tracker(config, out, self._curves, self._earlier, Ids.read(out))
             stack.push(self._abandon)
             stack.enter_context(observer.watching(session))
-            self._curves.begin("trial")
             with self._clock():
                 session.trial()
             self._stack = stack.pop_all()
@@ -134,7 +133,8 @@ class Run:
     def conclude(self) -> Result:
         """Search, save and log."""
         with self._clock():
-            self.session.search(self._stage)
+            for step in self.session.steps():
+                self.flow_run(*step) if self.flow_run else step.work()
         result = with_drift(self.session.result(), self.config.problem)
         self.result = result = dataclasses.replace(
             result,
@@ -142,6 +142,7 @@ class Run:
             prefect_flow_run_id=self.flow_run.id if self.flow_run else None,
         )
         folder.save(result, self.out.absolute())
+        self.session.raise_if_down(result)
         self.logged = self.tracker.close(result, self.patience)
         if not self.logged:
             self._observer.warn(
@@ -149,13 +150,6 @@ class Run:
                 f"({self.tracker.error}). The result is saved; run the same command again to log it."
             )
         return result
-
-    def _stage(self, stage: str, number: int, work: Callable[[], StageRun | None]) -> None:
-        self._curves.begin(stage)
-        if self.flow_run:
-            self.flow_run(stage, number, work)
-        else:
-            work()
 
 
 def plain_overrides(config: Config) -> dict[str, Any]:

@@ -52,12 +52,13 @@ class Ids:
 class Tracker:
     """Brings MLflow up to date every so often. What fails is tried again, at the latest by the next run.
 
-    ``earlier`` is the run that the folder's last invocation wrote; it goes on if the journal is ``resumed``.
+    ``earlier`` is the run that the folder's last invocation wrote, and ``own`` that of the journal which goes on.
     """
 
-    def __init__(self, config: Config, out: Path, curves: Curves, earlier: Ids, *, resumed: bool) -> None:
-        self._config, self._out, self._curves, self._earlier = config, out, curves, earlier.mlflow_run_id
-        self.ids = Ids(self._earlier if resumed else None, earlier.prefect_flow_run_id)
+    def __init__(self, config: Config, out: Path, curves: Curves, earlier: Ids, own: Ids) -> None:
+        self._config, self._out, self._curves = config, out, curves
+        self._earlier = own.mlflow_run_id or earlier.mlflow_run_id
+        self.ids = Ids(own.mlflow_run_id, earlier.prefect_flow_run_id)
         self.uri, self.experiment, self.error = store.tracking_uri(), "", "it gave no answer in time"
         self._client: MlflowClient | None = None
         self._logged: dict[str, float] = {}  # the latest value of each metric, before this invocation

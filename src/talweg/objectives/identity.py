@@ -79,7 +79,7 @@ def _content(value: Any) -> list[Any]:
         return sorted(map(digest, value))
     if isinstance(value, ModuleType):
         return [value.__name__]
-    if isinstance(value, type) and not _is_own(value):
+    if isinstance(value, type) and not is_own(value):
         return [value.__name__]
     if inspect.isroutine(value) or isinstance(value, functools.partial | type) or _wraps(value):
         return [source_of(value)]
@@ -88,7 +88,7 @@ def _content(value: Any) -> list[Any]:
             array, labels = np.asarray(value), [list(axis) for axis in getattr(value, "axes", ())]
             mask = np.ma.getmask(value) if np.ma.isMaskedArray(value) else None
             return [array.tolist() if array.dtype.hasobject else array, mask, labels]
-    kind = source_of(type(value)) if _is_own(type(value)) else type(value).__name__
+    kind = source_of(type(value)) if is_own(type(value)) else type(value).__name__
     if dataclasses.is_dataclass(value):
         return [kind, {f.name: getattr(value, f.name, None) for f in dataclasses.fields(value)}]
     return [kind, _state(value)]
@@ -120,20 +120,25 @@ def source_of(function: Any) -> Any:
         return function.__name__, source_of(owner if isinstance(owner, type) else type(owner))
     if not isinstance(function, FunctionType | type):
         return getattr(function, "__name__", None) or source_of(type(function))
+    return [text_of(item) for item in reached_from(function)]
+
+
+def reached_from(function: Any) -> list[Any]:
+    """A function or a class, and the user's own that it names, directly or not."""
     found, queue = {id(function)}, [function]
     for item in queue:
         for named in _named_by(item):
-            if id(named) not in found and (_is_own(named) or named.__module__ == function.__module__):
+            if id(named) not in found and (is_own(named) or named.__module__ == function.__module__):
                 found.add(id(named))
                 queue.append(named)
-    return [_text(item) for item in queue]
+    return queue
 
 
 def _wraps(value: Any) -> bool:
     return inspect.getattr_static(value, "__wrapped__", None) is not None
 
 
-def _is_own(item: Any) -> bool:
+def is_own(item: Any) -> bool:
     module = sys.modules.get(item.__module__)
     return module is None or item.__module__ == "__main__" or own_file(module) is not None
 
@@ -144,7 +149,7 @@ def _named_by(item: Any) -> Iterator[Any]:
         named = [part.fget if isinstance(part, property) else part for part in vars(item).values()]
         named += item.__bases__
     else:
-        names = [name for code in _codes(item.__code__) for name in code.co_names]
+        names = names_in(item)
         named = [*map(item.__globals__.get, names), *_decorated_by(item)]
         modules = set()
         for module in named:  # `solver.solve`; the list grows, for `package.solver.solve`
@@ -155,6 +160,10 @@ def _named_by(item: Any) -> Iterator[Any]:
         inner = inspect.unwrap(candidate) if _wraps(candidate) else candidate
         if isinstance(inner, FunctionType | type):
             yield inner
+
+
+def names_in(function: FunctionType) -> list[str]:
+    return [name for code in _codes(function.__code__) for name in code.co_names]
 
 
 def _decorated_by(wrapper: FunctionType) -> Iterator[FunctionType]:
@@ -173,7 +182,7 @@ def _codes(code: CodeType) -> Iterator[CodeType]:
             yield from _codes(constant)
 
 
-def _text(item: Any) -> Any:
+def text_of(item: Any) -> Any:
     if isinstance(item, type):
         return item.__qualname__  # its methods are listed on their own
     # A lambda's source is its whole line, which may also hold the budget.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from dataclasses import dataclass
 from numbers import Real
@@ -10,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from talweg.arrays import Array
+from talweg.arrays import Array, Indices
 from talweg.errors import InputError, brief, listing, suggest
-from talweg.objectives.objective import Details, Malformed
-from talweg.objectives.readings import numbers, sum_of_squares
+from talweg.objectives.answers import Answer, Malformed, Wants, numbers
+from talweg.objectives.readings import sum_of_squares
 from talweg.objectives.targets.columns import read_targets
 from talweg.objectives.targets.matrices import read_matrix
 from talweg.objectives.targets.sheets import locate
-from talweg.objectives.targets.weights import weight_root
+from talweg.objectives.targets.weights import chosen_weights, weight_root
 
 
 @dataclass(eq=False)
@@ -26,12 +25,16 @@ class Moments:
 
     names: tuple[str, ...]
     targets: Array
+    weights: str | Array  # a scheme's name, or the user's own matrix
     root: Array
     covariance: Array | None  # of the targets
     simulation_ratio: float | None  # simulated observations for each one in the data
     warnings: tuple[str, ...] = ()
     kind: str = "moments"
     sign: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._last: tuple[tuple[str, ...], Indices] = (), np.arange(0)  # the names last met, and the targets' places
 
     @classmethod
     def of(cls, targets: Any, covariance: Any = None, weights: Any = None, simulation_ratio: Any = None) -> Moments:
@@ -48,45 +51,61 @@ class Moments:
             covariance = np.diag(table.se**2)
         if ratio and covariance is None:
             notes.append("simulation_ratio: it has no effect unless the targets have standard errors or a covariance")
-        return cls(table.names, table.values, weight_root(weights, table, covariance), covariance, ratio, tuple(notes))
+        weights = chosen_weights(weights, table, covariance)
+        root = weight_root(weights, table, covariance)
+        return cls(table.names, table.values, weights, root, covariance, ratio, tuple(notes))
 
-    def __call__(self, answer: Any, thorough: bool, /) -> tuple[float, Details | None]:
-        if hasattr(answer, "_asdict"):
-            answer = answer._asdict()
-        labelled = hasattr(answer, "items") and not _counts_rows(answer)
-        moments = self._by_name(dict(answer.items())) if labelled else self._in_order(answer)
+    @staticmethod
+    def parse(returned: Any, wants: Wants, /) -> float | Answer:
+        if hasattr(returned, "_asdict"):
+            returned = returned._asdict()
+        if not hasattr(returned, "items") or _counts_rows(returned):
+            return Answer(numbers(returned, "a dict of moments by name"))
+        found, unread = {}, {}
+        for label, value in returned.items():
+            try:
+                found[str(label)] = _moment(label, value)
+            except Malformed as error:  # a model may return more than moments
+                unread[str(label)] = str(error)
+        if not found:
+            raise Malformed(next(iter(unread.values()), "returned no moment; return a dict of moments by name"))
+        return Answer(np.array(list(found.values())), tuple(found), unread=unread)
+
+    def score(self, answer: Answer, /) -> tuple[float, Array | None]:
         with np.errstate(all="ignore"):
-            value, details = sum_of_squares(self.root @ ([moments[name] for name in self.names] - self.targets))
-        return value, details | {"moments": moments}
+            return sum_of_squares(self.root @ (answer.numbers[self._places(answer)] - self.targets))
 
-    def _by_name(self, answer: dict[Any, Any]) -> dict[str, float]:
-        labels = {name: name for name in self.names if name in answer}
-        if len(labels) < len(self.names):
-            labels = locate(self.names, answer)
-        used = set(labels.values())
-        others = [label for label in answer if label not in used]
-        if missing := [name for name in self.names if name not in labels]:
-            advice = "return it, or remove it from the targets"
-            if others:
-                advice = f"among its other moments, {suggest(missing[0], map(str, others))}"
-            raise Malformed(f"returned no moment for the target {listing(map(repr, missing))}; {advice}")
-        moments = {name: _moment(name, answer[label]) for name, label in labels.items()}
-        for label in others:
-            with contextlib.suppress(Malformed):  # a model may return more than moments
-                moments[str(label)] = _moment(label, answer[label])
-        return moments
+    def by_name(self, answer: Answer) -> dict[str, float]:
+        """The targeted moments in the targets' order, and then the others."""
+        places = self._places(answer)
+        others = dict(enumerate(answer.names or ()))
+        names = dict(zip(places.tolist(), self.names, strict=True))
+        return {name: float(answer.numbers[place]) for place, name in (names | others | names).items()}
 
-    def _in_order(self, answer: Any) -> dict[str, float]:
-        values = numbers(answer, "a dict of moments by name")
-        if values.size != len(self.names):
-            raise Malformed(
-                f"returned {values.size} unnamed numbers for {len(self.names)} targets; "
-                f"return a dict by name, or one number each for {listing(self.names)}"
-            )
-        return dict(zip(self.names, values.tolist(), strict=True))
+    def _places(self, answer: Answer) -> Indices:
+        """Where each target's moment stands in an answer."""
+        if answer.names is None:
+            if answer.numbers.size != len(self.names):
+                raise Malformed(
+                    f"returned {answer.numbers.size} unnamed numbers for {len(self.names)} targets; "
+                    f"return a dict by name, or one number each for {listing(self.names)}"
+                )
+            return np.arange(len(self.names))
+        if answer.names != self._last[0]:
+            labels = locate(self.names, (*answer.names, *answer.unread))
+            if missing := [name for name in self.names if name not in labels]:
+                advice = "return it, or remove it from the targets"
+                if others := sorted({*answer.names, *answer.unread} - set(labels.values())):
+                    advice = f"among its other moments, {suggest(missing[0], others)}"
+                raise Malformed(f"returned no moment for the target {listing(map(repr, missing))}; {advice}")
+            for label in answer.unread.keys() & labels.values():
+                raise Malformed(answer.unread[label])
+            places = {label: place for place, label in enumerate(answer.names)}
+            self._last = answer.names, np.array([places[labels[name]] for name in self.names])
+        return self._last[1]
 
     def identity(self) -> Any:
-        return self.kind, self.names, self.targets, self.root
+        return self.kind, self.names, self.targets, self.weights, self.covariance, self.simulation_ratio
 
 
 def _counts_rows(answer: Any) -> bool:

@@ -14,12 +14,14 @@ from typing import IO, Any
 
 from talweg.arrays import Array
 from talweg.errors import InputError, brief, suggest
+from talweg.objectives.answers import MAX_ERROR_TEXT, Malformed, ModelFailed
 from talweg.objectives.identity import file_digest
-from talweg.objectives.objective import MAX_ERROR_TEXT, Malformed, ModelFailed
 from talweg.objectives.text import decoded, parse_answer
 from talweg.space.parameters import Parameters
 
 MAX_ANSWER = 20_000_000  # bytes
+_LONGEST_SCRIPT = 200_000  # bytes
+_FILE_NAME = re.compile(r"(?<![\w./-])[\w./-]{1,200}\.[A-Za-z]\w{0,7}\b")
 _OWN = ("parameters", "output", "folder")
 _PLACEHOLDER = re.compile(r"\{(\{\w+\})\}|(\$?)\{([^{}]+)\}")  # {{name}} stands for {name} itself
 
@@ -48,6 +50,18 @@ class Program:
     def files(self) -> list[Path]:
         """The files beside the config that the command names, which a worker on another machine needs."""
         return [path for part, path in self._files.items() if not Path(part).is_absolute()]
+
+    def mentioned(self) -> list[Path]:
+        """The files in the config's folder that the command names in passing, or that its scripts name."""
+        found, texts = dict.fromkeys(self._files.values()), [" ".join(self.command).replace("{folder}/", " ")]
+        texts += map(_script, found)
+        for text in texts:  # the list grows
+            names = (name.split("/") for name in _FILE_NAME.findall(text))  # each may begin with a variable
+            for path in (self.folder.joinpath(*parts[first:]) for parts in names for first in (0, 1)):
+                if path not in found and os.path.isfile(path):  # noqa: PTH113 (never raises)
+                    found[path] = None
+                    texts.append(_script(path))
+        return list(found)
 
     def _placeholders(self) -> set[str]:
         known, used = [*_OWN, *self._parameters.names, *self._fixed], set()
@@ -118,6 +132,16 @@ class Program:
 
     def identity(self) -> Any:
         return self.command, [file_digest(path) for path in self._files.values()]
+
+
+def _script(path: Path) -> str:
+    """The text of a file, unless it is large or binary."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(_LONGEST_SCRIPT)
+    except OSError:
+        return ""
+    return "" if b"\0" in content or len(content) == _LONGEST_SCRIPT else decoded(content)
 
 
 def _is_argument(argument: Any) -> bool:

@@ -1,34 +1,33 @@
-"""How a number, a likelihood or a vector of residuals becomes the value to minimise."""
+"""The question's side of an objective: how a number, a likelihood or residuals become the value to minimise."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.errors import brief
-from talweg.objectives.objective import Details, Malformed
+from talweg.objectives.answers import Answer, Malformed, Wants, described, numbers
 
 
-def numbers(answer: Any, due: str) -> Array:
-    """A model's answer as a flat array of its own. A complex or masked entry counts as NaN."""
-    try:
-        array = np.ma.filled(answer.astype(float), np.nan) if np.ma.isMaskedArray(answer) else np.asarray(answer)
-        if array.dtype.kind == "O" and not any(isinstance(item, str | None) for item in array.flat):
-            array = array.astype(float)
-    except (TypeError, ValueError, OverflowError):
-        array = np.empty(0)
-    if array.dtype.kind == "c":
-        array = np.where(array.imag == 0, array.real, np.nan)
-    if array.dtype.kind not in "fiub" or array.size == 0:
-        raise Malformed(f"returned {_described(answer)} where {due} is due; check its return statement")
-    return array.astype(float).ravel()
+class Reading(Protocol):
+    kind: str  # value, likelihood, residuals or moments
+    sign: float  # the user's value is sign * the value that is minimised
+
+    @staticmethod
+    def parse(returned: Any, wants: Wants, /) -> float | Answer:
+        """Runs where the model does, so it must not depend on the question."""
+
+    def score(self, answer: Answer, /) -> tuple[float, Array | None]:
+        """The value to minimise and, for a sum of squares, the residuals. Raises ``Malformed``."""
+
+    def identity(self) -> Any:
+        """All that shapes the value or the standard errors, as it was given: the same on every processor."""
 
 
-def _described(answer: Any) -> str:
-    return "None" if answer is None else f"{brief(answer)} (a {type(answer).__name__})"
+def is_scalar(kind: str) -> bool:
+    return kind in ("value", "likelihood")
 
 
 @dataclass
@@ -38,16 +37,18 @@ class Value:
     sign: float = 1.0
     kind: str = "value"
 
-    def __call__(self, answer: Any, thorough: bool, /) -> tuple[float, Details | None]:
-        if not isinstance(answer, float):
-            array = numbers(answer, "a number")
-            if array.size > 1:
-                raise Malformed(
-                    f"returned a vector of {array.size} numbers, {_described(answer)}, where one number is due; "
-                    "sum them, or use least_squares for residuals"
-                )
-            answer = array[0]
-        return self.sign * float(answer), None
+    @staticmethod
+    def parse(returned: Any, wants: Wants, /) -> float | Answer:
+        array = numbers(returned, "a number")
+        if array.size > 1:
+            raise Malformed(
+                f"returned a vector of {array.size} numbers, {described(returned)}, where one number is due; "
+                "sum them, or use least_squares for residuals"
+            )
+        return float(array[0])
+
+    def score(self, answer: Answer, /) -> tuple[float, Array | None]:
+        return self.sign * _total(answer.numbers), None
 
     def identity(self) -> Any:
         return self.kind, self.sign
@@ -59,10 +60,10 @@ class Likelihood(Value):
 
     kind: str = "likelihood"
 
-    def __call__(self, answer: Any, thorough: bool, /) -> tuple[float, Details | None]:
-        terms = self.sign * numbers(answer, "a number, or one for each observation,")
-        with np.errstate(all="ignore"):
-            return float(terms.sum()), {"contributions": terms} if thorough and terms.size > 1 else None
+    @staticmethod
+    def parse(returned: Any, wants: Wants, /) -> float | Answer:
+        terms = numbers(returned, "a number, or one for each observation,")
+        return Answer(terms) if wants.terms and terms.size > 1 else _total(terms)
 
 
 @dataclass
@@ -71,10 +72,19 @@ class Residuals(Value):
 
     kind: str = "residuals"
 
-    def __call__(self, answer: Any, thorough: bool, /) -> tuple[float, Details | None]:
-        return sum_of_squares(numbers(answer, "a vector of residuals"))
+    @staticmethod
+    def parse(returned: Any, wants: Wants, /) -> float | Answer:
+        return Answer(numbers(returned, "a vector of residuals"))
+
+    def score(self, answer: Answer, /) -> tuple[float, Array | None]:
+        return sum_of_squares(answer.numbers)
 
 
-def sum_of_squares(residuals: Array) -> tuple[float, Details]:
-    with np.errstate(all="ignore"):
-        return float(np.square(residuals).sum()), {"residuals": residuals}
+@np.errstate(all="ignore")
+def _total(terms: Array) -> float:
+    return float(terms.sum())
+
+
+@np.errstate(all="ignore")
+def sum_of_squares(residuals: Array) -> tuple[float, Array]:
+    return float(np.square(residuals).sum()), residuals

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from talweg.reporting import canvas
 from talweg.reporting.canvas import GREY, INK, STAGE_COLOURS
-from talweg.reporting.search_plots import NothingToPlot
+from talweg.reporting.scales import NothingToPlot
 
 if TYPE_CHECKING:
     from talweg.results.result import Result

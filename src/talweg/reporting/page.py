@@ -43,7 +43,7 @@ def figures(result: Result, problems: list[str]) -> Iterator[tuple[str, Figure, 
     """The figures that apply, with each one's SVG. One that cannot be drawn is noted in ``problems``."""
     from talweg import plots
     from talweg.reporting.canvas import rendered
-    from talweg.reporting.search_plots import NothingToPlot
+    from talweg.reporting.scales import NothingToPlot
 
     # With equal bars the table says it all, and with one parameter the landscape does.
     needless = {"optima": len({optimum.hits for optimum in result.optima}) < 2, "slices": len(result.params) < 2}

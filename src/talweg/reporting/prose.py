@@ -16,7 +16,7 @@ from talweg.reporting.table import shown, shown_value
 if TYPE_CHECKING:
     from talweg.results.result import Result
 
-UNFINISHED = ("interrupted", "max_time", "unfinished")
+UNFINISHED = ("interrupted", "max_time", "outage", "unfinished")
 _HEADLINES = {
     "agree": "Independent starts agree",
     "several_optima": "Several points are equally good",
@@ -33,6 +33,7 @@ _ENDINGS = {
     "confirmed": "once confirmed",
     "finished": "search complete",
     "max_time": "out of time",
+    "outage": "the model stopped working",
     "unfinished": "not yet",
 }
 _METHODS = {  # as a paper would call them; any other keeps its name
@@ -98,6 +99,7 @@ def summary(result: Result) -> str:
     failed = f", of which {result.nfailed:,} failed" if result.nfailed else ""
     extreme = "Highest" if result.settings["maximize"] else "Lowest"
     value = f"{extreme} {objective(result)}: {shown_value(result.fun)} after {counted(result.nfev, 'call')}{failed}."
+    value += f" It reused {counted(result.reused, 'earlier answer')}." if result.reused else ""
     width = min(100, shutil.get_terminal_size((100, 0)).columns)
     verdict = textwrap.fill(printable(f"Verdict: {result.verdict}. {result.message}"), width)
     return f"{value}\n{verdict}\n\n{tables.estimates(result).text()}".rstrip()
@@ -131,6 +133,8 @@ def _method(result: Result) -> Iterator[str]:
     failed = f", of which {result.nfailed:,} failed" if result.nfailed else ""
     cut = ", and was stopped before its end" if result.stopped in UNFINISHED else ""
     yield f"It took {counted(result.nfev, 'evaluation')} of the model{failed}{cut}."
+    if result.reused:
+        yield f"It also used {counted(result.reused, 'evaluation')} from earlier runs of the same model."
 
 
 def _findings(result: Result) -> Iterator[str]:

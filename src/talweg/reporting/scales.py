@@ -36,11 +36,17 @@ def lowest_in_cells(cells: Indices, gaps: Array) -> Indices:
     return ties[np.unique(cells[ties], return_index=True)[1]]
 
 
+class NothingToPlot(ValueError):
+    """The result has nothing of the kind that this figure shows."""
+
+
 class Calls:
     """The history as arrays. A call's ``gap`` is how much worse it is than the best; NaN if it failed."""
 
     def __init__(self, result: Result) -> None:
         self.result, self.history = result, result.history
+        if not self.history["value"].notna().any():
+            raise NothingToPlot("this run made no call that succeeded; its answers were reused")
         self.sign = -1.0 if result.settings["maximize"] else 1.0
         self.gaps = self.gap(self.history["value"].to_numpy())
         self.failed: Mask = np.isnan(self.gaps)

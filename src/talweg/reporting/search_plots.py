@@ -9,17 +9,13 @@ from matplotlib.figure import Figure
 
 from talweg.reporting import canvas
 from talweg.reporting.canvas import GREY, INK, STAGE_COLOURS
-from talweg.reporting.scales import Calls, Height, thinned
+from talweg.reporting.scales import Calls, Height, NothingToPlot, thinned
 from talweg.reporting.table import shown_value
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
 
 MAX_OPTIMA, MAX_CHAINS, MAX_POINTS = 20, 12, 400
-
-
-class NothingToPlot(ValueError):
-    """The result has nothing of the kind that this figure shows."""
 
 
 @canvas.styled()

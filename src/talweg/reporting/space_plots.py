@@ -14,8 +14,7 @@ from matplotlib.figure import Figure
 from talweg.arrays import Array, Indices
 from talweg.reporting import canvas, tables
 from talweg.reporting.canvas import FAILED, INK, STAGE_COLOURS
-from talweg.reporting.scales import Calls, Height, Ruler, lowest_in_cells, thinned
-from talweg.reporting.search_plots import NothingToPlot
+from talweg.reporting.scales import Calls, Height, NothingToPlot, Ruler, lowest_in_cells, thinned
 
 if TYPE_CHECKING:
     from talweg.results.result import Result

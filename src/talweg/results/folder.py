@@ -17,9 +17,10 @@ import filelock
 import numpy as np
 import pydantic
 
-from talweg.calls import journal
-from talweg.errors import InputError, RunError, brief
-from talweg.files import EXHIBITS, HISTORY, OWN_FILES, PROFILES, REPORT, RESULT, TRACES, write_whole
+from talweg.calls import journal, store
+from talweg.calls.store import Stored
+from talweg.errors import InputError, RunError
+from talweg.files import EARLIER, EXHIBITS, HISTORY, OWN_FILES, PROFILES, REPORT, RESULT, TRACES, write_whole
 from talweg.results import unfinished
 from talweg.results.result import FORMAT, Result, held
 
@@ -52,14 +53,45 @@ def set_aside(folder: Path) -> Path:
     folder = folder.resolve()
     olds = (folder.with_name(f"{folder.name}.old-{n}") for n in itertools.count(1))
     old = next(old for old in olds if not old.exists())
+    return move_run(folder, old, (EARLIER,))
+
+
+def shelve(folder: Path) -> Path:
+    """Move a run to ``earlier/N`` within its folder, where later runs reuse its answers."""
+    return move_run(folder, folder / EARLIER / str(1 + max(map(int, _shelved(folder)), default=0)))
+
+
+def move_run(source: Path, target: Path, also: tuple[str, ...] = ()) -> Path:
     try:
-        old.mkdir()
-        for name in (*OWN_FILES, journal.NAME):  # the journal last: if this is cut short, it happens again
-            if (folder / name).exists():
-                (folder / name).rename(old / name)
+        target.mkdir(parents=True, exist_ok=True)
+        for name in (*also, *OWN_FILES, journal.NAME):  # the journal last: if this is cut short, it happens again
+            if (source / name).exists():
+                (source / name).rename(target / name)
     except OSError as error:
-        raise RunError(f"cannot move the earlier run to {old}: {error.strerror}; choose another folder") from None
-    return old
+        raise RunError(f"cannot move the earlier run to {target}: {error.strerror}; choose another folder") from None
+    with contextlib.suppress(OSError):
+        source.rmdir()  # only a shelf is empty now: a run folder holds its lock
+    return target
+
+
+def _shelved(folder: Path) -> list[str]:
+    return sorted((path.name for path in (folder / EARLIER).glob("*") if path.name.isdecimal()), key=int)
+
+
+def stored_runs(folder: Path) -> list[Stored]:
+    """The runs of a folder, the latest last."""
+    paths = [*(folder / EARLIER / name / journal.NAME for name in _shelved(folder)), folder / journal.NAME]
+    return [store.read(path) for path in paths if path.exists()]
+
+
+def finished(folder: Path) -> Result | None:
+    """The result that was last saved, if it can be read."""
+    try:
+        return _with_profiles(_stored(folder), folder)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 def save(result: Result, folder: Path) -> None:
@@ -112,18 +144,14 @@ def load(folder: str | os.PathLike[str]) -> Result:
     path = folder / journal.NAME
     if not path.exists() and not (folder / RESULT).exists():
         raise InputError(f"there is no run in {folder}; give the folder of a run, such as runs/<name>")
-    try:
-        result = _stored(folder)
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        if not path.exists():
-            raise InputError(f"cannot read the result in {folder} ({brief(error, 120)}); run it again") from None
-        result = None
+    result = finished(folder)
+    if result is None and not path.exists():
+        raise InputError(f"cannot read the result in {folder}, and there is no journal; run it again")
     if result is None or (path.exists() and unfinished.most_calls(path) > result.nfev):
-        so_far = unfinished.from_journal(path)
+        so_far = _with_profiles(unfinished.from_journal(path), folder)
+        so_far = dataclasses.replace(so_far, _runs=functools.partial(stored_runs, folder.absolute()))
         result = result if result and result.nfev >= so_far.nfev else so_far
-    return _with_profiles(result, folder)
+    return result
 
 
 def _stored(folder: Path) -> Result:
@@ -133,7 +161,7 @@ def _stored(folder: Path) -> Result:
     stored: dict[str, Any] = json.loads((folder / RESULT).read_text(encoding="utf-8-sig"))
     if stored["format"] > FORMAT:
         raise InputError(f"{folder / RESULT} has format {stored['format']}; upgrade talweg to open it")
-    hints = get_type_hints(Result, localns={"pd": pd}, include_extras=True)
+    hints = get_type_hints(Result, localns={"pd": pd, "Stored": Stored}, include_extras=True)
     names = [field.name for field in dataclasses.fields(Result) if field.name in stored and field.name != "x"]
     fields = {name: pydantic.TypeAdapter(hints[name]).validate_python(stored[name]) for name in names}
     history = _read(folder / HISTORY)
@@ -141,6 +169,7 @@ def _stored(folder: Path) -> Result:
     return Result(
         x=np.array(stored["x"], dtype=float),
         **fields,
+        _runs=functools.partial(stored_runs, folder.absolute()),
         _history=functools.partial(_lost_history, folder.absolute()) if history is None else held(history),
         _traces=held({method: table for method, table in tables.items() if table is not None}),
     )

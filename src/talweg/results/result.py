@@ -17,7 +17,10 @@ from talweg.records import Check, FailureGroup, Figure, Inference, MomentFit, Op
 if TYPE_CHECKING:
     import pandas as pd
 
+    from talweg.calls.store import Stored
+
 FORMAT = 1
+COMPLETE = ("budget", "confirmed", "finished")  # the reasons for which a run ends by itself
 
 
 def profile_table(rows: Iterable[tuple[str, float, float, bool]] = ()) -> pd.DataFrame:
@@ -43,7 +46,7 @@ class Result:
     nfailed: int
     verdict: str
     message: str  # the verdict in words, with what to do next
-    stopped: str  # budget, confirmed, finished, max_time, interrupted, or unfinished if read from a journal
+    stopped: str  # budget, confirmed, finished, max_time, interrupted, outage, or unfinished if read from a journal
     optima: list[Optimum]
     unseen_share: Figure  # of the space, estimated, that leads to an optimum not yet seen
     unidentified: list[str]
@@ -60,6 +63,8 @@ class Result:
     versions: dict[str, str]
     mlflow_run_id: str | None = None
     prefect_flow_run_id: str | None = None
+    reused: int = 0  # answers of earlier runs that were known from the start; they are not in nfev or the history
+    _runs: Callable[[], list[Stored]] = field(kw_only=True, default=list)  # what `reuse` takes
     # Tables are built on first use: a history can have millions of rows.
     _history: Callable[[], pd.DataFrame] = field(kw_only=True)
     _traces: Callable[[], dict[str, pd.DataFrame]] = field(kw_only=True)
@@ -123,4 +128,5 @@ class Result:
     def __getstate__(self) -> dict[str, Any]:
         """The tables go along, built: what builds them holds the whole run, and perhaps the model."""
         state = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return state | {name: held(getattr(self, name[1:])) for name in state if name.startswith("_")}
+        tables = {name: held(getattr(self, name[1:])) for name in ("_history", "_traces", "_profiles")}
+        return state | tables | {"_runs": held(self._runs())}

@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from talweg.calls import journal
-from talweg.calls.history import STAGES, failure_groups, history_table
-from talweg.calls.ledger import Ledger
+from talweg.calls import store
+from talweg.calls.history import failure_groups, history_table, stage_runs
 from talweg.errors import InputError
-from talweg.records import StageRun
 from talweg.results.result import Result, held
 from talweg.space.parameters import Parameters
 
@@ -31,6 +26,8 @@ def most_calls(path: Path) -> int:
 
 
 def _calls_in(line: bytes) -> int:
+    if b'"stage":"reused"' in line[:40]:
+        return 0
     if b'"block":' not in line[:60]:
         return b'"stage":' in line[:30]
     first = line.find(b'"values":"') + len(b'"values":"')
@@ -38,23 +35,22 @@ def _calls_in(line: bytes) -> int:
 
 
 def from_journal(path: Path) -> Result:
-    header = journal.read_header(path) or {}
+    stored = store.read(path)
+    header = stored.run
     if "parameters" not in header:
         raise InputError(f"{path} does not begin as a journal does; run the same command again to resume")
     parameters = Parameters(header["parameters"])
-    ledger = Ledger(parameters.width)
-    stages, searches = journal.replay(path, ledger)
-    if ledger.lowest == math.inf or not searches:
+    ledger = stored.ledger(parameters.width)
+    entries = np.arange(ledger.reused + 1, len(ledger.scores))
+    if ledger.values(entries).min(initial=math.inf) == math.inf or "settings" not in header:
         calls = f"{ledger.nfailed:,} failed" if ledger.nfailed else "none has ended"
         raise InputError(f"no call in {path.parent} has succeeded yet ({calls}); wait for the run, or start it again")
-    settings, entries = searches[-1]["settings"], np.arange(1, len(ledger) + 1)
-    sign = -1.0 if settings["maximize"] else 1.0
-    row = ledger.row(int(entries[ledger.values(entries).argmin()]))
-    places = [(entry - 1, stage) for entry, stage in stages]
+    settings, best = header["settings"], int(entries[ledger.values(entries).argmin()])
+    row = ledger.row(best)
     return Result(
         x=row.copy(),
         params=parameters.named(row),
-        fun=sign * ledger.lowest,
+        fun=ledger.sign * ledger.scores[best],
         nfev=len(ledger),
         nfailed=ledger.nfailed,
         verdict="unconfirmed",
@@ -64,7 +60,7 @@ def from_journal(path: Path) -> Result:
         unseen_share=math.nan,
         unidentified=[],
         checks=[],
-        stages=list(_stage_runs(ledger, stages, settings, sign)),
+        stages=list(stage_runs(ledger, settings, len(ledger))),
         failures=failure_groups(ledger, entries, parameters),
         standard_errors={},
         inference=None,
@@ -73,21 +69,7 @@ def from_journal(path: Path) -> Result:
         parameters=header["parameters"],
         settings=settings,
         model_hash=header["model_hash"],
-        versions=searches[-1]["versions"],
-        _history=held(history_table(ledger, entries, places, parameters, sign)),
+        versions=header["versions"],
+        _history=held(history_table(ledger, entries, parameters)),
         _traces=dict,
     )
-
-
-def _stage_runs(
-    ledger: Ledger, stages: list[tuple[int, str]], settings: dict[str, Any], sign: float
-) -> Iterator[StageRun]:
-    """The journal does not number the rounds: one begins wherever the order of the stages starts over."""
-    number, before = 0, len(STAGES)
-    for (first, stage), (stop, _) in itertools.pairwise([*stages, (len(ledger) + 1, "")]):
-        if stage in ("trial", "check"):
-            continue
-        number, before = number + (STAGES.index(stage) <= before), STAGES.index(stage)
-        lowest = min(ledger.scores[first:stop])
-        method = (settings[stage] or {}).get("method", "")
-        yield StageRun(stage, method, stop - first, sign * lowest if lowest < math.inf else math.nan, number)

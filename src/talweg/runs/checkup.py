@@ -12,6 +12,7 @@ from talweg.calls.stopping import INTERRUPTED, Stop
 from talweg.runs.session import Session
 from talweg.calls.history import failure_groups, failure_region
 from talweg.records import FailureGroup
+from talweg.objectives.answers import Wants
 from talweg.stages.base import Tracked
 from talweg.stages.scan.samples import Random
 from talweg.analysis.verdict import probes
@@ -31,23 +32,23 @@ class Checkup(NamedTuple):
 
 def check_up(session: Session) -> Checkup:
     """Raises ``RunError`` if no point can be evaluated."""
-    archive, ledger, problem = session.archive, session.ledger, session.problem
+    context, ledger, problem = session.context, session.ledger, session.problem
     began = time.perf_counter()
     session.trial()
-    side_by_side = min(problem.settings.workers, archive.width)
+    side_by_side = min(problem.settings.workers, context.width)
     seconds = (time.perf_counter() - began) / max(len(ledger), 1)
     failing, texture = math.nan, None
     with contextlib.suppress(Stop):
         count = min(MOST_POINTS, max(2 * side_by_side, int(SECONDS / seconds)))
         before, began = len(ledger), time.perf_counter()
-        if archive.dim:
-            archive.run("trial", [Lane([archive.job(Random(count), count)], count)])
+        if context.dim:
+            context.run("trial", [Lane([context.job(Random(count), count)], count)])
         if made := len(ledger) - before:  # timed anew, now that the workers are up and the model's imports are done
             seconds = (time.perf_counter() - began) / math.ceil(made / problem.settings.workers)
         failing = ledger.nfailed / max(len(ledger), 1)
-        if problem.space.continuous.size and not archive.noise and archive.lowest < math.inf:
-            job = archive.errand(lambda task: Tracked(task).run(probes.surroundings, smooth=True), archive.best)
-            archive.run("check", [Lane([job], archive.left)])
+        if problem.space.continuous.size and not context.evidence.noise and context.lowest < math.inf:
+            job = context.probe(lambda task: Tracked(task).run(probes.surroundings, smooth=True), context.best, Wants())
+            context.run("check", [Lane([job], context.left)])
             texture = job.answer.texture if job.done else None
     if session.stopper.reason == INTERRUPTED:
         raise KeyboardInterrupt
@@ -58,6 +59,6 @@ def check_up(session: Session) -> Checkup:
         failing=failing,
         failures=failure_groups(ledger, entries, problem.parameters),
         failure_region=failure_region(ledger, entries, problem.parameters) if ledger.nfailed else "",
-        noise=archive.noise if archive.repeated else None,
+        noise=context.evidence.noise if context.evidence.repeated else None,
         texture=texture,
     )

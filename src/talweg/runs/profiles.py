@@ -13,10 +13,13 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import InputError, Interrupted, RunError
-from talweg.calls import journal
+from talweg.calls import journal, store
 from talweg.calls.lanes import Job
 from talweg.calls.stopping import INTERRUPTED, Stop
-from talweg.search.archive import Archive, Start
+from talweg.search.context import Context, given
+from talweg.objectives.answers import Wants
+from talweg.search.candidates import Start
+from talweg.search.rules import RULES
 from talweg.runs.session import Session
 from talweg.problem import Problem
 from talweg import files
@@ -44,20 +47,22 @@ def profile(problem: Problem, result: Result, run: Path, budget: int, notify: Ca
     if problem.model_hash != result.model_hash:
         raise InputError(f"the model, its data or its bounds have changed since the run in {run}; run it again first")
     own = copy.copy(problem)
-    draws = (journal.read_header(run / journal.NAME) or {}).get("draws", result.settings["seed"])
-    changes = {"out": run / files.PROFILES, "budget": budget, "seed": draws, "fresh": False, "max_time": None}
+    draws = store.read(run / journal.NAME).run.get("draws", result.settings["seed"])
+    changes = {"out": run / files.PROFILES, "budget": budget, "seed": draws, "fresh": False, "reuse": [], "max_time": None}
     own.settings, own.budget = problem.settings.model_copy(update=changes), budget
     with Session(own, notify) as session:
-        archive, points = session.archive, list[_Point]()
+        session.evaluator.stored = 0  # stored calls answer whatever asks for them, in any order
+        session.context.after_batch = lambda jobs: None
+        context, points = session.context, list[_Point]()
         # The journal is replayed whatever the budget; the evaluator still allows no call beyond it.
-        archive.budget = max(budget, session.resumed, len(session.ledger.order) + 1)
+        context.budget = max(budget, session.resumed, len(session.ledger.order) + 1)
         try:
-            jobs = _jobs(archive, result, points)
-            archive.spend("polish", jobs, archive.left, len(jobs))
+            jobs = _jobs(context, result, points)
+            context.spend("polish", jobs, context.left, len(jobs))
             finished = all(job.done for job in jobs)
         except Stop:
             finished = False
-        rows = _rows(archive, result, points)
+        rows = _rows(context, result, points)
         folder.save_profiles(profile_table(rows), run)
         if session.stopper.reason == INTERRUPTED:
             raise Interrupted(f"interrupted after {len(session.ledger):,} calls; the same command resumes the profiles")
@@ -65,33 +70,29 @@ def profile(problem: Problem, result: Result, run: Path, budget: int, notify: Ca
         notify(f"The profiles have {len(rows):,} points, from {len(session.ledger):,} calls.{more}")
 
 
-def _jobs(archive: Archive, result: Result, points: list[_Point]) -> list[Job]:
+def _jobs(context: Context, result: Result, points: list[_Point]) -> list[Job]:
     """One walk from the estimate for each side of each number that is free to move."""
-    space = archive.space
+    space = context.space
     numbers = [(p.name, cells.start) for p, cells in space.parameters if p.type in ("real", "integer")]
     axes = {name: space.free.tolist().index(column) for name, column in numbers if column in space.free}
     if not axes:
         raise InputError("this run has no free real or integer parameter to profile; leave out --profile")
-    estimate = Job(_once(result.x[None]), in_rows=True)
-    archive.spend("polish", [estimate], 1, 1)
-    if archive.value(estimate) == math.inf:
+    estimate = given(result.x[None], wants=Wants(gradient=True))
+    context.spend("polish", [estimate], 1, 1)
+    if context.value(estimate) == math.inf:
         raise RunError("the model now fails at the estimate; mend it, which talweg check can help with")
-    start, centre = Start(estimate.best, None), archive.points([estimate.best])[0]
+    start, centre = Start(estimate.best, None), context.points([estimate.best])[0]
     jobs = []
     for name, axis in axes.items():
         for side in (-1, 1):
-            stops = _stops(archive, centre, axis, side, result.standard_errors.get(name, math.nan))
-            jobs.append(archive.errand(functools.partial(_walk, name, axis, stops, points), start))
+            stops = _stops(context, centre, axis, side, result.standard_errors.get(name, math.nan))
+            jobs.append(context.probe(functools.partial(_walk, name, axis, stops, points), start, Wants(gradient=True)))
     return jobs
 
 
-def _once(rows: Array) -> Search:
-    yield rows
-
-
-def _stops(archive: Archive, centre: Array, axis: int, side: int, error: float) -> list[float]:
+def _stops(context: Context, centre: Array, axis: int, side: int, error: float) -> list[float]:
     """Where to hold a coordinate, going outwards. An open side of the cube stands for infinity and is never met."""
-    space, counts = archive.space, side * np.arange(1, STEPS + 1)
+    space, counts = context.space, side * np.arange(1, STEPS + 1)
     shift = next((part.shift for part in space.discrete if part.coordinates.start == axis), None)
     if shift:
         stops = [shift(centre[axis], count) for count in counts.tolist()]
@@ -139,8 +140,8 @@ def _capped(search: Search, calls: int) -> Search:
         values = yield batch
 
 
-def _rows(archive: Archive, result: Result, points: list[_Point]) -> list[tuple[str, float, float, bool]]:
-    space, sign = archive.space, archive.problem.objective.reading.sign
+def _rows(context: Context, result: Result, points: list[_Point]) -> list[tuple[str, float, float, bool]]:
+    space, sign = context.space, context.problem.reading.sign
     rows = {(point.name, result.params[point.name]): (result.fun, True) for point in points}
     for point in sorted(points, key=lambda point: -point.best.value):  # of two visits, the better comes last
         at = space.parameters.named(space.from_cube(point.best.point[None])[0])[point.name]

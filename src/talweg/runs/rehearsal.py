@@ -43,7 +43,7 @@ class _Bowl:
 
 def rehearse(problem: Problem) -> None:
     """Run every configured stage and write every output to a scratch folder. The model is not called."""
-    gaps, given = problem.objective.has_residuals, problem.settings
+    gaps, given = problem.has_residuals, problem.settings
     kept = {name: getattr(given, name) for name in ("constraints", "fixed", "seed")}
     settings = Settings.of(kept | {"budget": 4 * CALLS, "rounds": 1})
     stand_in = Problem(
@@ -65,12 +65,12 @@ def rehearse(problem: Problem) -> None:
 
 
 def _try_stage(session: Session, role: str, stage: Stage, budget: int) -> None:
-    archive = session.archive
+    context = session.context
     with contextlib.suppress(Exception):
         stage = copy.deepcopy(stage)  # a user's stage may keep state
     try:
-        job = archive.job(stage, min(budget, 10 * CALLS), None if role == "scan" else archive.best)
-        archive.run(role, [Lane([job], CALLS)])
+        job = context.job(stage, min(budget, 10 * CALLS), None if role == "scan" else context.best)
+        context.run(role, [Lane([job], CALLS)])
     except (InputError, RunError):
         raise
     except Exception as error:

@@ -4,37 +4,38 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import itertools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from talweg.errors import InputError, Interrupted, RunError
+from talweg.analysis.verdict.examiner import Examiner
+from talweg.calls import journal
 from talweg.calls.caller import Caller, global_random_state, restore_global_random_state
-from talweg.calls.evaluator import OVERDRAWN, Evaluator
-from talweg.calls.ledger import Ledger
+from talweg.calls.evaluator import Evaluator, Strayed
+from talweg.calls.history import stage_runs
+from talweg.calls.journal import Journal, packed, unpacked
+from talweg.calls.lanes import Job
 from talweg.calls.packing import pack
-from talweg.calls.stopping import INTERRUPTED, Stop, Stopper
+from talweg.calls.stopping import INTERRUPTED, OUTAGE, OVERDRAWN, Stop, Stopper
+from talweg.calls.store import Records
 from talweg.calls.workers import LocalPool, Pool, too_narrow
-from talweg.search.archive import Archive
-from talweg.runs.resume import Past, reopen
+from talweg.errors import InputError, Interrupted, RunError
+from talweg.problem import Problem
+from talweg.records import StageRun, plain
+from talweg.results import folder
+from talweg.results.result import Result
+from talweg.runs import conclusion
+from talweg.runs.past import Past
+from talweg.runs.recorder import Plan, Recorder
+from talweg.search.candidates import EACH_POINT
+from talweg.search.context import Context
+from talweg.search.inheritance import Inheritance
+from talweg.search.optima import Agreement
 from talweg.search.rounds import Rounds
 from talweg.search.trial import require_a_value, try_out
-from talweg.problem import Problem
-from talweg.results import folder
-from talweg.calls.history import failure_groups, history_table
-from talweg.records import StageRun, plain
-from talweg.results.result import Result
-from talweg.settings import Settings
-from talweg.analysis.verdict.examiner import Examiner
-from talweg.analysis.verdict.judgement import judge
-from talweg.versions import versions
-
-Runner = Callable[[str, int, Callable[[], StageRun | None]], Any]
-"""Runs ``(stage, round, work)`` by calling ``work`` once, on this thread. The flow makes it a task."""
 
 
 class Status(NamedTuple):
@@ -47,48 +48,60 @@ class Status(NamedTuple):
     best: float  # as the user sees it; NaN until a call succeeds
 
 
+class Step(NamedTuple):
+    """One stage of one round. ``work`` must be called once, on the session's thread, before the next is taken."""
+
+    stage: str
+    round: int
+    work: Callable[[], StageRun | None]
+
+
 class Session:
     """``with Session(problem) as session``: then ``trial()``, ``search()``, and ``finish()`` or ``result()``.
 
     Once the run is stopped by a signal or the clock, the remaining steps do nothing, and the result
     is the best so far. ``notify`` gets notes for the user, such as that the run is resumed.
+    Without ``verify``, stored answers are trusted unchecked.
     """
 
-    def __init__(self, problem: Problem, notify: Callable[[str], None] = lambda note: None) -> None:
-        self.problem, self._notify = problem, notify
+    def __init__(self, problem: Problem, notify: Callable[[str], None] = lambda note: None, *, verify: bool = True):
+        self.problem, self._notify, self._verify = problem, notify, verify
         self.stopper = Stopper()
-        self._stages: list[StageRun] = []
-        self._ended = "finished"
+        self._ended, self._strayed = "finished", False
+        self._recorder: Recorder | None = None
+        self._worked: list[Job] = []
+        self._stage: tuple[str, int] = ("", 0)  # that is running, and the calls before it
         # Taken before any call, since a model may change the current folder, its data or its fixed arguments.
         self._out = problem.settings.out and problem.settings.out.absolute()
-        self._identity: dict[str, Any] = {"settings": plain(problem.describe()), "model_hash": problem.model_hash}
+        self._facts = conclusion.Facts(problem)
 
     def __enter__(self) -> Self:
-        problem, settings = self.problem, self.problem.settings
+        problem, settings, out = self.problem, self.problem.settings, self._out
         with contextlib.ExitStack() as stack:
             stack.enter_context(self.stopper.listening())
             stack.enter_context(self.stopper.within(settings.max_time))
-            self.past, journal = Past(Ledger(problem.parameters.width), [problem.budget], settings.seed), None
-            if settings.out:
-                stack.enter_context(folder.locked(settings.out))
-                self.past, journal = reopen(settings.out, problem, self._notify)
-                stack.callback(journal.close)
+            if out:
+                stack.enter_context(folder.locked(out))
             if pool := self._pool():
                 stack.callback(pool.close)
-            self.ledger = self.past.ledger
-            self.resumed = len(self.ledger)  # calls that the journal held
-            caller = Caller(problem.objective, self.past.draws, thrifty=not pool)
-            budget = max(problem.budget, self.resumed)  # a lowered one allows no call, but must allow the replay
-            self.evaluator = Evaluator(problem.space, caller, self.ledger, self.stopper, budget)
-            self.evaluator.pool, self.evaluator.journal = pool, journal
-            self.archive = Archive(problem, self.ledger, self.evaluator)
-            stack.callback(self.archive.close)
-            self.archive.budget = self.past.budgets[0]
-            self._examiner = Examiner(self.archive)
-            self._rounds = Rounds(self.archive, self._examiner)
-            self._adopt(self.past.given)
             stack.callback(restore_global_random_state, global_random_state())
             stack.enter_context(threadpool_limits(settings.threads))  # as in a worker, so that sums round alike
+            caller = Caller(problem.objective, scalar=not problem.has_residuals, skip_idle_seeding=not pool)
+            self.evaluator = evaluator = Evaluator(problem.space, caller, pool, self.stopper)
+            try:
+                self.past = past = Past(problem, out, evaluator.ask if self._verify else None, self._notify)
+            except Stop:
+                raise self._cut_short("the stored answers had been checked") from None
+            self.ledger = evaluator.ledger = past.ledger
+            self.resumed = evaluator.stored = len(self.ledger)  # calls that the journal held
+            evaluator.draws, evaluator.holes, evaluator.budget = past.draws, past.own.damaged, problem.budget
+            if out:
+                evaluator.journal = stack.enter_context(contextlib.closing(Journal(out / journal.NAME)))
+                self._recorder = Recorder(evaluator.journal, problem, past)
+            self._before = folder.finished(out) if out and past.own.run else None
+            self._final = conclusion.stands(self._before, problem, self.ledger) and not past.passing
+            self._resume()
+            stack.callback(lambda: self.context.close())
             self._close = stack.pop_all().close
         return self
 
@@ -97,102 +110,182 @@ class Session:
 
     def _pool(self) -> Pool | None:
         settings, objective = self.problem.settings, self.problem.objective
-        caller = Caller(objective, self.past.draws)
+        caller = Caller(objective, scalar=not self.problem.has_residuals)
         if settings.cluster is not None:
-            return _cluster_pool(caller, settings, self._notify)
+            try:
+                from talweg.calls.cluster import ClusterPool
+            except ImportError as error:
+                advice = "install Dask with: pip install 'talweg[dask]'"
+                raise InputError(f"cluster: {error}; {advice}", ("cluster",)) from None
+            return ClusterPool(caller, settings, self._notify)
         if settings.workers == 1 and settings.timeout is None and not objective.model.isolated:
             return None
         if settings.workers > settings.width:
             self._notify(too_narrow(settings.workers, settings.width))
         return LocalPool(pack(caller, settings.threads), settings.workers, settings.timeout)
 
-    def _adopt(self, count: int) -> None:
-        """Settle those of the journal's first ``count`` entries that the search has not asked for."""
-        stages = [*self.past.stages, (self.resumed + 1, "")]
-        for (first, stage), (stop, _) in itertools.pairwise(stages):
-            place = len(self.ledger.order)
-            self.ledger.settle_entries(np.arange(first, min(stop, count + 1)))
-            self.archive.take_in(stage, place, None)
+    def _resume(self) -> None:
+        """A replay goes through the earlier plans in turn, so a larger budget continues where the last one ended."""
+        own, ledger, today = self.past.own, self.ledger, (self.problem.budget, self.problem.settings.stops_early)
+        plans: list[Plan] = [(budget, early) for budget, early in own.run.get("plans", ())]
+        if len(ledger):
+            self._notify(f"Resuming: {len(ledger):,} calls are answered from the journal")
+        if ledger.reused:
+            self._notify(f"Reusing {ledger.reused:,} answers of earlier runs")
+        if plans and today[0] < plans[-1][0] and today[0] > len(ledger):
+            self._adopt()
+        else:
+            batches, records = own.adopted or (0, {})
+            plans += [today] if plans[-1:] != [today] and (not plans or today[0] > len(ledger)) else []
+            self._begin(plans, own.calls(batches), own.run.get("adopted") or own.calls(batches), records)
+
+    def _adopt(self) -> None:
+        """Take over all stored calls and searches as they are, and go on from them."""
+        assert self._recorder
+        marker = max(len(self.ledger), getattr(self, "_marker", self.past.own.run.get("adopted", 0)) + 1)
+        plan = self.problem.budget, self.problem.settings.stops_early
+        if hasattr(self, "context"):
+            self.context.close()
+        self._begin([plan], len(self.ledger), marker, self._recorder.evidence)
+
+    def _begin(self, plans: list[Plan], adopted: int, marker: int, records: Records) -> None:
+        problem, ledger = self.problem, self.ledger
+        self._plans, self._marker, self._strayed = plans, marker, False
+        ledger.unsettle()
+        self.context = context = Context(problem, self.evaluator, adopted, marker)
+        context.budget, context.after_batch, context.after_polish = plans[0][0], self._after_batch, self._after_polish
+        context.candidates.take_in(np.arange(1, ledger.reused + 1), None)
+        scan, sampled = problem.choices["scan"].stage, False
+        for first, stop, stage in ledger.spans():
+            entries = ledger.settle_entries(np.arange(first, min(stop, ledger.reused + 1 + adopted)))
+            independent = stage == "trial" or (stage == "scan" and (scan.independent if scan else not sampled))
+            swarm = stage == "scan" and scan is not None
+            context.candidates.take_in(entries, EACH_POINT if independent else "scan" if swarm else None, scanned=swarm)
+            sampled |= stage == "scan"
+        self._stages = [StageRun(**stage) for stage in _restored(records.get("stages"))]
+        self._stages = self._stages or list(stage_runs(ledger, self._facts.settings, adopted))
+        context.round = 0 if problem.one_pass else max((stage.round for stage in self._stages), default=0)
+        inheritance, self._examiner = Inheritance(context), Examiner(context)
+        if any(name != "stages" for name in records):
+            inheritance.adopt(records)
+        else:
+            question = problem.identity["question"] if self.past.earlier else None
+            # Another search for the same answer is asked for as a second opinion, so it brings its own evidence.
+            inheritance.choose(
+                [s for s in self.past.earlier if s.run.get("question") != question or problem.searches_as(s.run)]
+            )
+        self._rounds = Rounds(context, inheritance, self._examiner)
+        if self._recorder:
+            self._recorder.begin(plans, marker)
 
     def status(self) -> Status:
-        ledger, sign = self.ledger, self.problem.objective.reading.sign
-        best = sign * ledger.lowest if ledger.lowest < math.inf else math.nan
-        return Status(self.evaluator.stage, self._rounds.number, len(ledger), ledger.nfailed, best)
+        ledger = self.ledger
+        best = ledger.sign * ledger.lowest if ledger.lowest < math.inf else math.nan
+        return Status(self.evaluator.stage, self.context.round, len(ledger), ledger.nfailed, best)
 
     def trial(self, points: int = 4) -> None:
-        with contextlib.suppress(Stop):
-            self._step(None, "trial", 0, lambda: try_out(self.archive, points))
+        while not (self._final or self.stopper.reason):
+            self._work("trial", functools.partial(try_out, self.context, points))
+            if not self._strayed:
+                return
+            self._adopt()
 
-    def search(self, runner: Runner | None = None) -> None:
-        with contextlib.suppress(Stop):
-            for budget in self.past.budgets:
-                self.archive.budget = budget
-                self._ended = self._rounds.spend(functools.partial(self._step, runner))
+    def steps(self) -> Iterator[Step]:
+        """The replay is the exact route while it holds. Once it strays, the search goes on from what is stored."""
+        while not (self._final or self.stopper.reason):
+            for stage, work in self._planned():
+                yield Step(stage, self.context.round, functools.partial(self._work, stage, work))
+                if self.stopper.reason or self._strayed:
+                    break
+            if self.stopper.reason or not (self._strayed or self.evaluator.unclaimed()):
+                return
+            self._adopt()
+            self.trial()
 
-    def _step(self, runner: Runner | None, stage: str, number: int, work: Callable[[], None]) -> None:
-        archive = self.archive
+    def _planned(self) -> Iterator[tuple[str, Callable[[], None]]]:
+        for self.context.budget, self.context.stops_early in self._plans:
+            self._ended = yield from self._rounds.stages()
 
-        def summarised() -> StageRun | None:
-            before = len(self.ledger.order)
-            archive.worked.clear()
-            with self.stopper.listening(), contextlib.suppress(Stop):
+    def search(self) -> None:
+        for step in self.steps():
+            step.work()
+
+    def _work(self, stage: str, work: Callable[[], None]) -> StageRun | None:
+        self._stage, self._worked = (stage, self.context.spent), []
+        with self.stopper.listening(), contextlib.suppress(Stop):
+            try:
                 work()
-            if stage in ("trial", "check") or not archive.worked:
-                return None
-            methods = " + ".join(dict.fromkeys(job.method for job in archive.worked))
-            lowest = min(map(archive.value, archive.worked))
-            fun = self.problem.objective.reading.sign * lowest if lowest < math.inf else math.nan
-            self._stages.append(StageRun(stage, methods, len(self.ledger.order) - before, fun, number))
-            return self._stages[-1]
+            except Strayed:
+                self._strayed = True
+        summary = self._summary()
+        self._stages += summary
+        self._worked = []
+        self._after_batch(())
+        return next(iter(summary), None)
 
-        if not self.stopper.reason:
-            runner(stage, number, summarised) if runner else summarised()
-        if self.stopper.reason:
-            raise Stop
+    def _summary(self) -> list[StageRun]:
+        (stage, before), context = self._stage, self.context
+        if stage in ("trial", "check") or not self._worked:
+            return []
+        methods = " + ".join(dict.fromkeys(job.method for job in self._worked if job.method))
+        lowest = min(map(context.value, self._worked))
+        fun = self.ledger.sign * lowest if lowest < math.inf else math.nan
+        return [StageRun(stage, methods, context.spent - before, fun, context.round)]
+
+    @property
+    def _ahead(self) -> bool:
+        """While a replay lasts, the journal knows more than the search does."""
+        return not (self._strayed or self.evaluator.unclaimed() or self.evaluator.outage)
+
+    def _after_polish(self, job: Job) -> None:
+        if self._recorder and job.name and self._ahead:
+            self._recorder.keep([self.context.evidence.record(job, counts=True)])
+
+    def _after_batch(self, jobs: Sequence[Job]) -> None:
+        self._worked += jobs
+        if self._recorder and self._ahead:
+            self._recorder.keep(self.context.evidence.changes())
+            if stages := [*self._stages, *self._summary()]:
+                self._recorder.keep([("stages", packed({"list": plain(stages)}))])
+            if len(self.ledger) > self.resumed:
+                self._recorder.keep_inputs()
+
+    def _cut_short(self, before: str) -> BaseException:
+        if self.stopper.reason == INTERRUPTED:
+            return Interrupted(f"interrupted before {before}")
+        return RunError(f"max_time passed before {before}; allow more time")
 
     def result(self) -> Result:
         """The result as it stands. Raises if no call has succeeded."""
-        problem, archive, ledger, reason = self.problem, self.archive, self.ledger, self.stopper.reason
-        self._adopt(self.resumed)
-        if archive.lowest == math.inf and reason == INTERRUPTED:
-            raise Interrupted("interrupted before any call had succeeded")
-        if archive.lowest == math.inf and reason not in ("", OVERDRAWN):
-            raise RunError("max_time passed before any call had succeeded; allow more time")
-        require_a_value(archive)
-        sign, row, entries = problem.objective.reading.sign, ledger.row(archive.best.entry), ledger.entries()
-        stopped = reason or self._ended
-        return Result(
-            x=row.copy(),
-            params=problem.parameters.named(row),
-            fun=sign * archive.lowest,
-            nfev=len(ledger),
-            nfailed=ledger.nfailed,
-            stopped=stopped,
-            **judge(archive, self._examiner, stopped),
-            stages=list(self._stages),
-            failures=failure_groups(ledger, entries, problem.parameters),
-            warnings=problem.warnings,
-            parameters=plain(problem.parameters.describe()),
-            **self._identity,
-            versions=versions(),
-            _history=functools.partial(history_table, ledger, entries, archive.stages, problem.parameters, sign),
-            _traces=archive.traces.tables,
-        )
+        if self._final and self._before:
+            return self._before
+        reason = self.stopper.reason
+        if self.evaluator.unclaimed():  # the replay was cut short
+            self._adopt()
+        if self.context.lowest == math.inf and reason not in ("", OVERDRAWN):
+            raise self._cut_short("any call had succeeded")
+        require_a_value(self.context)
+        result = conclusion.result_of(self.context, self._examiner, self._stages, reason or self._ended, self._facts)
+        return conclusion.informed(result, self._before, self.context, self.evaluator, self.past.draws)
 
     def finish(self, result: Result | None = None) -> Result:
         """Save the result in the run folder, if there is one. Raises ``Interrupted`` after a signal."""
         result, out = result or self.result(), self.problem.settings.out
-        if self._out:
+        if self._out and (result is not self._before or not (self._out / "report.html").exists()):
             folder.save(result, self._out)
         if result.stopped == INTERRUPTED:
             kept = f"the best so far is saved in {out}; the same call resumes" if out else "give out= to keep the calls"
             raise Interrupted(f"interrupted after {result.nfev:,} calls at {result.fun:.10g}; {kept}", result)
+        self.raise_if_down(result)
         return result
 
+    def raise_if_down(self, result: Result) -> None:
+        """An outage is an error, unless the search had its answer and only checks are missing."""
+        if result.stopped == OUTAGE and self._stage[0] != "check" and not Agreement(self.context).value_confirmed:
+            kept = "Its answers are kept." if self._out else "Give out= to keep the answers of a run."
+            raise RunError(f"{result.warnings[-1]} {kept}")
 
-def _cluster_pool(caller: Caller, settings: Settings, notify: Callable[[str], None]) -> Pool:
-    try:
-        from talweg.calls.cluster import ClusterPool
-    except ImportError as error:
-        raise InputError(f"cluster: {error}; install Dask with: pip install 'talweg[dask]'", ("cluster",)) from None
-    return ClusterPool(caller, settings, notify)
+
+def _restored(record: dict[str, list[dict[str, object]]] | None) -> Iterator[dict]:  # type: ignore[type-arg]
+    for stage in unpacked(record)["list"] if record else ():
+        yield stage | {"fun": math.nan if stage["fun"] is None else stage["fun"]}

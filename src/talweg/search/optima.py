@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.search.archive import Archive
-
-MIN_HITS = 3
-ROUGHLY = 0.03
+from talweg.search.context import Context
+from talweg.search.rules import RULES
 
 
 @dataclass
@@ -22,25 +19,31 @@ class Basin:
     entry: int
     value: float
     point: Array
-    origins: set[Hashable] = field(default_factory=set)
+    origins: set[str | None] = field(default_factory=set)
     converged: bool = False
 
 
-def value_tolerance(archive: Archive) -> float:
+def value_tolerance(context: Context) -> float:
     """Values this close to the best count as equal to it. A constant factor or term changes little."""
-    size, spread = abs(archive.lowest), archive.spread
-    return max(min(1e-9 * size, 1e-6 * spread), 1e-14 * size, 1e-14 * spread, 3 * archive.noise, archive.roughness)
+    size, spread = abs(context.lowest), context.candidates.spread
+    return max(
+        min(1e-9 * size, 1e-6 * spread),
+        1e-14 * size,
+        1e-14 * spread,
+        3 * context.evidence.noise,
+        context.evidence.roughness,
+    )
 
 
-def same_point(archive: Archive) -> float:
+def same_point(context: Context) -> float:
     """Points this close in every coordinate, as a share of the cube's side, count as one."""
-    return ROUGHLY if archive.stepped or archive.noise else 0.01
+    return RULES.roughly_same_point if context.evidence.stepped or context.evidence.noise else RULES.same_point
 
 
-def separation(archive: Archive, points: Array, point: Array) -> Array:
+def separation(context: Context, points: Array, point: Array) -> Array:
     """The largest difference in any coordinate; any difference in a discrete one counts as 1."""
     gaps = np.abs(points - point)
-    for part in archive.space.discrete:
+    for part in context.space.discrete:
         gaps[..., part.coordinates] = gaps[..., part.coordinates] > 1e-12
     return np.asarray(gaps.max(axis=-1, initial=0))
 
@@ -48,31 +51,35 @@ def separation(archive: Archive, points: Array, point: Array) -> Array:
 class Agreement:
     """``basins`` are the distinct optima, best first; ``top`` those that share the best value."""
 
-    def __init__(self, archive: Archive) -> None:
-        self.tolerance = tolerance = value_tolerance(archive)
-        self.radius = same_point(archive)
-        jobs = sorted((job for job in archive.ends if job.done), key=archive.value)
-        points = archive.points([archive.best.entry, *(job.best for job in jobs)])
-        self.basins = [Basin(archive.best.entry, archive.lowest, points[0])]
+    def __init__(self, context: Context) -> None:
+        self.tolerance = tolerance = value_tolerance(context)
+        self.radius = same_point(context)
+        jobs = sorted((job for job in context.evidence.ends if job.done), key=context.value)
+        points = context.points([context.best.entry, *(job.best for job in jobs)])
+        self.basins = [Basin(context.best.entry, context.lowest, points[0])]
         centres = np.empty_like(points)
         centres[0] = points[0]
         for job, point in zip(jobs, points[1:], strict=True):
-            value = archive.value(job)
-            gaps = separation(archive, centres[: len(self.basins)], point)
+            value = context.value(job)
+            gaps = separation(context, centres[: len(self.basins)], point)
             basin = self.basins[int(gaps.argmin())]
             if gaps.min() > self.radius:
                 centres[len(self.basins)] = point
                 self.basins.append(basin := Basin(job.best, value, point))
             # Worse valleys are polished less finely than the best.
-            if value <= basin.value + tolerance + 1e-3 * (basin.value - archive.lowest):
+            if value <= basin.value + tolerance + 1e-3 * (basin.value - context.lowest):
                 basin.origins |= {job.origin} - {None}
-                basin.converged |= job.answer is True
-        self.top = [basin for basin in self.basins if basin.value <= archive.lowest + tolerance]
+                basin.converged |= job.converged
+        self.top = [basin for basin in self.basins if basin.value <= context.lowest + tolerance]
         self.hits = len(set().union(*(basin.origins for basin in self.top)))
         self.starts = len({job.origin for job in jobs} - {None})
         self.rivals = len(self.basins) - len(self.top)
-        self._runaway = archive.open_ended and bool(archive.space.edges(archive.ledger.row(archive.best.entry)))
-        self.flat = False  # set by whoever has looked
+        self._runaway = not context.problem.one_pass and bool(
+            context.space.edges(context.ledger.row(context.best.entry))
+        )
+        self.owed = len(set(context.evidence.owed) - {job.origin for job in jobs})
+        found = context.evidence.examination
+        self.flat = bool(found.flat) and found.at <= context.lowest + tolerance
 
     @property
     def unseen_share(self) -> float:
@@ -86,11 +93,11 @@ class Agreement:
 
         A valley that runs out to a bound often gathers most starts without being the best.
         """
-        return 10 if self._runaway else MIN_HITS + min(2, math.ceil(self.rivals / 2))
+        return RULES.hits_on_a_bound if self._runaway else RULES.least_hits + min(2, math.ceil(self.rivals / 2))
 
     @property
     def value_confirmed(self) -> bool:
-        return self.hits >= self.hits_needed and any(basin.converged for basin in self.top)
+        return self.hits >= self.hits_needed and not self.owed and any(basin.converged for basin in self.top)
 
     @property
     def tied(self) -> bool:
@@ -106,5 +113,5 @@ class Agreement:
         """Whether more starts are unlikely to change the verdict."""
         if not self.value_confirmed:
             return False
-        # With 8 hits for each of k equal optima, one more as likely as they would hardly have been missed.
-        return self.flat or (self.starts >= 10 and (len(self.top) == 1 or self.hits >= 8 * len(self.top)))
+        each_tie = len(self.top) == 1 or self.hits >= RULES.hits_for_each_tie * len(self.top)
+        return self.flat or (self.starts >= RULES.least_starts and each_tie)

@@ -3,60 +3,72 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from typing import Protocol
 
-from talweg.analysis.verdict.examiner import Examiner
-from talweg.search.archive import Archive
+from talweg.search.context import Context
 from talweg.search.default.planner import Planner
 from talweg.search.default.work import lanes_for
+from talweg.search.inheritance import Inheritance
+from talweg.search.optima import Agreement
+from talweg.search.rules import RULES
 from talweg.search.textbook import Textbook
 
-FIRST_ROUND = 20  # calls a parameter, for each local search that runs side by side
-GROWTH = 1.5
+Work = tuple[str, Callable[[], None]]  # a stage's name, and what runs it
 
-Step = Callable[[str, int, Callable[[], None]], None]  # runs (stage, round, work)
+
+class Checks(Protocol):
+    def reserve(self) -> int:
+        """Calls to keep back for the final checks."""
+
+    def is_due(self) -> bool: ...
+
+    def examine(self, *, final: bool = False) -> None: ...
 
 
 class Rounds:
-    """Each round is followed by the checks that its result calls for."""
+    """Each round is followed by the checks that its result calls for. Inherited leads get rounds of their own."""
 
-    def __init__(self, archive: Archive, examiner: Examiner) -> None:
-        self._archive, self._examiner = archive, examiner
-        problem, settings = archive.problem, archive.problem.settings
-        scan = problem.choices["scan"]
-        textbook = settings.rounds == 1 or scan.skipped or scan.stage is not None
-        self._count = settings.rounds or (1 if textbook else None)
-        self._planner = Textbook(archive) if textbook else Planner(archive)
-        archive.open_ended = not textbook
-        self.number = 0
+    def __init__(self, context: Context, inheritance: Inheritance, checks: Checks) -> None:
+        self._context, self._inheritance, self._checks = context, inheritance, checks
+        self._count = context.problem.settings.rounds or (1 if context.problem.one_pass else None)
+        self._planner = Textbook(context) if context.problem.one_pass else Planner(context)
+        self._grown = 0
 
-    def spend(self, step: Step) -> str:
-        """Run rounds within the archive's budget, and then the final checks. Returns why they stopped."""
-        reason = self._search(step) if self._archive.dim else "finished"
-        step("check", self.number, functools.partial(self._examiner.examine, final=True))
+    def stages(self) -> Generator[Work, None, str]:
+        """The stages within the budget, and then the final checks; each must run before the next is asked for.
+
+        Returns why they stopped.
+        """
+        reason = (yield from self._search()) if self._context.dim else "finished"
+        yield "check", functools.partial(self._checks.examine, final=True)
         return reason
 
-    def _search(self, step: Step) -> str:
-        archive, examiner, done = self._archive, self._examiner, 0
+    def _search(self) -> Generator[Work, None, str]:
+        context, checks, done = self._context, self._checks, 0
         while done != self._count:
-            if archive.problem.settings.stops_early and examiner.agreement().settled:
+            if context.stops_early and Agreement(context).settled:
                 return "confirmed"
-            left = archive.left - examiner.reserve()
+            left, before = context.left - checks.reserve(), (context.ledger.met(), self._inheritance.pending)
             if left <= 0:
                 return "budget"
-            self.number, done, before = self.number + 1, done + 1, archive.left
-            for stage, work in self._planner.round(self._size(left, done)):
-                if not archive.problem.choices[stage].skipped:
-                    step(stage, self.number, work)
-            if self._count != done and examiner.is_due():
-                step("check", self.number, examiner.examine)
-            if archive.left == before:
+            context.round += 1
+            if self._inheritance.pending and not context.problem.choices["polish"].skipped:
+                yield "polish", functools.partial(self._inheritance.follow, left)
+            else:
+                done += 1
+                stages = self._planner.round(self._size(left, done))
+                yield from (work for work in stages if not context.problem.choices[work[0]].skipped)
+            if self._count != done and checks.is_due():
+                yield "check", checks.examine
+            if before == (context.ledger.met(), self._inheritance.pending):
                 break
         return "finished"
 
     def _size(self, left: int, done: int) -> int:
         if self._count:
-            return round(left / sum(GROWTH**later for later in range(self._count - done + 1)))
-        dim = self._archive.dim
-        size = int(FIRST_ROUND * dim * max(2, lanes_for(self._archive.width, dim)) * GROWTH ** (self.number - 1))
-        return left if left < 1.6 * size else size
+            return round(left / sum(RULES.growth**later for later in range(self._count - done + 1)))
+        dim, self._grown = self._context.dim, self._grown + 1
+        lanes = max(2, lanes_for(self._context.width, dim))
+        size = int(RULES.first_round * dim * lanes * RULES.growth ** (self._grown - 1))
+        return left if left < RULES.last_round * size else size

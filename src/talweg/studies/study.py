@@ -70,8 +70,9 @@ class Study:
         problem = config.problem
         self.config, self.folder, self.notify, self._watch = config, folder, notify, watch
         self.budget = problem.settings.budget or BUDGET_PER_PARAMETER * max(1, problem.space.dim)
-        self.first_seed, self.sign = problem.settings.seed, problem.objective.reading.sign
+        self.first_seed, self.sign = problem.settings.seed, problem.reading.sign
         self.runs: list[Attempt] = []
+        self._verified = False
 
     def seeds(self, count: int, after: int = 0) -> range:
         if not 1 <= count <= MAX_SEEDS:
@@ -83,7 +84,14 @@ class Study:
 
     def problem(self, contender: Contender, seed: int) -> Problem:
         """Every run may spend the whole budget, and none is cut short by the clock."""
-        equal = {"budget": self.budget, "seed": seed, "stop_when_confirmed": False, "max_time": None, "fresh": False}
+        equal: dict[str, Any] = {
+            "budget": self.budget,
+            "seed": seed,
+            "stop_when_confirmed": False,
+            "max_time": None,
+            "fresh": False,
+        }
+        equal["reuse"] = []
         problem = contender.problem(**equal)
         stages = [getattr(problem.settings, role) for role in METHODS]
         name = digest([problem.model_hash, problem.describe(), problem.parameters.describe(), stages])
@@ -110,10 +118,12 @@ class Study:
             return Attempt(contender, seed, error=" ".join(reason.split()))
 
     def _search(self, contender: Contender, seed: int) -> Attempt:
-        with Session(self.problem(contender, seed)) as session, self._watch(session):
+        # All runs call one model, so one check of stored answers that passes serves for all.
+        with Session(self.problem(contender, seed), verify=not self._verified) as session, self._watch(session):
+            self._verified |= session.resumed > 0
             session.trial()
             session.search()
-            result = session.result()
+            session.raise_if_down(result := session.result())
             scores = session.ledger.values(session.ledger.entries())
         if result.stopped == INTERRUPTED:
             raise KeyboardInterrupt

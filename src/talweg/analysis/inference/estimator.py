@@ -14,9 +14,10 @@ from talweg.analysis.inference.neighbourhood import Neighbourhood, Probe
 from talweg.arrays import Array
 from talweg.calls.lanes import Job, Lane
 from talweg.calls.ledger import NO_CALL
+from talweg.objectives.answers import Wants
 from talweg.objectives.moments import Moments
 from talweg.records import Check, Inference
-from talweg.search.archive import Archive
+from talweg.search.context import Context
 from talweg.stages.base import Search
 
 _METHODS = {"likelihood": "hessian", "residuals": "classical", "moments": "sandwich"}
@@ -27,22 +28,31 @@ _SATURATED = "there are no more residuals than parameters"
 class Estimator:
     """There is nothing to do for a plain value, or for targets of unknown precision."""
 
-    def __init__(self, archive: Archive) -> None:
-        self._archive, reading = archive, archive.problem.objective.reading
+    def __init__(self, context: Context) -> None:
+        self._context, reading = context, context.problem.reading
         self._moments = reading if isinstance(reading, Moments) else None
         self._method = None if self._moments and self._moments.covariance is None else _METHODS.get(reading.kind)
-        self._around: Neighbourhood | None = None
-        self._findings: Findings | None = None
-        self._unfinished = _STOPPED  # why the differences did not run to their end; empty if they did
-        self._flat: Collection[str] = ()
+
+    @property
+    def _stored(self) -> dict[str, Any]:
+        """``centre``, ``findings``, ``flat``, the ``best`` row at the end, and why it is ``unfinished``, if it is."""
+        return self._context.evidence.estimate
+
+    @property
+    def _findings(self) -> Findings | None:
+        return Findings.restored(self._stored["findings"]) if "findings" in self._stored else None
+
+    @property
+    def _unfinished(self) -> str:
+        return str(self._stored.get("unfinished", _STOPPED))
 
     def _residuals(self) -> Any:
-        return self._archive.ledger.detail(self._archive.best.entry, "residuals")
+        return self._context.ledger.residuals.get(self._context.best.entry)
 
     def _saturated(self) -> bool:
         """Whether this is a system of equations, which leaves no residual to tell the noise by."""
         residuals = self._residuals() if self._method == "classical" else None
-        return residuals is not None and residuals.size <= self._archive.space.continuous.size
+        return residuals is not None and residuals.size <= self._context.space.continuous.size
 
     def _costs(self, axes: int) -> tuple[int, int]:
         """The calls for a smooth model, and those that a rough one takes as a rule."""
@@ -52,7 +62,7 @@ class Estimator:
 
     def reserve(self) -> int:
         """Calls to keep back from the search: at most a quarter, and none if that would not do."""
-        budget, (fewest, most) = self._archive.budget, self._costs(self._archive.space.continuous.size)
+        budget, (fewest, most) = self._context.budget, self._costs(self._context.space.continuous.size)
         if not self._method or self._saturated() or fewest > budget // 4:
             return 0
         # Moments are often simulated, and so rough; regressions and likelihoods seldom are.
@@ -60,41 +70,45 @@ class Estimator:
 
     def estimate(self, unidentified: Collection[str]) -> None:
         """Make the calls around the best point, within what is left of the budget."""
-        archive = self._archive
-        if not self._method or self._saturated() or archive.best.entry == NO_CALL:
+        context = self._context
+        if not self._method or self._saturated() or context.best.entry == NO_CALL:
             return
-        self._around = around = Neighbourhood(archive.space, archive.ledger.row(archive.best.entry).copy())
-        self._findings, self._unfinished, self._flat = None, _STOPPED, unidentified
+        row = context.ledger.row(context.best.entry).copy()
+        if not self._unfinished and np.array_equal(self._stored["best"], row):
+            self._stored["flat"] = list(unidentified)
+            return
+        around = Neighbourhood(context.space, row)
+        context.evidence.estimate = {"centre": row, "flat": list(unidentified)}
         if self._method == "hessian":
-            probe = information.Information(around, archive.lowest).measure(self._keep)
+            probe = information.Information(around, context.lowest).measure(self._keep)
         else:
             probe = sandwich.Sandwich(around, self._residuals(), self._moments).measure(self._keep)
         job, (fewest, most) = (
-            Job(self._search(probe, around), in_rows=True),
+            Job(self._search(probe, around), in_rows=True, wants=Wants(terms=True)),
             self._costs(len(around.axes) + len(around.exits)),
         )
-        if archive.left >= fewest / 3:  # a lane needs a share to start, even if there is no call to make
-            archive.run("check", [Lane([job], max(archive.left, not fewest))])
-        enough = max(2 * archive.budget, 4 * most if self._moments else 6 * fewest)
-        self._unfinished = "" if job.done else f"the budget was too small for the differences; try {enough:,} calls"
+        if context.left >= fewest / 3:  # a lane needs a share to start, even if there is no call to make
+            context.run("check", [Lane([job], max(context.left, not fewest))])
+        enough = max(2 * context.budget, 4 * most if self._moments else 6 * fewest)
+        unfinished = "" if job.done else f"the budget was too small for the differences; try {enough:,} calls"
+        self._stored.update(unfinished=unfinished, best=context.ledger.row(context.best.entry))
 
     def _keep(self, findings: Findings) -> None:
-        self._findings = findings
+        self._stored["findings"] = findings.stored()
 
     def _search(self, probe: Probe[None], around: Neighbourhood) -> Search:
         """The probe as the engine runs it: rows go out, and what their calls kept comes back."""
-        ledger, count = self._archive.ledger, np.size(self._residuals())
+        ledger, count = self._context.ledger, np.size(self._residuals())
         outputs: Any = None
 
         def output(row: Array, value: float) -> Array:
             if value == math.inf:
-                return np.array([math.nan])
+                return np.full(count, math.nan)
             entry = ledger.index.get(row.tobytes(), NO_CALL)
             if self._method == "hessian":
-                terms = ledger.detail(entry, "contributions")
-                return np.array([value]) if terms is None else terms
-            residuals = ledger.detail(entry, "residuals")
-            return np.asarray(residuals if residuals is not None and residuals.size == count else [math.nan])
+                return ledger.sign * ledger.answer(entry).numbers if entry else np.array([value])
+            residuals = ledger.residuals.get(entry)
+            return np.asarray(residuals if residuals is not None and residuals.size == count else [math.nan] * count)
 
         while True:
             try:
@@ -113,11 +127,11 @@ class Estimator:
 
     def _notes(self) -> tuple[dict[str, str], dict[str, str]]:
         """Why parameters have no standard error: those that never could, and those that call for action."""
-        archive, findings = self._archive, self._findings
+        context, findings = self._context, self._findings
         if not self._method:
             return {}, {}
-        parameters, row = archive.problem.parameters, archive.ledger.row(archive.best.entry)
-        around = self._around or Neighbourhood(archive.space, row)
+        parameters, row = context.problem.parameters, context.ledger.row(context.best.entry)
+        around = Neighbourhood(context.space, self._stored.get("centre", row))
         if self._saturated():
             return dict.fromkeys(parameters.names, _SATURATED) | around.constant, {}
         notes = dict.fromkeys(range(row.size), self._unfinished)
@@ -128,18 +142,18 @@ class Estimator:
             doubts = {column: self._unfinished or note for column, note in findings.notes.items()}
             notes = noted(astray, NO_OPTIMUM) | doubts
         named = {parameter.name: notes[columns.start] for parameter, columns in parameters if columns.start in notes}
-        flat = [*self._flat, *(name for name, note in named.items() if note == NOT_IDENTIFIED)]
+        flat = [*self._stored.get("flat", ()), *(name for name, note in named.items() if note == NOT_IDENTIFIED)]
         named |= around.bound | dict.fromkeys(flat, NOT_IDENTIFIED)
         return around.constant, {name: note for name, note in named.items() if name not in around.constant}
 
     def _inference(self) -> Inference | None:
         if not self._method:
             return None
-        archive, (constant, lacking) = self._archive, self._notes()
-        row = archive.ledger.row(archive.best.entry)
+        context, (constant, lacking) = self._context, self._notes()
+        row = context.ledger.row(context.best.entry)
         targets = self._moments.names if self._moments else ()
         return summary.inference(
-            self._method, archive.problem.parameters, row, self._findings, constant | lacking, targets
+            self._method, context.problem.parameters, row, self._findings, constant | lacking, targets
         )
 
     def checks(self) -> list[Check]:
@@ -150,10 +164,10 @@ class Estimator:
 
     def fields(self) -> dict[str, Any]:
         """``standard_errors``, ``inference`` and ``moments`` of the result."""
-        inference, archive = self._inference(), self._archive
-        found = archive.ledger.detail(archive.best.entry, "moments")
+        inference, context = self._inference(), self._context
+        answer = context.ledger.answer(context.best.entry)
         return {
             "standard_errors": inference.standard_errors[inference.method] if inference else {},
             "inference": inference,
-            "moments": summary.moment_fits(self._moments, found) if self._moments else [],
+            "moments": summary.moment_fits(self._moments, self._moments.by_name(answer)) if self._moments else [],
         }

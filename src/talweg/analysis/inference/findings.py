@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,15 @@ class Findings:
 
     def __post_init__(self) -> None:
         self.errors = deviations(next(iter(self.covariances.values())))
+
+    def stored(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name) for part in fields(self) if part.init}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> Findings:
+        found = cls(**stored)
+        found.notes = {int(column): note for column, note in found.notes.items()}  # JSON has only text as keys
+        return found
 
 
 def deviations(covariance: Array) -> Array:

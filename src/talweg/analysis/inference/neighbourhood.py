@@ -14,7 +14,7 @@ from talweg.space.space import Space
 
 T = TypeVar("T")
 Probe = Generator[Array, list[Array], T]
-"""``outputs = yield steps``: for each step from the centre a vector, which is ``[nan]`` if the call failed."""
+"""``outputs = yield steps``: for each step from the centre a vector, which is all NaN if the call failed."""
 
 WIDEST = 0.25  # of a parameter's range: no difference reaches further
 

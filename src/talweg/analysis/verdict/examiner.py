@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,68 +12,66 @@ from talweg.analysis.inference.estimator import Estimator
 from talweg.analysis.verdict import probes
 from talweg.arrays import Array
 from talweg.calls.lanes import Lane
-from talweg.search.archive import Archive
-from talweg.search.optima import MIN_HITS, ROUGHLY, Agreement, separation, value_tolerance
+from talweg.objectives.answers import Wants
+from talweg.search.context import Context
+from talweg.search.evidence import Examination, Surroundings
+from talweg.search.optima import Agreement, separation, value_tolerance
+from talweg.search.rules import RULES
 from talweg.stages.base import Search, Task, Tracked
 
 
 class Examiner:
     """The findings hold for as long as the best value stays what it was when they were made."""
 
-    def __init__(self, archive: Archive) -> None:
-        self._archive = archive
-        self._reals = archive.space.continuous.size
-        self.estimator = Estimator(archive)
-        self._examined_at = math.inf
-        self._surroundings: probes.Surroundings | None = None
-        self._kicked = False
-        self._flat: dict[str, float] = {}
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._reals = context.space.continuous.size
+        self.estimator = Estimator(context)
+
+    @property
+    def _found(self) -> Examination:
+        return self._context.evidence.examination
 
     @property
     def _current(self) -> bool:
-        return self._examined_at <= self._archive.lowest + value_tolerance(self._archive)
+        return self._found.at <= self._context.lowest + value_tolerance(self._context)
 
     @property
-    def surroundings(self) -> probes.Surroundings | None:
-        return self._surroundings if self._current else None
+    def surroundings(self) -> Surroundings | None:
+        return self._found.surroundings if self._current else None
 
     @property
     def kicked(self) -> bool:
         """Whether it is known if the best value holds along a direction."""
-        archive = self._archive
-        if (self._kicked and self._current) or not self._reals:
+        context = self._context
+        if (self._found.kicked and self._current) or not self._reals:
             return True
         # In a flat valley, independent starts would not have met, unless a limit had gathered them.
-        agreement, row = self.agreement(), archive.ledger.row(archive.best.entry)
+        agreement, row = Agreement(self._context), context.ledger.row(context.best.entry)
         met = agreement.hits > 1 and len(agreement.top) == 1
-        return met and not archive.space.edges(row) and not archive.space.binding(row)
+        return met and not context.space.edges(row) and not context.space.binding(row)
 
     def unidentified(self) -> dict[str, float]:
         """How each parameter changes along a direction in which the best value holds."""
-        return self._flat if self._current else {}
-
-    def agreement(self) -> Agreement:
-        agreement = Agreement(self._archive)
-        agreement.flat = bool(self.unidentified())
-        return agreement
+        return self._found.flat if self._current else {}
 
     def reserve(self) -> int:
         """Calls to keep back for the final checks."""
         return self._probes_reserve() + self.estimator.reserve()
 
     def _probes_reserve(self) -> int:
-        budget = self._archive.budget
-        if self._archive.problem.choices["polish"].skipped:
+        budget = self._context.budget
+        if self._context.problem.choices["polish"].skipped:
             return 0
-        kick = min(budget // 30, 100 * self._reals) if self._wants_kick() or not self._archive.ends else 0
-        around = 2 * self._reals * len(probes.distances(residuals=self._archive.problem.objective.has_residuals))
+        kick = min(budget // 30, 100 * self._reals) if self._wants_kick() or not self._context.evidence.ends else 0
+        around = 2 * self._reals * len(probes.distances(residuals=self._context.problem.has_residuals))
         return min(budget // 10, around + 1 + kick)
 
     def _wants_kick(self) -> bool:
         """The kick is slow, as its calls follow one another, so it is left out for a lone best among many optima."""
-        if self.kicked or self._archive.noise:
+        if self.kicked or self._context.evidence.noise:
             return False
-        agreement, around = self.agreement(), self.surroundings
+        agreement, around = Agreement(self._context), self.surroundings
         lone = agreement.hits <= 1 and len(agreement.top) == 1 and agreement.rivals >= 8
         return bool(around and around.idle) or (any(basin.converged for basin in agreement.top) and not lone)
 
@@ -82,60 +79,59 @@ class Examiner:
         """Mid-run, the checks are worth their calls once starts have met, if only roughly."""
         if not self._reals or (self.surroundings and not self._wants_kick()):
             return False
-        return self.agreement().worth_examining or (not self.surroundings and self._roughly_met())
+        return Agreement(self._context).worth_examining or (not self.surroundings and self._roughly_met())
 
     def _roughly_met(self) -> bool:
-        archive = self._archive
-        ends = [job for job in archive.ends if job.done]
-        points = archive.points([archive.best.entry, *(job.best for job in ends)])
-        near = separation(archive, points[1:], points[0]) <= ROUGHLY
-        return len({job.origin for job, close in zip(ends, near, strict=True) if close}) >= MIN_HITS
+        context = self._context
+        ends = [job for job in context.evidence.ends if job.done]
+        points = context.points([context.best.entry, *(job.best for job in ends)])
+        near = separation(context, points[1:], points[0]) <= RULES.roughly_same_point
+        return len({job.origin for job, close in zip(ends, near, strict=True) if close}) >= RULES.least_hits
 
     def examine(self, *, final: bool = False) -> None:
-        archive = self._archive
-        limit = archive.spent + max(0, archive.left - self.estimator.reserve()) // (1 if final else 2)
-        if self._reals and not archive.problem.choices["polish"].skipped:
+        context = self._context
+        limit = context.spent + max(0, context.left - self.estimator.reserve()) // (1 if final else 2)
+        if self._reals and not context.problem.choices["polish"].skipped:
             self._look_around(limit)
-            if self.surroundings and self._wants_kick() and (final or self.agreement().worth_examining):
+            if self.surroundings and self._wants_kick() and (final or Agreement(self._context).worth_examining):
                 self._kick(limit)
         if final:
-            lowest, current = archive.lowest, self._current
+            lowest, current = context.lowest, self._current
             self.estimator.estimate(self.unidentified())
-            if current and archive.stepped:  # among steps, any call may chance on a slightly lower one
-                self._examined_at -= lowest - archive.lowest
+            if current and context.evidence.stepped:  # among steps, any call may chance on a slightly lower one
+                self._found.at -= lowest - context.lowest
 
     def _look_around(self, limit: int) -> None:
-        archive = self._archive
+        context = self._context
         if self.surroundings:
             return
         self._pay(probes.onto_near_bounds, limit)
-        self._examined_at, self._kicked, self._flat = archive.lowest, False, {}
-        self._surroundings = around = self._pay(probes.surroundings, limit)[1]
-        archive.roughness, archive.stepped = (around.roughness, around.texture == "stepped") if around else (0.0, False)
+        context.evidence.examination = Examination(context.lowest)
+        self._found.surroundings = self._pay(probes.surroundings, limit)[1]
 
     def _kick(self, limit: int) -> None:
-        archive, top = self._archive, self.agreement().top
+        context, top = self._context, Agreement(self._context).top
         others = sorted(
-            ((basin.point - top[0].point)[archive.space.continuous] for basin in top[1:]), key=np.linalg.norm
+            ((basin.point - top[0].point)[context.space.continuous] for basin in top[1:]), key=np.linalg.norm
         )
-        kick = functools.partial(probes.flat_direction, tolerance=value_tolerance(archive), hints=others[:1])
-        self._kicked, flat = self._pay(kick, limit)
-        self._flat = {} if flat is None else self._changes(top[0].point, flat)
+        kick = functools.partial(probes.flat_direction, tolerance=value_tolerance(context), hints=others[:1])
+        self._found.kicked, flat = self._pay(kick, limit)
+        self._found.flat = {} if flat is None else self._changes(top[0].point, flat)
 
     def _changes(self, point: Array, flat: Array) -> dict[str, float]:
         """A displacement of the real coordinates, by parameter; those that hardly move are left out."""
-        archive = self._archive
+        context = self._context
         # A step has a width of its own, across which any parameter may drift.
-        moving = np.abs(flat) > (0.2 if archive.stepped else 1e-3) * np.abs(flat).max()
+        moving = np.abs(flat) > (0.2 if context.evidence.stepped else 1e-3) * np.abs(flat).max()
         points = np.array([point, point])
-        points[1, archive.space.continuous] += flat * moving * 1e-3
-        change = np.diff(archive.space.from_cube(points), axis=0)[0]
-        named = {parameter.name: float(change[columns.start]) for parameter, columns in archive.problem.parameters}
+        points[1, context.space.continuous] += flat * moving * 1e-3
+        change = np.diff(context.space.from_cube(points), axis=0)[0]
+        named = {parameter.name: float(change[columns.start]) for parameter, columns in context.problem.parameters}
         return {name: size for name, size in named.items() if abs(size) > 1e-9 * np.abs(change).max()}
 
     def _pay(self, probe: Callable[[Task], Search], limit: int) -> tuple[bool, Any]:
         """Run a probe from the best point; whether it finished, and its answer."""
-        archive = self._archive
-        job = archive.errand(lambda task: Tracked(task).run(probe, smooth=True), archive.best)
-        archive.run("check", [Lane([job], limit - archive.spent)])
+        context = self._context
+        job = context.probe(lambda task: Tracked(task).run(probe, smooth=True), context.best, Wants(terms=True))
+        context.run("check", [Lane([job], limit - context.spent)])
         return job.done, job.answer

@@ -12,29 +12,29 @@ from talweg.analysis.verdict.examiner import Examiner
 from talweg.calls.history import failure_region
 from talweg.errors import listing
 from talweg.records import Check, Optimum
-from talweg.search.archive import Archive
+from talweg.search.context import Context
 from talweg.search.optima import Agreement, separation
 
 MAX_OPTIMA = 100
 
 
-def judge(archive: Archive, examiner: Examiner, stopped: str) -> dict[str, Any]:
+def judge(context: Context, examiner: Examiner, stopped: str) -> dict[str, Any]:
     """The fields of a result that say how far to trust it."""
-    agreement, parameters = examiner.agreement(), archive.problem.parameters
+    agreement, parameters = Agreement(context), context.problem.parameters
     found = [
-        *_agreement_checks(archive, agreement),
-        *_local_checks(archive, examiner, agreement),
-        *_call_checks(archive),
+        *_agreement_checks(context, agreement),
+        *_local_checks(context, examiner, agreement),
+        *_call_checks(context),
     ]
     checks = {check.name: check for check in found}
-    verdict, message = _verdict(archive, examiner, agreement, checks, stopped)
-    sign = archive.problem.objective.reading.sign
+    verdict, message = _verdict(context, examiner, agreement, checks, stopped)
+    sign = context.problem.reading.sign
     return {
         "verdict": verdict,
         "message": message,
         "checks": found + examiner.estimator.checks(),
         "optima": [
-            Optimum(parameters.named(archive.ledger.row(basin.entry)), sign * basin.value, len(basin.origins))
+            Optimum(parameters.named(context.ledger.row(basin.entry)), sign * basin.value, len(basin.origins))
             for basin in agreement.basins[:MAX_OPTIMA]
         ],
         "unseen_share": agreement.unseen_share,
@@ -49,13 +49,13 @@ def _unidentified(examiner: Examiner) -> list[str]:
 
 
 def _verdict(
-    archive: Archive, examiner: Examiner, agreement: Agreement, checks: dict[str, Check], stopped: str
+    context: Context, examiner: Examiner, agreement: Agreement, checks: dict[str, Check], stopped: str
 ) -> tuple[str, str]:
-    if not archive.dim:
+    if not context.dim:
         return "agree", "The bounds and constraints leave one point, and this is it."
-    more = _more(archive, agreement, stopped)
+    more = _more(context, agreement, stopped)
     caveat = "" if agreement.value_confirmed else f" Few starts reached this value, so a better one may exist. {more}"
-    if archive.noise:
+    if context.evidence.noise:
         return "unconfirmed", checks["deterministic"].message
     if _unidentified(examiner):
         return "not_identified", checks["identified"].message + caveat
@@ -76,28 +76,30 @@ def _verdict(
     )
 
 
-def _more(archive: Archive, agreement: Agreement, stopped: str) -> str:
+def _more(context: Context, agreement: Agreement, stopped: str) -> str:
     """How much more budget is worth trying: enough for the missing hits at the rate seen, within reason."""
-    if stopped in ("interrupted", "max_time"):
+    if stopped in ("interrupted", "max_time", "outage"):
         return "The run was stopped early: run it again to resume."
-    spent = archive.spent
+    spent = context.spent
     factor = min(4.0, max(1.5, agreement.hits_needed / max(agreement.hits, 1)))
-    budget = max(spent * factor, 1.5 * archive.budget, 200 * archive.dim)
+    budget = max(spent * factor, 1.5 * context.budget, 200 * context.dim)
     advice = f"A budget of about {round(budget, 1 - int(math.log10(budget))):,.0f} calls is worth trying"
-    if archive.problem.choices["polish"].skipped:
+    if context.problem.choices["polish"].skipped:
         return f"{advice}, with a polish."
     return f"{advice}, with more starts or the default rounds." if stopped == "finished" else f"{advice}."
 
 
-def _agreement_checks(archive: Archive, agreement: Agreement) -> Iterator[Check]:
+def _agreement_checks(context: Context, agreement: Agreement) -> Iterator[Check]:
     hits, enough = agreement.hits, agreement.hits >= agreement.hits_needed
     count = f"{hits} of {agreement.starts} independent starts reached the best value"
     count = count if agreement.starts else "No search ran to its end"
     short = f"{count}, where {agreement.hits_needed} must meet. Raise the budget."
+    if enough and agreement.owed:
+        enough, short = False, "The limits were widened, and the new part has not been searched. Raise the budget."
     yield Check("values_agree", enough, hits, f"{count}." if enough else short)
 
     top = np.array([basin.point for basin in agreement.top])
-    apart = float(separation(archive, top, top[0]).max())
+    apart = float(separation(context, top, top[0]).max())
     message = "Every start that reached the best value ended at the same point."
     if apart > agreement.radius:
         message = (
@@ -106,9 +108,11 @@ def _agreement_checks(archive: Archive, agreement: Agreement) -> Iterator[Check]
     yield Check("parameters_agree", apart <= agreement.radius, apart, message)
 
     best = [
-        job for job in archive.ends if job.answer is True and archive.value(job) <= archive.lowest + agreement.tolerance
+        job
+        for job in context.evidence.ends
+        if job.converged and context.value(job) <= context.lowest + agreement.tolerance
     ]
-    gain = min((archive.ledger.scores[job.start] - archive.value(job) for job in best), default=math.nan)
+    gain = min((context.ledger.scores[job.start] - context.value(job) for job in best), default=math.nan)
     message = f"The polish converged at the best point, improving on the point that it was handed by {gain:.3g}."
     if gain <= agreement.tolerance:
         message = "The polish converged at the very point that it was handed."
@@ -117,8 +121,8 @@ def _agreement_checks(archive: Archive, agreement: Agreement) -> Iterator[Check]
     yield Check("polish_confirms", bool(best), gain, message)
 
 
-def _local_checks(archive: Archive, examiner: Examiner, agreement: Agreement) -> Iterator[Check]:
-    space, row, around = archive.space, archive.ledger.row(archive.best.entry), examiner.surroundings
+def _local_checks(context: Context, examiner: Examiner, agreement: Agreement) -> Iterator[Check]:
+    space, row, around = context.space, context.ledger.row(context.best.entry), examiner.surroundings
     if not space.continuous.size:
         return
     if around is None:
@@ -159,18 +163,18 @@ def _local_checks(archive: Archive, examiner: Examiner, agreement: Agreement) ->
         yield Check("identified", False, math.nan, "A flat direction could not be ruled out. Raise the budget.")
 
 
-def _call_checks(archive: Archive) -> Iterator[Check]:
-    ledger = archive.ledger
-    if archive.noise:
+def _call_checks(context: Context) -> Iterator[Check]:
+    ledger = context.ledger
+    if context.evidence.noise:
         message = (
-            f"The objective is noisy: one point gave values {archive.noise:.3g} apart. Fix the model's draws: "
+            f"The objective is noisy: one point gave values {context.evidence.noise:.3g} apart. Fix the model's draws: "
             "make them once, or from a generator with a fixed seed."
         )
-        yield Check("deterministic", False, archive.noise, message)
-    elif archive.repeated:
+        yield Check("deterministic", False, context.evidence.noise, message)
+    elif context.evidence.repeated:
         yield Check("deterministic", True, 0, "A repeated call gave the same value.")
     message = "No call failed."
     if ledger.nfailed:
-        where = failure_region(ledger, ledger.entries(), archive.problem.parameters)
+        where = failure_region(ledger, ledger.entries(), context.problem.parameters)
         message = f"{ledger.nfailed:,} of {len(ledger):,} calls failed, {where}. Bounds or constraints could save them."
-    yield Check("no_failures", not ledger.nfailed, ledger.nfailed / len(ledger), message)
+    yield Check("no_failures", not ledger.nfailed, ledger.nfailed / max(len(ledger), 1), message)

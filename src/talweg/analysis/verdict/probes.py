@@ -4,27 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.search.evidence import Surroundings
 from talweg.stages.base import Search, Task, Tracked
 from talweg.stages.polish.faces import Faces, onto_faces
 from talweg.stages.polish.local import polish_reals
 
 NEAR, FAR, WIDE = 1e-6, 1e-3, 0.02  # the probe's distances, as shares of the cube's side
 KICK = 0.04
-
-
-class Surroundings(NamedTuple):
-    """What calls on either side of a point showed."""
-
-    gain: float  # by how much the best of them beat the point
-    slope: float  # the steepest feasible one, per side of the cube
-    texture: str  # smooth, kinked, stepped, or bordering on failures
-    roughness: float  # by how much the values of searches that end here may differ, for want of smoothness
-    idle: bool  # some direction showed no change at all
 
 
 def onto_near_bounds(task: Task) -> Search:

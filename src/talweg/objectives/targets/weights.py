@@ -24,19 +24,24 @@ def scheme_named(weights: Any) -> str | None:
     return scheme if scheme in SCHEMES else None
 
 
-def weight_root(weights: Any, targets: Targets, covariance: Array | None) -> Array:
+def chosen_weights(weights: Any, targets: Targets, covariance: Array | None) -> str | Array:
+    """The name of a scheme, or the user's own matrix."""
     if weights is None and targets.weights is not None:
         weights = targets.weights
     if weights is None:
         weights = "identity" if covariance is None else "inverse_variance"
     if scheme := scheme_named(weights):
-        return _scheme_root(scheme, targets, covariance)
+        return scheme
     if isinstance(weights, str) and weights.isidentifier() and not Path(weights).exists():
         raise _refusal(f"{weights!r} is neither a scheme nor a file; {suggest(weights, SCHEMES)}")
     matrix = read_matrix(weights, targets.names, "weights")
     if not matrix.any():
         raise _refusal("every weight is 0; make some positive")
-    return _power(matrix, 0.5)
+    return matrix
+
+
+def weight_root(weights: str | Array, targets: Targets, covariance: Array | None) -> Array:
+    return _scheme_root(weights, targets, covariance) if isinstance(weights, str) else _power(weights, 0.5)
 
 
 def _scheme_root(scheme: str, targets: Targets, covariance: Array | None) -> Array:

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import statistics
-from collections.abc import Hashable
 
-from talweg.search.archive import Archive, Start, dealt
+from talweg.calls.lanes import dealt
+from talweg.search.candidates import Start
+from talweg.search.context import Context
 from talweg.search.default.work import Work
-from talweg.search.starts import distinct_candidates
+from talweg.search.rules import RULES
 from talweg.stages.anneal.sweep import MOST_SWEEPS, Sweep
 from talweg.stages.base import Stage
 
-_FIRST_SWEEPS, _FEWEST_SWEEPS, _FRESH_SWEEPS = 4, 20, 40
-
 
 class Annealing(Work):
-    def __init__(self, archive: Archive) -> None:
-        super().__init__(archive)
-        self._planned: dict[Hashable, int] = {}  # by origin, the sweeps planned for its last chain
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._planned: dict[str | None, int] = {}  # by origin, the sweeps planned for its last chain
         self._separable = False
 
     @property
@@ -27,21 +26,21 @@ class Annealing(Work):
 
     def chains(self, stage: Stage, share: int, count: int, *, from_best: bool) -> list[Start]:
         """Whole chains within this round, from the most promising starts."""
-        archive = self.archive
-        starts = ([archive.best] * from_best + distinct_candidates(archive, count))[:count]
+        context = self.context
+        starts = ([context.best] * from_best + context.distinct_starts(count))[:count]
         self.ongoing = [self.job(stage, share // len(starts), start) for start in starts]
-        archive.spend("anneal", self.ongoing, share, count)
+        context.spend("anneal", self.ongoing, share, count)
         ended, self.ongoing = self.ongoing, []
         if isinstance(stage, Sweep) and (interactions := [part for job in ended for part in job.answer or ()]):
-            self._separable = statistics.median(interactions) < 0.1
-        if archive.problem.choices["polish"].skipped:
-            archive.ends += ended
+            self._separable = statistics.median(interactions) < RULES.separable
+        if context.problem.choices["polish"].skipped:
+            context.evidence.count(ended)
         return [Start(job.best, job.origin) for job in ended]
 
     def first_sweeps(self, share: int) -> list[Start]:
         """A few sweeps take each start off the worst of its slopes, and show whether the parameters interact."""
         # Gauss-Newton needs so few calls that a longer delay would cost more than it saves.
-        sweeps = 1 if self.archive.problem.objective.has_residuals else _FIRST_SWEEPS
+        sweeps = 1 if self.context.problem.has_residuals else RULES.first_sweeps
         return self.chains(Sweep(sweeps=sweeps), share, self.lanes, from_best=False)
 
     def sweep(self, share: int, left: int, *, afresh: bool) -> list[Start]:
@@ -49,21 +48,21 @@ class Annealing(Work):
 
         The sweep from the best point may go beyond ``share``, into the calls ``left`` in the round.
         """
-        archive, best, dim, began = self.archive, self.archive.best, self.archive.dim, self.archive.spent
-        sweeps = max(_FEWEST_SWEEPS, share // (3 * dim))
+        context, best, dim, began = self.context, self.context.best, self.context.dim, self.context.spent
+        sweeps = max(RULES.fewest_sweeps, share // (3 * dim))
         if not self.leading and 4 * self._planned.get(best.origin, 0) <= min(sweeps, MOST_SWEEPS):
             self.ongoing.append(self.job(Sweep(), sweeps * dim, best))
             self._planned[best.origin] = sweeps
         self.ongoing.sort(key=lambda job: job.origin != best.origin)
         if self.leading and self.narrow:
-            archive.spend("anneal", self.ongoing[:1], int(0.7 * left), 1)
+            context.spend("anneal", self.ongoing[:1], int(0.7 * left), 1)
         elif self.leading:
-            share, afresh = max(share, min(left // 2, _FEWEST_SWEEPS * dim * self.lanes)), True
-        used = archive.spent - began
+            share, afresh = max(share, min(left // 2, RULES.fewest_sweeps * dim * self.lanes)), True
+        used = context.spent - began
         if afresh and (rest := min(share - used, (left - used) * 3 // 4)) > 0:
-            starts = distinct_candidates(archive, min(self.lanes + rest // (30 * dim), 100 * self.lanes))
+            starts = context.distinct_starts(min(self.lanes + rest // (30 * dim), RULES.most_starts * self.lanes))
             queue = [job for job in self.ongoing if not job.done]
-            queue += [self.job(Sweep(), _FRESH_SWEEPS * dim, start) for start in starts]
+            queue += [self.job(Sweep(), RULES.fresh_sweeps * dim, start) for start in starts]
             for job in self.run("anneal", dealt(queue, rest, 1 if self.narrow else self.lanes)):
-                self._planned[job.origin] = _FRESH_SWEEPS
+                self._planned[job.origin] = RULES.fresh_sweeps
         return self.harvest()

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from talweg.calls.lanes import Job, Lane
-from talweg.search.archive import Archive, Start
+from talweg.search.candidates import Start
+from talweg.search.context import Context
+from talweg.search.rules import RULES
 from talweg.stages.base import Stage
-
-_TRACED = 100  # searches of one method that share its trace
 
 
 def lanes_for(width: int, dim: int) -> int:
@@ -17,23 +17,23 @@ def lanes_for(width: int, dim: int) -> int:
 class Work:
     """Searches of one kind. Those that a share cuts short stay ``ongoing``, and go on in the next round."""
 
-    def __init__(self, archive: Archive) -> None:
-        self.archive, self.ongoing = archive, list[Job]()
-        self.lanes = lanes_for(archive.width, archive.dim)
+    def __init__(self, context: Context) -> None:
+        self.context, self.ongoing = context, list[Job]()
+        self.lanes = lanes_for(context.width, context.dim)
         # A narrow run can give one search most of the calls; in a wide one, the workers would wait for it.
         self.narrow = self.lanes <= 2
 
     @property
     def leading(self) -> bool:
         """Whether the best point is from the line of descent of an ongoing search."""
-        return any(job.origin == self.archive.best.origin and not job.done for job in self.ongoing)
+        return any(job.origin == self.context.best.origin and not job.done for job in self.ongoing)
 
     def job(self, stage: Stage, budget: int, start: Start | None = None) -> Job:
-        return self.archive.job(stage, budget, start, searches=_TRACED)
+        return self.context.job(stage, budget, start, searches=RULES.most_starts)
 
     def run(self, stage: str, lanes: list[Lane]) -> list[Job]:
         """Returns the jobs that are new among ``ongoing``. Those for which no share was left are dropped."""
-        self.archive.run(stage, lanes)
+        self.context.run(stage, lanes)
         known = set(self.ongoing)
         begun = [job for lane in lanes for job in lane.started if job not in known]
         self.ongoing += begun
@@ -41,6 +41,6 @@ class Work:
 
     def harvest(self) -> list[Start]:
         """Let go of the finished searches. Returns their ends, and the best point if an ongoing one holds it."""
-        ripe = [job for job in self.ongoing if job.done or job.best == self.archive.best.entry]
+        ripe = [job for job in self.ongoing if job.done or job.best == self.context.best.entry]
         self.ongoing = [job for job in self.ongoing if not job.done]
         return [Start(job.best, job.origin) for job in ripe if job.best != job.start]

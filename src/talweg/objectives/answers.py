@@ -1,0 +1,123 @@
+"""What is asked of a model and what it gives back, before any question scores it."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import re
+import traceback
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from talweg.arrays import Array
+from talweg.errors import brief
+
+MAX_ERROR_TEXT = 4000
+NOTHING = np.empty(0)
+
+
+class Wants(NamedTuple):
+    """What a call should bring back beyond its numbers, and why it is made if its point was called before."""
+
+    gradient: bool = False
+    terms: bool = False  # of a likelihood, by observation
+    repeat: int = 0  # above 0 under another random state, to test for noise; below 0 to see if the model still works
+
+
+class Request(NamedTuple):
+    rows: Array
+    wants: Wants
+    draws: int  # seeds the global random state
+
+
+class Failure(NamedTuple):
+    """Why a call gave no value. ``kind``: nan, infinite, error, malformed, timeout or crash."""
+
+    kind: str
+    message: str
+    trace: str = ""
+
+    @property
+    def likeness(self) -> str:
+        """The same for failures that differ only in the numbers in their messages."""
+        return " ".join(re.sub(r"[-+]?\d[\d.]*(e[-+]?\d+)?", " ", self.message).split())
+
+
+NAN, INFINITE = Failure("nan", "the value was NaN"), Failure("infinite", "the value was infinite")
+
+
+class Answer(NamedTuple):
+    """All that one call gave. ``unread`` says, by name, why something that it returned is no number."""
+
+    numbers: Array = NOTHING
+    names: tuple[str, ...] | None = None
+    gradient: Array | None = None
+    failure: Failure | None = None
+    unread: Mapping[str, str] = {}
+
+
+class Answers(NamedTuple):
+    """For rows in order: ``values`` has each bare number, and ``full`` has, by place, the answers that are more."""
+
+    values: Any  # a list or an array of floats
+    full: dict[int, Answer]
+
+    @classmethod
+    def failed(cls, failure: Failure, count: int) -> Answers:
+        return cls([math.nan] * count, dict.fromkeys(range(count), Answer(failure=failure)))
+
+    @property
+    def failures(self) -> list[Failure]:
+        return [answer.failure for answer in self.full.values() if answer.failure]
+
+    def at(self, place: int) -> Answer:
+        return self.full.get(place) or Answer(np.array([self.values[place]]))
+
+
+class Malformed(Exception):
+    """The model answered, but not with what is due. Before any call has succeeded, this stops everything."""
+
+
+class ModelFailed(Exception):
+    """A failure that a model describes itself: ``ModelFailed(message, its error output)``."""
+
+
+def numbers(answer: Any, due: str) -> Array:
+    """What a model returned, as a flat array of its own. A complex or masked entry counts as NaN."""
+    try:
+        array = np.ma.filled(answer.astype(float), np.nan) if np.ma.isMaskedArray(answer) else np.asarray(answer)
+        if array.dtype.kind == "O" and not any(isinstance(item, str | None) for item in array.flat):
+            array = array.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        array = np.empty(0)
+    if array.dtype.kind == "c":
+        array = np.where(array.imag == 0, array.real, np.nan)
+    if array.dtype.kind not in "fiub" or array.size == 0:
+        raise Malformed(f"returned {described(answer)} where {due} is due; check its return statement")
+    return array.astype(float).ravel()
+
+
+def described(answer: Any) -> str:
+    return "None" if answer is None else f"{brief(answer)} (a {type(answer).__name__})"
+
+
+def failure_of(error: BaseException) -> Failure:
+    if isinstance(error, Malformed):
+        return Failure("malformed", str(error))
+    if isinstance(error, ModelFailed):
+        return Failure("error", error.args[0], "".join(error.args[1:])[-MAX_ERROR_TEXT:])
+    frames = error.__traceback__
+    while frames and frames.tb_next and frames.tb_frame.f_globals.get("__name__", "").startswith("talweg."):
+        frames = frames.tb_next
+    trace = "".join(traceback.format_exception(type(error), error, frames))
+    message = type(error).__name__
+    with contextlib.suppress(Exception):  # an error's own __str__ may raise
+        message = f"{message}: {error}".removesuffix(": ")[:500]
+    return Failure("error", _storable(message), _storable(trace[-MAX_ERROR_TEXT:]))
+
+
+def _storable(text: str) -> str:
+    """Without the lone surrogates that stand for undecodable bytes, which no file or terminal takes."""
+    return text.encode(errors="backslashreplace").decode()

@@ -1,0 +1,187 @@
+"""What every part of a search shares, and the making and running of its jobs."""
+
+from __future__ import annotations
+
+import math
+import weakref
+import zlib
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from talweg.arrays import Array, Indices
+from talweg.calls.evaluator import Evaluator
+from talweg.calls.history import Traces
+from talweg.calls.lanes import Job, Lane, Track, dealt
+from talweg.calls.ledger import NO_CALL
+from talweg.objectives.answers import Wants
+from talweg.problem import Problem
+from talweg.search.candidates import EACH_POINT, Candidates, Start
+from talweg.search.evidence import Evidence
+from talweg.search.rules import RULES
+from talweg.stages.base import Search, Stage, Task, Tracked
+from talweg.stages.table import method_name
+
+
+class Context:
+    """Everything here follows from the settled entries, so it is the same for any number of workers.
+
+    ``adopted`` counts the calls that were taken over from a search that could not be retraced, and ``marker`` tells
+    that occasion from any other.
+    """
+
+    def __init__(self, problem: Problem, evaluator: Evaluator, adopted: int = 0, marker: int = 0) -> None:
+        self.problem, self.space, self.ledger, self._evaluator = problem, problem.space, evaluator.ledger, evaluator
+        self.width, self.dim, self.adopted = problem.settings.width, problem.space.dim, adopted
+        self.marker = marker
+        self.budget, self.stops_early, self.round = problem.budget, problem.settings.stops_early, 0
+        self.candidates, self.evidence = Candidates(self.space, self.ledger), Evidence(self.space, self.ledger)
+        self.traces = Traces(self.space, self.ledger.sign)
+        self.after_batch: Callable[[Sequence[Job]], None] = lambda jobs: None
+        self.after_polish: Callable[[Job], None] = lambda job: None
+        self._made: Counter[tuple[int, str]] = Counter()  # searches, by round and kind
+        self._searches = weakref.WeakSet[Search]()
+
+    def close(self) -> None:
+        """End the searches that are still suspended; some hold a thread."""
+        for search in list(self._searches):
+            search.close()
+
+    @property
+    def spent(self) -> int:
+        return len(self.ledger.order)
+
+    @property
+    def left(self) -> int:
+        return max(0, self.budget - self.spent)
+
+    @property
+    def best(self) -> Start:
+        return self.candidates.best
+
+    @property
+    def lowest(self) -> float:
+        return self.ledger.scores[self.candidates.best.entry]
+
+    def value(self, track: Track) -> float:
+        return self.ledger.scores[track.best]
+
+    def points(self, entries: Indices | list[int]) -> Array:
+        return self.space.to_cube(self.ledger.rows(entries))
+
+    def distinct_starts(self, count: int) -> list[Start]:
+        return self.candidates.distinct(count, self.evidence.ends, shun_plateaus=not self.problem.one_pass)
+
+    def given_starts(self) -> list[Start]:
+        """The user's own starts, a previous optimum, and a best point that no search of this run has reached."""
+        problem, ledger = self.problem, self.ledger
+        rows = [*problem.starts, *([] if problem.previous is None else [problem.previous])]
+        entries = [ledger.index.get(row.tobytes(), NO_CALL) for row in rows]
+        if self.best.origin is None and all(end.best != self.best.entry for end in self.evidence.ends):
+            entries.append(self.best.entry)
+        valid = [entry for entry in dict.fromkeys(entries) if ledger.settled[entry] and ledger.scores[entry] < np.inf]
+        return [self.candidates.at(entry) for entry in valid if entry not in self.candidates.started_from]
+
+    def run(self, stage: str, lanes: Sequence[Lane]) -> None:
+        """Run lanes, and take in what they found even if they are stopped."""
+        spare = min(RULES.spare_calls, max(0, self.left - sum(lane.share for lane in lanes)) // max(len(lanes), 1))
+        for lane in lanes:
+            lane.anchor, lane.spare = self.best.entry, spare
+            if stage == "polish":
+                lane.ended = self.after_polish
+        try:
+            self._evaluator.run(stage, lanes)
+        finally:
+            jobs = [job for lane in lanes for job in lane.started]
+            scanned = stage == "scan" and self.problem.choices["scan"].stage is not None
+            for job in jobs:
+                before = self.spent
+                self.candidates.take_in(self.ledger.settle(job.charged), job.origin, scanned=scanned)
+                job.charged.clear()
+                job.nfev += self.spent - before
+            self.candidates.use([job.start for job in jobs if job.start])
+            self.evidence.note(jobs, stage)
+            self.after_batch(jobs)
+
+    def spend(self, stage: str, jobs: Sequence[Job], share: int, lanes: int) -> None:
+        """Deal jobs to lanes that split ``share``; what a lane leaves goes to the jobs not yet done."""
+        limit = self.spent + min(share, self.left)
+        while (jobs := [job for job in jobs if not job.done]) and (left := limit - self.spent) > 0:
+            self.run(stage, dealt(jobs, left, lanes))
+
+    def job(self, stage: Stage, budget: int, start: Start | None = None, *, searches: int = 1) -> Job:
+        """A search by ``stage``: a scan if there is no ``start``. It shares its trace's limit among ``searches``."""
+        method = method_name(stage)
+        name, task = self._task(method, budget, start)
+        task.record = self.traces.recorder(method, self.marker + self._made.total(), searches)
+        search = Tracked(task).run(stage.search, smooth=True) if stage.smooth and task.discrete else stage.search(task)
+        self._searches.add(search)
+        if start is None and stage.independent:
+            return Job(search, method, origin=EACH_POINT)
+        if start is None:
+            return Job(search, method, name=name, origin=f"{self.problem.settings.seed} {name}")
+        return Job(search, method, name=name, origin=start.origin, start=start.entry, best=start.entry)
+
+    def polish(self, stage: Stage, budget: int, start: Start, *, searches: int = 1) -> Job:
+        job = self.job(stage, budget, start, searches=searches)
+        job.wants = Wants(gradient=True)
+        return job
+
+    def probe(self, search: Callable[[Task], Search], start: Start, wants: Wants) -> Job:
+        """A search that is no method: its points count for nothing in the agreement."""
+        return Job(search(self._task("probe", self.left, start)[1]), wants=wants, best=start.entry)
+
+    def generator(self, kind: str) -> tuple[str, np.random.Generator]:
+        """A name and random numbers by round, kind and index, so that one search more shifts no other kind's."""
+        self._made[self.round, kind] += 1
+        index = self._made[self.round, kind]
+        # One pass is retraced as far as it can be; further rounds must not repeat the starts of those adopted.
+        seeds = [self.problem.settings.seed, self.round, zlib.crc32(kind.encode()), index]
+        name = f"{self.marker}.{self.round}.{kind}.{index}"
+        return name, np.random.default_rng(seeds if self.problem.one_pass else [*seeds, self.marker])
+
+    def _task(self, kind: str, budget: int, start: Start | None) -> tuple[str, Task]:
+        space, problem, ledger = self.space, self.problem, self.ledger
+        row = ledger.row(start.entry) if start else problem.starts[0] if len(problem.starts) else space.middle
+        point = space.to_cube(row[None])[0]
+        if start:  # rounding may take the round trip to a neighbour of the row, which is not worth a call
+            twin = space.from_cube(point[None])[0]
+            if (np.abs(twin - row) <= 1e-13 * np.abs(row)).all():
+                ledger.alias(twin, start.entry)
+
+        def entry_at(at: Array) -> int:
+            if start and (at == point).all():
+                return start.entry
+            return ledger.index.get(space.from_cube(at[None]).tobytes(), NO_CALL)
+
+        def gradient(at: Array) -> Any:
+            found = ledger.answer(entry_at(at)).gradient
+            return None if found is None else space.cube_gradient(at, ledger.sign * found)
+
+        name, rng = self.generator(kind)
+        return name, Task(
+            dim=self.dim,
+            rng=rng,
+            budget=max(1, budget),
+            start=point,
+            start_value=ledger.scores[start.entry] if start else math.inf,
+            width=self.width,
+            spread=self.candidates.spread,
+            best_known=self.lowest,
+            discrete=space.discrete,
+            project=space.project,
+            inequalities=space.inequalities if space.region and space.region.limits.size else None,
+            residuals=(lambda at: ledger.residuals.get(entry_at(at))) if problem.has_residuals else None,
+            gradient=gradient if problem.objective.gradient else None,
+        )
+
+
+def given(rows: Array, origin: str | None = None, wants: Wants | None = None) -> Job:
+    """A job that calls these rows, and answers with their values."""
+
+    def search() -> Search:
+        return (yield rows)
+
+    return Job(search(), origin=origin, in_rows=True, wants=wants or Wants())
