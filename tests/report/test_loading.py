@@ -72,7 +72,7 @@ def test_a_running_run_beats_its_earlier_result_and_is_left_alone(tmp_path, caps
 
     def watched(x):
         calls.append(x[0] ** 2)
-        if len(calls) == 31:
+        if len(calls) == 33:  # two of them check the stored answers
             journal = (tmp_path / "journal.jsonl").read_bytes()
             seen.append(talweg.load(tmp_path))
             with pytest.raises(SystemExit) as end:
@@ -84,7 +84,7 @@ def test_a_running_run_beats_its_earlier_result_and_is_left_alone(tmp_path, caps
     talweg.minimize(watched, [(-1, 2)], budget=20, out=tmp_path)
     final = talweg.minimize(watched, [(-1, 2)], budget=80, out=tmp_path)
     so_far, code, page, untouched = seen
-    assert (so_far.nfev, so_far.fun, so_far.stopped) == (30, min(calls[:30]), "unfinished")
+    assert (so_far.nfev, so_far.fun, so_far.stopped) == (30, min(calls[:32]), "unfinished")
     assert (code, untouched) == (0, True)
     assert "still going" in page
     assert "after 30 calls" in capsys.readouterr().out

@@ -74,7 +74,7 @@ def test_profiles_of_a_normal_likelihood_under_their_own_budget(start, tmp_path,
     assert len(paid) == (tmp_path / "run/profiles/journal.jsonl").read_text().count('"stage"') + 2  # the checks
 
     assert report("--profile") == 0
-    assert calls.read_text() == paid
+    assert calls.read_text() == paid + ".."
     assert 'id="profiles"' in (tmp_path / "run/report.html").read_text("utf-8")
 
 

@@ -1,0 +1,108 @@
+"""From a run's calls and evidence to its result, and whether a stored result still stands."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from typing import TYPE_CHECKING, Any
+
+from talweg.analysis.verdict.examiner import Examiner
+from talweg.analysis.verdict.judgement import judge
+from talweg.calls.evaluator import Evaluator
+from talweg.calls.history import failure_groups, history_table
+from talweg.calls.ledger import Ledger
+from talweg.calls.store import Stored
+from talweg.problem import Problem
+from talweg.records import StageRun, plain
+from talweg.results.result import COMPLETE, Result
+from talweg.runs.recorder import run_record
+from talweg.search.context import Context
+from talweg.search.evidence import Evidence
+from talweg.search.optima import value_tolerance
+from talweg.versions import versions
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_JUDGEMENT = ("verdict", "message", "checks", "optima", "unseen_share", "unidentified", "standard_errors", "inference")
+
+
+class Facts:
+    """What a result says of its problem, taken before the model has had a chance to change any of it."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.settings: dict[str, Any] = plain(problem.describe())
+        self.model_hash = problem.model_hash
+        problem.model_id  # noqa: B018 (cached now)
+
+
+def stands(result: Result | None, problem: Problem, ledger: Ledger) -> bool:
+    """Whether a stored result is complete, holds every call, and is all that today's budget asks for."""
+    if not result or result.stopped not in COMPLETE or result.nfev != len(ledger):
+        return False
+    if ledger.lowest < ledger.sign * result.fun - 1e-9 * abs(result.fun) - 1e-300 and ledger.reused > result.reused:
+        return False  # an answer of another run beats it
+    if result.stopped == "confirmed" and not problem.settings.stops_early:
+        return problem.budget <= result.nfev
+    whole = all(check.passed for check in result.checks if check.name == "standard_errors")
+    return problem.budget <= result.settings["budget"] or (result.stopped == "confirmed" and whole)
+
+
+def result_of(context: Context, examiner: Examiner, stages: list[StageRun], stopped: str, facts: Facts) -> Result:
+    problem, ledger = context.problem, context.ledger
+    row, entries = ledger.row(context.best.entry), ledger.entries()
+    return Result(
+        x=row.copy(),
+        params=problem.parameters.named(row),
+        fun=ledger.sign * context.lowest,
+        nfev=len(ledger),
+        nfailed=ledger.nfailed,
+        reused=ledger.reused,
+        stopped=stopped,
+        **judge(context, examiner, stopped),
+        stages=list(stages),
+        failures=failure_groups(ledger, entries, problem.parameters),
+        warnings=list(problem.warnings),
+        parameters=plain(problem.parameters.describe()),
+        settings=facts.settings,
+        model_hash=facts.model_hash,
+        versions=versions(),
+        _history=functools.partial(history_table, ledger, entries, problem.parameters),
+        _traces=context.traces.tables,
+    )
+
+
+def informed(result: Result, before: Result | None, context: Context, evaluator: Evaluator, draws: int) -> Result:
+    """Add an outage's cause, and what the result ``before`` this one knew and this one has had no chance to learn."""
+    changes: dict[str, Any] = {"_runs": functools.partial(_as_stored, context.problem, context.evidence, draws)}
+    if failure := evaluator.outage:
+        cause = (
+            f"The model stopped working: after a long row of failures it also failed at the best point "
+            f"({failure.message}). Mend it and run again: those points are then tried again."
+        )
+        changes |= {"warnings": [*result.warnings, cause], "message": f"{cause} {result.message}"}
+    if before and context.adopted:
+        changes["_traces"] = functools.partial(_joined, before.traces, context.traces.tables(), context.marker)
+    if before and before.stopped in COMPLETE and abs(before.fun - result.fun) <= value_tolerance(context):
+        lost = _errors(result) < _errors(before) or (result.verdict == "unconfirmed" != before.verdict)
+        if lost and (result.stopped not in COMPLETE or result.nfev == before.nfev):
+            changes |= {name: getattr(before, name) for name in _JUDGEMENT}
+    return dataclasses.replace(result, **changes)
+
+
+def _errors(result: Result) -> int:
+    return sum(map(math.isfinite, result.standard_errors.values()))
+
+
+def _joined(old: dict[str, pd.DataFrame], new: dict[str, pd.DataFrame], first: int) -> dict[str, pd.DataFrame]:
+    """The traces of adopted searches, which are numbered below ``first``, and then the new ones."""
+    import pandas as pd
+
+    kept = {method: rows for method, table in old.items() if len(rows := table[table["search"] < first])}
+    both = {method: pd.concat([kept[method], new[method]], ignore_index=True) for method in kept.keys() & new.keys()}
+    return kept | new | both
+
+
+def _as_stored(problem: Problem, evidence: Evidence, draws: int) -> list[Stored]:
+    return [Stored(run_record(problem, draws), list(evidence.ledger.batches()), evidence.records())]

@@ -1,0 +1,56 @@
+"""Keeps a run's journal up to date with all but the calls: its settings, its searches and its findings."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable
+from typing import Any
+
+from talweg.calls import journal
+from talweg.calls.journal import Journal
+from talweg.problem import Problem
+from talweg.records import plain
+from talweg.runs.past import Past
+from talweg.versions import versions
+
+Plan = tuple[int, bool]  # a budget, and whether the run stops once it is confirmed
+
+
+def run_record(problem: Problem, draws: int) -> dict[str, Any]:
+    described = {"parameters": problem.parameters.describe(), "settings": problem.describe(), "versions": versions()}
+    return {"format": journal.FORMAT, "model_hash": problem.model_hash, "draws": draws} | problem.identity | dict(plain(described))
+
+
+class Recorder:
+    """Writes only what the journal does not say yet, so that a run which learns nothing leaves it as it was."""
+
+    def __init__(self, writer: Journal, problem: Problem, past: Past) -> None:
+        self._writer, self._past, self._run = writer, past, run_record(problem, past.draws)
+        self.evidence, self._inputs = dict(past.own.evidence), past.own.inputs
+        own = past.own
+        if not own.run:
+            for _ in range(2):  # one damaged line must not cost the whole store
+                writer.write(self._run)
+        elif own.run["format"] == 1:
+            writer.waiting += ({"evidence": name, "is": record} for name, record in own.evidence.items())
+        for likeness in past.passing:
+            writer.write({"retry": likeness, "at": time.time()})
+        for batch in past.copies:
+            writer.write_calls(batch, past.ledger.sign)
+
+    def begin(self, plans: list[Plan], adopted: int) -> None:
+        """Say which search makes the next call, if there is one."""
+        record = self._run | {"plans": plain(plans), "adopted": adopted}
+        if any(self._past.own.run.get(key) != value for key, value in record.items()):
+            self._writer.waiting = [*(waiting for waiting in self._writer.waiting if "plans" not in waiting), record]
+
+    def keep(self, changes: Iterable[tuple[str, dict[str, Any]]]) -> None:
+        for name, record in changes:
+            if self.evidence.get(name) != record:
+                self._writer.write({"evidence": name, "is": record})
+                self.evidence[name] = record
+
+    def keep_inputs(self) -> None:
+        if self._past.inputs and (untouched := self._past.inputs.untouched()) != self._inputs:
+            self._writer.write({"inputs": untouched})
+            self._inputs = untouched
