@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -52,7 +51,9 @@ class Past:
         elif isinstance(source, str | os.PathLike):
             runs = folder.stored_runs(folder.named_by(source))
         else:
-            raise InputError(f"reuse: found {brief(source)}; give a result, a run folder, or a list of them", ("reuse",))
+            raise InputError(
+                f"reuse: found {brief(source)}; give a result, a run folder, or a list of them", ("reuse",)
+            )
         if not runs:
             where = "that result's folder" if isinstance(source, Result) else source
             raise InputError(f"reuse: there is no journal in {where}; give the whole folder of a run", ("reuse",))
@@ -177,7 +178,9 @@ class Past:
         if (columns := self._columns(stored)) is None:
             return Stored(stored.run, evidence=stored.evidence)
         tracks = {name: record for name, record in stored.evidence.items() if name.startswith(TRACK)}
-        moved = {name: record | {"rows": packed(unpacked(record["rows"])[:, columns])} for name, record in tracks.items()}
+        moved = {
+            name: record | {"rows": packed(unpacked(record["rows"])[:, columns])} for name, record in tracks.items()
+        }
         tables = {name: stored.run["parameters"][name] for name in self._problem.parameters.names}
         return Stored(stored.run | {"parameters": tables}, evidence=moved)
 

@@ -11,20 +11,19 @@ from pathlib import Path
 
 import numpy as np
 
+from talweg import files
 from talweg.arrays import Array
-from talweg.errors import InputError, Interrupted, RunError
 from talweg.calls import journal, store
 from talweg.calls.lanes import Job
 from talweg.calls.stopping import INTERRUPTED, Stop
-from talweg.search.context import Context, given
+from talweg.errors import InputError, Interrupted, RunError
 from talweg.objectives.answers import Wants
-from talweg.search.candidates import Start
-from talweg.search.rules import RULES
-from talweg.runs.session import Session
 from talweg.problem import Problem
-from talweg import files
 from talweg.results import folder
 from talweg.results.result import Result, profile_table
+from talweg.runs.session import Session
+from talweg.search.candidates import Start
+from talweg.search.context import Context, given
 from talweg.stages.base import Discrete, Search, Task, Tracked
 from talweg.stages.polish.local import polish_reals
 
@@ -48,7 +47,14 @@ def profile(problem: Problem, result: Result, run: Path, budget: int, notify: Ca
         raise InputError(f"the model, its data or its bounds have changed since the run in {run}; run it again first")
     own = copy.copy(problem)
     draws = store.read(run / journal.NAME).run.get("draws", result.settings["seed"])
-    changes = {"out": run / files.PROFILES, "budget": budget, "seed": draws, "fresh": False, "reuse": [], "max_time": None}
+    changes = {
+        "out": run / files.PROFILES,
+        "budget": budget,
+        "seed": draws,
+        "fresh": False,
+        "reuse": [],
+        "max_time": None,
+    }
     own.settings, own.budget = problem.settings.model_copy(update=changes), budget
     with Session(own, notify) as session:
         session.evaluator.stored = 0  # stored calls answer whatever asks for them, in any order

@@ -18,7 +18,11 @@ Plan = tuple[int, bool]  # a budget, and whether the run stops once it is confir
 
 def run_record(problem: Problem, draws: int) -> dict[str, Any]:
     described = {"parameters": problem.parameters.describe(), "settings": problem.describe(), "versions": versions()}
-    return {"format": journal.FORMAT, "model_hash": problem.model_hash, "draws": draws} | problem.identity | dict(plain(described))
+    return (
+        {"format": journal.FORMAT, "model_hash": problem.model_hash, "draws": draws}
+        | problem.identity
+        | dict(plain(described))
+    )
 
 
 class Recorder:

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.errors import InputError, RunError
 from talweg.calls.lanes import Lane
 from talweg.calls.stopping import Stop
+from talweg.errors import InputError, RunError
 from talweg.objectives.readings import Residuals, Value
-from talweg.runs.session import Session
 from talweg.problem import Problem
 from talweg.results import folder
+from talweg.runs.session import Session
 from talweg.settings import Settings
 from talweg.stages.base import Stage
 

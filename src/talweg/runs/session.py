@@ -203,7 +203,8 @@ class Session:
             self.trial()
 
     def _planned(self) -> Iterator[tuple[str, Callable[[], None]]]:
-        for self.context.budget, self.context.stops_early in self._plans:
+        for plan in self._plans:
+            self.context.budget, self.context.stops_early = plan
             self._ended = yield from self._rounds.stages()
 
     def search(self) -> None:

@@ -67,7 +67,7 @@ class Verification:
         return np.asarray(np.linalg.norm(points[1:] - points[0], axis=1))
 
     def _suspect(self, best: int) -> int:
-        """The failure most likely to have been the machine's: the nearest to the best, of the last ones if they failed."""
+        """The failure likeliest to have been the machine's: the nearest to the best, among the last if they failed."""
         last = self._failed[self._failed > self._worked[-1]]
         failed = (last if last.size > 2 else self._failed)[-100 * _SAMPLE :]
         return int(failed[self._distances(failed, best).argmin()])
@@ -86,7 +86,9 @@ class Verification:
             return f"it now returns {new.size} numbers at {self._where(entry)}, not {old.size}", False
         others = [self._numbers(ledger.answer(other), like=entry) for other in self._worked[:_SAMPLE].tolist()]
         with np.errstate(all="ignore"):
-            usual = np.quantile([np.abs(other - old) for other in others if other.shape == old.shape][:20], 0.25, axis=0)
+            usual = np.quantile(
+                [np.abs(other - old) for other in others if other.shape == old.shape][:20], 0.25, axis=0
+            )
             allowed = ROUNDING * np.abs(old) + FLOOR * np.nan_to_num(usual, posinf=0)
             if not (np.abs(new - old) > allowed).any():
                 return "", False
