@@ -173,11 +173,11 @@ class _Crew(distributed.WorkerPlugin):
         child = child or Worker(self._package, self._timeout)
         with contextlib.ExitStack() as unless_kept:
             unless_kept.callback(child.close)
-            answers = child.poll(child.connection.poll())  # replaces one that died while idle
+            answers = child.poll(0)  # replaces one that died while idle
             while not answers and not self._dismissed:
                 if child.idle:
                     child.submit(request)
-                answers = child.poll(child.connection.poll(0.1))
+                answers = child.poll(0.1)
             with self._lock:
                 if self._dismissed or not answers:
                     raise distributed.Reschedule
@@ -188,6 +188,8 @@ class _Crew(distributed.WorkerPlugin):
     def teardown(self, worker: distributed.Worker) -> None:
         with self._lock:
             self._dismissed = True
+        for child in self._idle:
+            child.dismiss()
         for child in self._idle:
             child.close()
         shutil.rmtree(self._scratch, ignore_errors=True)

@@ -7,6 +7,7 @@ import functools
 import io
 import itertools
 import marshal
+import os
 import pickle
 import sys
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from typing import Any
 import cloudpickle
 
 from talweg.calls.caller import Caller
+from talweg.calls.threads import variables
 from talweg.errors import InputError
 from talweg.objectives.identity import own_file
 
@@ -24,7 +26,12 @@ Package = Callable[[], tuple[Caller, int]]
 
 
 def pack(caller: Caller, threads: int) -> Package:
-    return functools.partial(pickle.loads, pickled((caller, threads)))
+    return functools.partial(opened, functools.partial(pickle.loads, pickled(caller)), threads)
+
+
+def opened(load: Callable[[], Caller], threads: int) -> tuple[Caller, int]:
+    os.environ.update(variables(threads))  # first, since libraries read them as they are imported
+    return load(), threads
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]

@@ -1,4 +1,4 @@
-"""The life of a worker process, and its end: neither it nor what its model starts may outlive the run."""
+"""The life of a worker process: neither it nor what its model starts may outlive the run."""
 
 from __future__ import annotations
 
@@ -6,8 +6,6 @@ import contextlib
 import multiprocessing
 import os
 import shutil
-import signal
-import subprocess
 import sys
 import tempfile
 import threading
@@ -16,19 +14,19 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-import psutil
 from threadpoolctl import threadpool_limits
 
+from talweg import system
 from talweg.calls.packing import Package
 from talweg.calls.stopping import Stopper
 from talweg.objectives.answers import Answers
 
 
 def serve(connection: Connection[Any, Any], lifeline: Connection[Any, Any], parent: int, scratch: Path) -> None:
-    """Ask for the package, say that it is loaded, and then answer requests until the parent is gone."""
+    """Ask for the package, say that it is loaded, and then answer requests until None comes or the parent is gone."""
     threading.Thread(target=_end_with, args=(parent, scratch), daemon=True).start()
     multiprocessing.set_start_method(None, force=True)  # the model's own processes start as they would anywhere
-    _watchman = _lead_a_group(lifeline) if os.name == "posix" else None
+    _watchman = system.lead_a_tree(lifeline)
     with contextlib.suppress(EOFError, OSError):
         connection.send(None)
         package: Package = connection.recv()
@@ -37,43 +35,31 @@ def serve(connection: Connection[Any, Any], lifeline: Connection[Any, Any], pare
         except (Exception, SystemExit) as error:
             connection.send(f"{type(error).__name__}: {error}")
             return
-        if caller.objective.model.isolated:  # a call that is killed cannot remove its own scratch folder
+        model: Any = caller.objective.model
+        if model.isolated:  # a call that is killed cannot remove its own scratch folder
             scratch.mkdir(mode=0o700)
             tempfile.tempdir = str(scratch)
+        if hasattr(model, "restart_clock"):  # a program's start-up does not count against the timeout
+            model.restart_clock = lambda extra: connection.send(float(extra))
         threadpool_limits(threads)
         connection.send(None)
-        while True:
-            answers = caller.answer(connection.recv(), Answers([], {}), Stopper())
-            sys.stdout.flush()  # the process ends by a kill, which would lose what the model printed
+        while (request := connection.recv()) is not None:
+            answers = caller.answer(request, Answers([], {}), Stopper())
+            if sys.stdout:
+                sys.stdout.flush()  # the process ends by a kill, which would lose what the model printed
             connection.send(answers)
-    end_worker(os.getpid(), scratch)
-
-
-def _lead_a_group(lifeline: Connection[Any, Any]) -> subprocess.Popen[bytes]:
-    """Leave the reach of the terminal's Ctrl-C, and lead a process group for what the model starts.
-
-    Compiled code that holds the interpreter's lock stalls ``_end_with``. So a shell also waits for the
-    parent's end of the lifeline to close, and then kills the group.
-    """
-    os.setsid()
-    return subprocess.Popen("read _; sleep 1; kill -9 0", shell=True, stdin=lifeline.fileno())
+        model.close()
+        connection.send(None)
+    _end(scratch)
 
 
 def _end_with(parent: int, scratch: Path) -> None:
-    while os.getppid() == parent and psutil.pid_exists(parent):
+    while not system.is_orphan(parent):
         time.sleep(0.25)
-    end_worker(os.getpid(), scratch)
+    _end(scratch)
 
 
-def end_worker(pid: int, scratch: Path) -> None:
-    """Kill a worker and all that it started: its descendants, and the orphans in its process group."""
-    with contextlib.suppress(psutil.Error):
-        for child in psutil.Process(pid).children(recursive=True):
-            with contextlib.suppress(psutil.Error):
-                child.kill()
+def _end(scratch: Path) -> None:
+    system.end_descendants(os.getpid())
     shutil.rmtree(scratch, ignore_errors=True)
-    if hasattr(os, "killpg"):
-        with contextlib.suppress(OSError):
-            os.killpg(pid, signal.SIGKILL)
-    with contextlib.suppress(psutil.Error):
-        psutil.Process(pid).kill()
+    system.end_tree(os.getpid())

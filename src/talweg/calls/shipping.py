@@ -8,11 +8,12 @@ import os
 import pickle
 import sys
 from collections.abc import Iterator, Sequence
-from pathlib import Path, PurePath
+from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any
 
+from talweg import system
 from talweg.calls.caller import Caller
-from talweg.calls.packing import Package, pickled
+from talweg.calls.packing import Package, opened, pickled
 from talweg.errors import InputError
 from talweg.objectives.identity import files_in, own_file
 
@@ -23,7 +24,7 @@ class Shipment:
     """A worker that sees the same files at the same paths uses them in place. Any other gets a mirror.
 
     In the mirror, the current folder, ``sys.path`` and every path in the objective that names a shipped
-    file or a folder above one point to the copies.
+    file or a folder above one point to the copies. Paths travel with forward slashes, which every system reads.
     """
 
     def __init__(self, caller: Caller, threads: int, data: Sequence[Path]) -> None:
@@ -35,18 +36,23 @@ class Shipment:
                 "keep the largest on storage that the workers can read, and out of `data`",
                 ("data",),
             )
-        self._files = {str(file): (file.read_bytes(), file.stat().st_mode) for file in files}
-        self._cwd = str(Path.cwd())
+        self._files = {file.as_posix(): (file.read_bytes(), file.stat().st_mode) for file in files}
+        self._cwd = Path.cwd().as_posix()
         folders = {folder for file in files for folder in file.parents}
-        self._imports = [str(path) for entry in sys.path if (path := Path(entry).absolute()) in folders]
-        moved = {str(path) for path in files | folders} - {os.sep}
+        self._imports = [path.as_posix() for entry in sys.path if (path := Path(entry).absolute()) in folders]
+        moved = {spelling for path in files | folders if path.name for spelling in (str(path), path.as_posix())}
 
-        def persistent_id(value: Any) -> tuple[bool, bytes] | None:
-            if isinstance(value, str | PurePath) and str(value) in moved:
-                return isinstance(value, str), os.fsencode(value)
+        def persistent_id(value: Any) -> tuple[bool, bool, bytes] | None:
+            """Whether it is text, whether it moves, and the path. A ``Path`` of one system cannot load on another."""
+            if not isinstance(value, str | Path):
+                return None
+            moves, is_text = str(value) in moved, isinstance(value, str)
+            backslashed = system.WINDOWS and "\\" in str(value) and os.path.abspath(value) in moved  # noqa: PTH100
+            if moves or backslashed or not is_text:
+                return is_text, moves, Path(value).as_posix().encode(errors="surrogatepass")
             return None
 
-        self._objective = pickled((caller, threads), persistent_id)
+        self._objective, self._threads = pickled(caller, persistent_id), threads
 
     def unpack(self, scratch: Path) -> Package:
         """Make the files available on this machine, if need be as copies under ``scratch``."""
@@ -58,7 +64,8 @@ class Shipment:
                 copy.parent.mkdir(parents=True, exist_ok=True)
                 copy.write_bytes(content)
                 copy.chmod(mode)
-        return functools.partial(_load, self._objective, None if shared else scratch, self._cwd, self._imports)
+        load = functools.partial(_load, self._objective, None if shared else scratch, self._cwd, self._imports)
+        return functools.partial(opened, load, self._threads)
 
 
 def _code(caller: Caller) -> Iterator[Path]:
@@ -81,15 +88,19 @@ def _holds(path: Path, content: bytes) -> bool:
 
 
 def _place(mirror: Path | None, name: str) -> Path:
-    path = Path(name)
-    return mirror / path.relative_to(path.anchor) if mirror else path
+    """The path on this machine. In a mirror, a drive becomes a folder."""
+    if not mirror:
+        return Path(name)
+    path = PureWindowsPath(name) if PureWindowsPath(name).drive else PurePosixPath(name)
+    return mirror.joinpath(path.drive.strip("\\").replace(":", "").replace("\\", "-"), *path.parts[1:])
 
 
 def _load(objective: bytes, mirror: Path | None, cwd: str, imports: list[str]) -> Any:
     class Unpickler(pickle.Unpickler):
-        def persistent_load(self, moved: tuple[bool, bytes]) -> str | Path:
-            path = _place(mirror, os.fsdecode(moved[1]))
-            return str(path) if moved[0] else path
+        def persistent_load(self, stored: tuple[bool, bool, bytes]) -> str | Path:
+            is_text, moves, name = stored
+            path = _place(mirror if moves else None, name.decode(errors="surrogatepass"))
+            return str(path) if is_text else path
 
     os.chdir(_place(mirror, cwd))
     sys.path[:0] = [str(_place(mirror, entry)) for entry in imports]

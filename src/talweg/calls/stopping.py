@@ -8,6 +8,8 @@ import threading
 from collections.abc import Iterator
 from types import FrameType
 
+from talweg import system
+
 INTERRUPTED, OUT_OF_TIME, OUTAGE, OVERDRAWN = "interrupted", "max_time", "outage", "budget"
 
 
@@ -26,11 +28,11 @@ class Stopper:
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
-        """Take over the two signals; may be nested, to win them back from a library."""
+        """Take over the signals; may be nested, to win them back from a library."""
         if threading.current_thread() is not threading.main_thread():
             yield
             return
-        before = {number: signal.signal(number, self._on_signal) for number in (signal.SIGINT, signal.SIGTERM)}
+        before = {number: signal.signal(number, self._on_signal) for number in system.STOP_SIGNALS}
         was_listening, self._listening = self._listening, True
         try:
             yield
@@ -44,7 +46,7 @@ class Stopper:
         if seconds is None:
             yield
             return
-        timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), self._on_time)
+        timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), self.stop, [OUT_OF_TIME])
         timer.daemon = True
         timer.start()
         try:
@@ -53,10 +55,11 @@ class Stopper:
             timer.cancel()
             timer.join()
 
-    def _on_time(self) -> None:
-        self.reason = self.reason or OUT_OF_TIME
-        if self._listening and self.in_model and hasattr(signal, "pthread_kill"):
-            signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+    def stop(self, reason: str) -> None:
+        """From another thread. A call on the main thread is cut short."""
+        self.reason = self.reason or reason
+        if self._listening and self.in_model:
+            system.interrupt_main_thread()
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
         self.reason = self.reason or INTERRUPTED

@@ -1,4 +1,4 @@
-"""Worker processes from joblib's loky backend. Each can be ended without touching its neighbours."""
+"""Worker processes, started by joblib's loky context. Each can be ended without touching its neighbours."""
 
 from __future__ import annotations
 
@@ -6,24 +6,26 @@ import contextlib
 import math
 import multiprocessing
 import os
+import shutil
 import signal
 import tempfile
 import threading
 import time
 import uuid
 from collections.abc import Hashable
-from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Protocol
 
 from joblib.externals.loky.backend import get_context
 
+from talweg import system
 from talweg.calls.packing import Package
-from talweg.calls.serving import end_worker, serve
+from talweg.calls.serving import serve
 from talweg.errors import RunError
 from talweg.objectives.answers import Answers, Failure, Request
 
 _STARTING = threading.Lock()
+_FAREWELL = 1.5  # seconds for a persistent program to end by itself, and give back its licence
 
 
 class Pool(Protocol):
@@ -61,7 +63,7 @@ class Worker:
         self._scratch = Path(tempfile.gettempdir(), f"talweg-{uuid.uuid4().hex}")
         self._process = context.Process(target=serve, args=(theirs, lifeline, os.getpid(), self._scratch))
         # A daemonic process, such as a Dask worker, may have no children lest it orphan them. Ours end with it.
-        with _STARTING:
+        with _STARTING, system.children_ignoring_ctrl_c():
             parent = multiprocessing.current_process()
             daemonic, parent.daemon = parent.daemon, False
             try:
@@ -71,11 +73,12 @@ class Worker:
                 raise RunError(f"cannot start a worker process: {error.strerror}; use fewer workers") from None
             finally:
                 parent.daemon = daemonic
+        self._tree = system.Tree(self._process.pid)
         theirs.close()
         lifeline.close()
-        self._sent = self._loaded = False
+        self._sent = self._loaded = self._has_program = False
         self.request: Request | None = None
-        self.deadline = math.inf
+        self.deadline, self._farewell = math.inf, 0.0
 
     @property
     def idle(self) -> bool:
@@ -86,10 +89,10 @@ class Worker:
         with contextlib.suppress(OSError):  # a dead worker shows in the next poll
             self.connection.send(request)
 
-    def poll(self, readable: bool) -> Answers | None:
-        """Take in what the process has said; the answers if that ends a request."""
+    def poll(self, seconds: float | None) -> Answers | None:
+        """Take in what the process says within ``seconds``, or has said for certain; the answers to its request."""
         try:
-            if readable:
+            if seconds is None or self.connection.poll(seconds):
                 return self._receive()
             if not self._process.is_alive():  # a child of the model may hold the pipe open
                 raise EOFError
@@ -111,6 +114,8 @@ class Worker:
         if not self._sent:
             self.connection.send(self._package)
             self._sent = True
+        elif isinstance(message, float):  # the time-out counts from now, with so many more seconds
+            self.deadline, self._has_program = time.monotonic() + self._timeout + message, True
         elif isinstance(message, str):
             raise RunError(f"a worker process could not load the model: {message}; make it importable there")
         else:
@@ -123,10 +128,21 @@ class Worker:
         self._start()
         return request and Answers.failed(failure, len(request.rows))
 
+    def dismiss(self) -> None:
+        """Ask an idle worker to end its persistent program, which ``close`` then waits for."""
+        if self._has_program and self.idle:
+            self._has_program, self._farewell = False, time.monotonic() + _FAREWELL
+            with contextlib.suppress(OSError):
+                self.connection.send(None)
+
     def close(self) -> None:
         if not self.connection.closed:
-            end_worker(self._process.pid, self._scratch)
+            self.dismiss()
+            with contextlib.suppress(OSError):
+                self.connection.poll(max(0, self._farewell - time.monotonic()))
+            self._tree.end()
             self._process.join()
+            shutil.rmtree(self._scratch, ignore_errors=True)
             self.connection.close()
             self._lifeline.close()
 
@@ -154,18 +170,20 @@ class LocalPool:
     def collect(self, seconds: float) -> list[tuple[Hashable, Answers]]:
         deadline = min(worker.deadline for worker in self._workers)
         seconds = max(0.0, min(seconds, deadline - time.monotonic()))
-        readable = wait([worker.connection for worker in self._workers], seconds)
+        readable = system.readable([worker.connection for worker in self._workers], seconds)
         now = time.monotonic()
         if patrol := now >= min(deadline, self._next_patrol):
             self._next_patrol = now + 0.5
         finished = []
         for worker in self._workers:
             if patrol or worker.connection in readable:
-                answers = worker.poll(worker.connection in readable or worker.connection.poll())
+                answers = worker.poll(None if worker.connection in readable else 0)
                 if answers:
                     finished.append((self._tickets.pop(worker), answers))
         return finished
 
     def close(self) -> None:
+        for worker in self._workers:
+            worker.dismiss()
         for worker in self._workers:
             worker.close()

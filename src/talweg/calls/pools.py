@@ -1,0 +1,35 @@
+"""Chooses where a run's calls are made."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from talweg.calls.caller import Caller
+from talweg.calls.packing import pack
+from talweg.calls.workers import LocalPool, Pool, too_narrow
+from talweg.errors import InputError
+from talweg.settings import Settings
+
+
+def pool_for(caller: Caller, settings: Settings, notify: Callable[[str], None], *, apart: bool = False) -> Pool | None:
+    """None stands for this very thread. With ``apart``, a model that can be sent to a worker is called there."""
+    if settings.cluster is not None:
+        try:
+            from talweg.calls.cluster import ClusterPool
+        except ImportError as error:
+            advice = "install Dask with: pip install 'talweg[dask]'"
+            raise InputError(f"cluster: {error}; {advice}", ("cluster",)) from None
+        return ClusterPool(caller, settings, notify)
+    needed = settings.workers > 1 or settings.timeout is not None or caller.objective.model.isolated
+    if not (needed or apart):
+        return None
+    if settings.workers > settings.width:
+        notify(too_narrow(settings.workers, settings.width))
+    try:
+        package = pack(caller, settings.threads)
+    except InputError:
+        if needed:
+            raise
+        notify("The model draws from Python's random, as Prefect's threads do; give it a random.Random of its own")
+        return None
+    return LocalPool(package, settings.workers, settings.timeout)
