@@ -59,6 +59,8 @@ def calibrate(
     covariance: Any = None,
     weights: Any = None,
     simulation_ratio: float | None = None,
+    exact: Any = None,
+    untargeted: Any = None,
     **options: Any,
 ) -> Result:
     """Bring the moments that ``model`` returns, a dict by name, as near to ``targets`` as they go.
@@ -76,7 +78,7 @@ def calibrate(
     >>> round(result.params["p"], 6), round(result.standard_errors["p"], 6)
     (0.3, 0.05)
     """
-    reading = Moments.of(targets, covariance, weights, simulation_ratio)
+    reading = Moments.of(targets, covariance, weights, simulation_ratio, exact, untargeted)
     return solve(Problem(model, Parameters(bounds), reading, Settings.of(options)))
 
 

@@ -23,8 +23,8 @@ from talweg.space.parameters import Parameters
 from talweg.stages.table import METHODS
 
 MODELS = ("objective", "model", "residuals", "command")
-TARGETS = ("targets", "covariance", "weights", "simulation_ratio")
-KEYS = ("name", *MODELS, *TARGETS, "maximize", "parameters", *Settings.model_fields)
+TARGETS = ("targets", "covariance", "weights", "simulation_ratio", "exact", "untargeted")
+KEYS = ("name", *MODELS, *TARGETS, "maximize", "persistent", "specifications", "parameters", *Settings.model_fields)
 MAX_NAME = 200
 
 
@@ -92,10 +92,11 @@ class Config:
                 )
         if kind == "residuals":
             return Residuals()
-        return Moments.of(**{key: self._path(key, given[key]) for key in TARGETS if key in given})
+        roles = {key: given.get(key) for key in ("exact", "untargeted")}
+        return Moments.of(**{key: self._path(key, given[key]) for key in TARGETS if key in given} | roles)
 
     def _setting(self, key: str, value: Any) -> Any:
-        if key in ("feasible", "gradient") and value is not None:
+        if key in ("feasible", "gradient", "jacobian", "setup") and value is not None:
             return self._callable(value, key)
         if key in ("data", "out", "reuse"):
             return [self._path(key, item) for item in value] if isinstance(value, list) else self._path(key, value)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.errors import InputError, brief
+from talweg.errors import InputError, brief, suggest
 from talweg.objectives.function import FunctionModel
 from talweg.objectives.identity import digest, file_digest, source_of
 from talweg.objectives.moments import Moments
@@ -24,6 +26,7 @@ from talweg.stages.table import METHODS
 
 _FEASIBLE_POINTS = 1000
 _SEARCH = ("seed", "width", "rounds", "x0", "previous", "gradient", *METHODS)
+_NEWER_SEARCH = {"search": "global", "tolerance": None, "jacobian": False}  # as runs that lack them were made
 
 
 class Problem:
@@ -39,6 +42,7 @@ class Problem:
         for name in parameters.names:
             if name in fixed:
                 raise InputError(f"{name!r} is both a parameter and fixed; remove one of them", ("fixed", name))
+        _check_fixed_se(settings)
         for path in settings.data:
             if not path.exists():
                 raise InputError(f"data: there is no file {path}; correct the path", ("data",))
@@ -137,11 +141,15 @@ class Problem:
             if theirs.get(role) and ours[role]:
                 theirs = theirs | {role: plain(choice.defaults()) | theirs[role]}
         same = all(theirs.get(key) == ours[key] for key in _SEARCH)
-        return same and run.get("parameters") in (None, plain(self.parameters.describe()))
+        same &= all(theirs.get(key, default) == ours[key] for key, default in _NEWER_SEARCH.items())
+        tables = run.get("parameters")
+        return same and (tables is None or _unlabelled(tables) == _unlabelled(plain(self.parameters.describe())))
 
     def describe(self) -> dict[str, Any]:
         """The settings that shape the result, as plain values."""
+        shaping: tuple[str, ...]
         shaping = ("seed", "width", "rounds", "stop_when_confirmed", "constraints", "vectorized", "timeout")
+        shaping += ("search", "tolerance", "fixed_se")
         return {
             "kind": self.reading.kind,
             "maximize": self.reading.sign < 0,
@@ -152,11 +160,28 @@ class Problem:
             "previous": None if self.previous is None else self.parameters.named(self.previous),
             "fixed": {name: _plain(value) for name, value in self.settings.fixed.items()},
             "gradient": self.settings.gradient is not None,
+            "jacobian": self.settings.jacobian is not None,
         }
 
 
+def _check_fixed_se(settings: Settings) -> None:
+    for name in settings.fixed_se:
+        if name not in settings.fixed:
+            advice = suggest(name, settings.fixed) if settings.fixed else "give its value there"
+            raise InputError(f"fixed_se: {name!r} is not under fixed; {advice}", ("fixed_se", name))
+        value = settings.fixed[name]
+        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+            raise InputError(
+                f"fixed_se: {name!r} is fixed at {brief(value)}, which is no number; remove it", ("fixed_se", name)
+            )
+
+
+def _unlabelled(tables: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
+    return {name: {key: table[key] for key in table.keys() - {"label"}} for name, table in tables.items()}
+
+
 def _bounds(parameters: Parameters) -> list[tuple[str, dict[str, Any]]]:
-    tables = parameters.describe().items()
+    tables = _unlabelled(parameters.describe()).items()
     return [(name, {key: table[key] for key in table.keys() - {"start", "typical", "scale"}}) for name, table in tables]
 
 

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import pydantic
 from pydantic import BeforeValidator, Field
@@ -34,6 +34,15 @@ def _as_sources(value: Any) -> Any:
     return [] if value is None else value if isinstance(value, list | tuple) else [value]
 
 
+def _as_dict(value: Any) -> Any:
+    return {} if value is None else value
+
+
+def _as_tuple(value: Any) -> Any:
+    """As in SciPy, anything but a tuple is one argument."""
+    return value if isinstance(value, tuple) else (value,)
+
+
 def _seconds(value: Any) -> Any:
     units = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
     for unit, seconds in units.items():
@@ -44,6 +53,7 @@ def _seconds(value: Any) -> Any:
 
 Count = Annotated[int, Field(ge=1, le=10**12), BeforeValidator(_not_bool)]
 Seconds = Annotated[float, Field(gt=0), BeforeValidator(_seconds)]
+Size = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(_not_bool)]
 
 
 class Settings(pydantic.BaseModel):
@@ -53,6 +63,8 @@ class Settings(pydantic.BaseModel):
 
     budget: Count | None = None
     stop_when_confirmed: bool | None = None  # by default, when there is no budget
+    search: Literal["global", "local"] = "global"
+    tolerance: Annotated[Size, Field(gt=0)] | None = None  # a difference in the objective that does not matter
     max_time: Seconds | None = None
     seed: Annotated[int, Field(ge=0), BeforeValidator(_not_bool)] = 0
     workers: Annotated[Count, Field(le=MAX_WORKERS)] = 1
@@ -60,12 +72,17 @@ class Settings(pydantic.BaseModel):
     threads: Count = 1  # BLAS and OpenMP threads of each call
     timeout: Seconds | None = None
     cluster: Any = None
+    backend: str | None = None  # one of joblib's
     x0: Any = None
     previous: Any = None  # an earlier optimum: a start that does not count as independent
-    fixed: Annotated[dict[str, Any], BeforeValidator(lambda value: {} if value is None else value)] = {}
+    fixed: Annotated[dict[str, Any], BeforeValidator(_as_dict)] = {}
+    fixed_se: Annotated[dict[str, Size], BeforeValidator(_as_dict)] = {}
+    args: Annotated[tuple[Any, ...], BeforeValidator(_as_tuple)] = ()
+    setup: Callable[..., Any] | None = None
     constraints: Annotated[list[str], BeforeValidator(_as_list)] = []
     feasible: Callable[..., Any] | None = None
     gradient: Callable[..., Any] | None = None
+    jacobian: Callable[..., Any] | None = None
     vectorized: bool = False
     likelihood: bool = False
     data: Annotated[list[Path], BeforeValidator(_as_list)] = []

@@ -37,8 +37,18 @@ class Moments:
         self._last: tuple[tuple[str, ...], Indices] = (), np.arange(0)  # the names last met, and the targets' places
 
     @classmethod
-    def of(cls, targets: Any, covariance: Any = None, weights: Any = None, simulation_ratio: Any = None) -> Moments:
+    def of(
+        cls,
+        targets: Any,
+        covariance: Any = None,
+        weights: Any = None,
+        simulation_ratio: Any = None,
+        exact: Any = None,
+        untargeted: Any = None,
+    ) -> Moments:
         """Read and check the arguments of ``calibrate``."""
+        if exact or untargeted:
+            raise InputError("exact and untargeted targets are not supported; remove them", ("targets",))
         table = read_targets(targets)
         ratio, notes = _ratio(simulation_ratio), list(table.warnings)
         if covariance is not None:

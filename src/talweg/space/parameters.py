@@ -39,7 +39,9 @@ class Parameters:
             )
         _check_count(len(bounds))
         entries = bounds.items() if self.by_name else ((f"x{i}", entry) for i, entry in enumerate(bounds))
-        self.all = [_parameter(name, entry) for name, entry in entries]
+        tables = {name: dict(entry) if isinstance(entry, Mapping) else {"bounds": entry} for name, entry in entries}
+        self.labels = {name: _label(name, table.pop("label")) for name, table in tables.items() if "label" in table}
+        self.all = [_parameter(name, table) for name, table in tables.items()]
         self.names = [parameter.name for parameter in self.all]
         ends = list(itertools.accumulate((parameter.width for parameter in self.all), initial=0))
         self.slices = [slice(*pair) for pair in itertools.pairwise(ends)]
@@ -100,7 +102,7 @@ class Parameters:
                 table |= {"bounds": list(parameter.limits), "scale": parameter.scale, "typical": parameter.typical}
             else:
                 table[_KINDS[parameter.type][1][1]] = list(parameter.items)
-            table["start"] = parameter.start
+            table |= {"start": parameter.start, "label": self.labels.get(parameter.name)}
             described[parameter.name] = {key: value for key, value in table.items() if value is not None}
         return described
 
@@ -129,18 +131,26 @@ def _encode(parameter: Parameter, value: Any, key: tuple[str, ...]) -> list[floa
         raise InputError(f"start of {parameter.name!r}: {brief(value)} is {reason}; choose another", key) from None
 
 
-def _parameter(name: Any, entry: Any) -> Parameter:
+def _label(name: str, label: Any) -> str:
+    if not isinstance(label, str) or not label.strip() or not label.isprintable():
+        advice = r"give one line of LaTeX, as in r'$\beta$' in Python or '$\beta$' in a config"
+        raise InputError(f"label of {name!r}: found {brief(label)}; {advice}", ("parameters", name, "label"))
+    return label
+
+
+def _parameter(name: Any, table: dict[str, Any]) -> Parameter:
     key = ("parameters", name)
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"parameters: found the name {brief(name)}; use some text", ("parameters",))
-    table = dict(entry) if isinstance(entry, Mapping) else {"bounds": entry}
     kind_name = table.get("type", "categorical" if "choices" in table else "real")
     if not isinstance(kind_name, str) or kind_name not in _KINDS:
         raise InputError(f"type of {name!r}: found {brief(kind_name)}; {suggest(kind_name, _KINDS)}", key)
     kind, keys = _KINDS[kind_name]
     for found in table:
         if found not in keys:
-            raise InputError(f"parameter {name!r}: unknown key {found!r}; {suggest(found, keys)}", (*key, found))
+            raise InputError(
+                f"parameter {name!r}: unknown key {found!r}; {suggest(found, (*keys, 'label'))}", (*key, found)
+            )
     try:
         parameter: Parameter = (
             _number(kind, name, table) if issubclass(kind, Real) else kind(name, _items(table.get(keys[1])))
