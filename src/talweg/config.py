@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
 import os
 import re
@@ -26,23 +27,62 @@ MODELS = ("objective", "model", "residuals", "command")
 TARGETS = ("targets", "covariance", "weights", "simulation_ratio", "exact", "untargeted")
 KEYS = ("name", *MODELS, *TARGETS, "maximize", "persistent", "specifications", "parameters", *Settings.model_fields)
 MAX_NAME = 200
+_WHOLE_RUN = ("name", "out", "fresh", "specifications")  # keys that no specification may replace
 
 
 class Config:
-    """A config, read and checked. ``problem`` has a run folder only if the file or an override gives ``out``."""
+    """A config, read and checked. ``problem`` has a run folder only if the file or an override gives ``out``.
 
-    def __init__(self, path: Path, overrides: Mapping[str, Any]) -> None:
-        self._file, self.overrides = ConfigFile(path), dict(overrides)
-        self.path, self.text = path, self._file.text
-        self._folder = path.absolute().parent
+    Without a ``path`` the overrides are all there is. Each of ``specifications`` is a config with some keys replaced.
+    """
+
+    def __init__(self, path: Path | None, overrides: Mapping[str, Any]) -> None:
+        self._file, self.overrides = ConfigFile(path) if path else None, dict(overrides)
+        if "bounds" in self.overrides and "parameters" not in self.overrides:
+            self.overrides["parameters"] = self.overrides.pop("bounds")
+        self.path, self.text = path, self._file.text if self._file else ""
+        self._folder = path.absolute().parent if path else Path.cwd()
         self._sources = Sources(self._folder)
+        self._given = given = (self._file.table if self._file else {}) | self.overrides
+        self._within: tuple[str, ...] = ()  # the table of a specification
+        self._replaced: Mapping[str, Any] = {}
+        self.specifications: dict[str, Config] = {}
         with self.located():
-            given = self._file.table | self.overrides
-            for key in given:
-                if key not in KEYS:
-                    raise InputError(f"unknown key {key!r}; {suggest(key, KEYS)}", (key,))
-            self.name = _name(given.get("name", self._folder.name or "talweg" if path.stem == "talweg" else path.stem))
+            _check_keys(given)
+            self.name = _name(given["name"] if "name" in given else self._usual_name())
             self.problem = self._problem(given)
+            tables = _specifications(given.get("specifications", {}))
+        self.specifications = {name: self._specification(name, table) for name, table in tables.items()}
+
+    def _usual_name(self) -> str:
+        if self.path:
+            return self._folder.name or "talweg" if self.path.stem == "talweg" else self.path.stem
+        names = (getattr(self._given.get(key), "__name__", "") for key in MODELS)
+        return next((name for name in names if name.isidentifier()), "talweg")
+
+    def _specification(self, name: str, table: Mapping[str, Any]) -> Config:
+        other = copy.copy(self)
+        other.name, other._within, other._replaced = name, ("specifications", name), table
+        with other.located():
+            _check_keys(table)
+            for key in table.keys() & _WHOLE_RUN:
+                raise InputError(f"{key} belongs to the whole run; move it out of the specification", (key,))
+            other._given = self._inherited(table) | dict(table)
+            other.problem = other._problem(other._given)
+        return other
+
+    def _inherited(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        """A parameter that ``table`` fixes is no longer one, and a fixed value that it estimates is no longer fixed."""
+        dropped = (*MODELS, "persistent") if table.keys() & MODELS else ()
+        kept = {key: value for key, value in self._given.items() if key not in dropped}
+        for cause, keys in (("fixed", ("parameters", "x0", "previous")), ("parameters", ("fixed", "fixed_se"))):
+            for key in keys:
+                if isinstance(table.get(cause), Mapping) and isinstance(kept.get(key), Mapping):
+                    kept[key] = {name: value for name, value in kept[key].items() if name not in table[cause]}
+        return kept
+
+    def _is_override(self, key: str | int) -> bool:
+        return ("specifications" if key in self._replaced else key) in self.overrides
 
     def amend(self, **changes: Any) -> None:
         """Change settings, without loading the model again."""
@@ -55,18 +95,24 @@ class Config:
         try:
             yield
         except InputError as error:
-            key, table = error.key, self._file.table
+            key, message = error.key, f"{'.'.join(self._within)}: {error}" if self._within else str(error)
             if key == ("objective",):  # the engine's word for whatever is called
-                key = next(((name,) for name in MODELS if name in table), key)
-            if not key or key[0] in self.overrides:
-                raise
-            misplaced = len(key) == 2 and key[1] in KEYS
-            hint = f" (the setting {key[1]} belongs above the first [table])" if misplaced else ""
-            raise InputError(f"{self._file.place(key)}: {error}{hint}") from None
+                key = next(((name,) for name in MODELS if name in self._given), key)
+            if self._file and key and not self._is_override(key[0]):
+                misplaced = len(key) == 2 and key[1] in KEYS and not self._within
+                hint = f" (the setting {key[1]} belongs above the first [table])" if misplaced else ""
+                place = self._file.place((*self._within, *key) if key[0] in self._replaced else key)
+                raise InputError(f"{place}: {message}{hint}") from None
+            if self._within:
+                raise InputError(message, (*self._within, *key)) from None
+            raise
 
     def _problem(self, given: dict[str, Any]) -> Problem:
         if "parameters" not in given:
-            raise InputError("there are no parameters; add a table [parameters], with beta = [0, 1]", ("parameters",))
+            advice = "add a table [parameters], with beta = [0, 1]" if self.path else 'give parameters={"beta": (0, 1)}'
+            raise InputError(f"there are no parameters; {advice}", ("parameters",))
+        if not self.path and not given.keys() & MODELS:
+            raise InputError("there is no model; give objective=loss (or model, residuals or command)", ("objective",))
         parameters, kind = Parameters(given["parameters"]), _kind(given)
         settings = Settings.of({key: self._setting(key, given[key]) for key in given if key in Settings.model_fields})
         reading = self._reading(kind, given, settings)
@@ -116,7 +162,7 @@ class Config:
         if key == "weights" and (scheme_named(value) or str(value).isidentifier()):  # a scheme, or a misspelt one
             return value
         try:
-            if key in self.overrides:
+            if self._is_override(key):
                 return Path(value).expanduser().resolve()
             path = (self._folder / Path(str(value).replace("\\", "/")).expanduser()).resolve()
             path.exists()  # raises if the name is too long
@@ -125,20 +171,41 @@ class Config:
         return path
 
 
-def load_config(path: str | os.PathLike[str], overrides: Mapping[str, Any] = {}) -> Config:
+def load_config(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any] = {}) -> Config:
     """Read a config, or the ``talweg.toml`` of a folder. ``overrides`` replace its top-level keys."""
+    if path is None:
+        return Config(None, overrides)
     path = Path(path).expanduser()
     return Config(path / "talweg.toml" if path.is_dir() else path, overrides)
 
 
-def _name(name: Any) -> str:
+def _check_keys(table: Mapping[str, Any]) -> None:
+    for key in table:
+        if key not in KEYS:
+            raise InputError(f"unknown key {key!r}; {suggest(key, KEYS)}", (key,))
+
+
+def _specifications(tables: Any) -> dict[str, Mapping[str, Any]]:
+    if not isinstance(tables, Mapping) or not all(isinstance(table, Mapping) for table in tables.values()):
+        advice = "give each a table [specifications.NAME] of the keys that it replaces"
+        raise InputError(f"specifications: found {brief(tables)}; {advice}", ("specifications",))
+    named: dict[str, Mapping[str, Any]] = {}
+    for given, table in tables.items():
+        name = _name(given, ("specifications", given))
+        if name.casefold() in ("baseline", *map(str.casefold, named)):
+            raise InputError(f"specifications: the name {name!r} is taken; choose another", ("specifications", given))
+        named[name] = table
+    return named
+
+
+def _name(name: Any, key: tuple[str, ...] = ("name",)) -> str:
     if (
         not isinstance(name, str)
         or not name.strip()
         or len(name) > MAX_NAME
         or re.search(r"[\x00-\x1f\x7f-\x9f]", name)
     ):
-        raise InputError(f"name: found {brief(name)}; give one line of text, up to {MAX_NAME} characters", ("name",))
+        raise InputError(f"{key[0]}: found {brief(name)}; give one line of text, up to {MAX_NAME} characters", key)
     return name.strip()
 
 

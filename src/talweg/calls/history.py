@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 STAGES = ("trial", "scan", "anneal", "polish", "check")
-STATUSES = ("ok", "nan", "infinite", "error", "malformed", "timeout", "crash")
+STATUSES = ("ok", "nan", "infinite", "error", "malformed", "timeout", "crash", "changed", "infeasible")
 MAX_TRACE_ROWS = 200_000  # of each method
 MAX_FAILURE_GROUPS = 50
 

@@ -24,6 +24,7 @@ class Wants(NamedTuple):
     gradient: bool = False
     terms: bool = False  # of a likelihood, by observation
     repeat: int = 0  # above 0 under another random state, to test for noise; below 0 to see if the model still works
+    fixed: tuple[tuple[str, float], ...] = ()  # values to use in place of those under `fixed`
 
 
 class Request(NamedTuple):
@@ -33,7 +34,7 @@ class Request(NamedTuple):
 
 
 class Failure(NamedTuple):
-    """Why a call gave no value. ``kind``: nan, infinite, error, malformed, timeout or crash."""
+    """Why a call gave no value. ``kind``: nan, infinite, error, malformed, changed, timeout or crash."""
 
     kind: str
     message: str
@@ -49,13 +50,19 @@ NAN, INFINITE = Failure("nan", "the value was NaN"), Failure("infinite", "the va
 
 
 class Answer(NamedTuple):
-    """All that one call gave. ``unread`` says, by name, why something that it returned is no number."""
+    """All that one call gave. ``unread`` says, by name, why something that it returned is no number.
+
+    ``jacobian`` holds the slopes of ``numbers`` along a row's columns, flat. ``extras`` are the numbers that a model
+    returned by name beside its value or residuals.
+    """
 
     numbers: Array = NOTHING
     names: tuple[str, ...] | None = None
     gradient: Array | None = None
     failure: Failure | None = None
     unread: Mapping[str, str] = {}
+    jacobian: Array | None = None
+    extras: Mapping[str, float] = {}
 
 
 class Answers(NamedTuple):
@@ -78,6 +85,10 @@ class Answers(NamedTuple):
 
 class Malformed(Exception):
     """The model answered, but not with what is due. Before any call has succeeded, this stops everything."""
+
+
+class Changed(Malformed):
+    """The answer lacks the names or the length that others have. Only its own point fails."""
 
 
 class ModelFailed(Exception):
@@ -105,7 +116,7 @@ def described(answer: Any) -> str:
 
 def failure_of(error: BaseException) -> Failure:
     if isinstance(error, Malformed):
-        return Failure("malformed", str(error))
+        return Failure("changed" if isinstance(error, Changed) else "malformed", str(error))
     if isinstance(error, ModelFailed):
         return Failure("error", error.args[0], "".join(error.args[1:])[-MAX_ERROR_TEXT:])
     frames = error.__traceback__
