@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from talweg.errors import InputError
 from talweg.objectives.moments import Moments
-from talweg.objectives.targets import sheets
+from talweg.objectives.targets import cells, formats
 
 CLEAN = "name,value,se\ncréation,-0.25,0.01\nK/Y,1234.5,2\n"
 GERMAN = "name;value;se\ncréation;-0,25;0,01\nK/Y;1.234,5;2\n"
@@ -112,7 +112,7 @@ def test_two_sheets_of_targets_need_one_to_be_named(tmp_path):
         ("name,value,se\na,1,0.1\nb,2,\n", "'b' has no se"),
         ("name,value,se\na,1,-0.1\n", "cannot be negative"),
         ("name,value,value\na,1,2\n", "two columns"),
-        ("a,1\nb,2\n", "give it the columns name, value"),
+        ("a,1,3\nb,2,4\n", "the columns 2, 3 could each hold the values"),
         ("name,value\n", "lists no moment"),
         ("", "it is empty"),
         (b"\xd0\xcf\x11\xe0\0", "old or a password-protected workbook"),
@@ -136,7 +136,7 @@ def test_standard_errors_under_an_unknown_heading_are_not_dropped_in_silence(sav
 
 
 def test_size_limit_holds_for_text_and_for_unpacked_workbooks(saved, tmp_path, monkeypatch):
-    monkeypatch.setattr(sheets, "MAX_BYTES", 1000)
+    monkeypatch.setattr(formats, "MAX_BYTES", 1000)
     with pytest.raises(InputError, match="larger than"):
         Moments.of(saved(CLEAN * 100))
     with zipfile.ZipFile(tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED) as packed:
@@ -206,7 +206,7 @@ def test_weights_by_name_from_a_list_or_the_targets_own_column(saved):
 @settings(derandomize=True, max_examples=100, deadline=None, database=None)
 @given(st.floats(allow_nan=False, allow_infinity=False), st.sampled_from(".,"))
 def test_a_number_survives_either_decimal_mark(value, mark):
-    assert sheets.readings(repr(value).replace(".", mark))[mark] == value
+    assert cells.readings(repr(value).replace(".", mark))[mark] == value
 
 
 @settings(derandomize=True, max_examples=200, deadline=None, database=None)

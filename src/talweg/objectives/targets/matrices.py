@@ -1,135 +1,165 @@
-"""Covariances and weights, put in the order of the targets and checked."""
+"""Covariances and weights, put in the order of the targets and checked. A diagonal matrix is its diagonal alone."""
 
 from __future__ import annotations
 
-import os
-import re
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.errors import InputError, brief, listing, suggest
-from talweg.objectives.targets.columns import Columns, frame_lines, header_of
-from talweg.objectives.targets.sheets import Row, Sheet, folded, locate, read_sheet, readings
+from talweg.errors import InputError, brief, listing
+from talweg.objectives.targets import grids
+from talweg.objectives.targets.cells import is_text, locate, readings, squeezed
+from talweg.objectives.targets.columns import Columns, header_of
+from talweg.objectives.targets.headings import means
+from talweg.objectives.targets.layouts import arranged
+from talweg.objectives.targets.objects import (
+    MATRICES,
+    is_frame,
+    is_list,
+    is_square,
+    sheet_of,
+    table_lines,
+    target_lines,
+)
+from talweg.objectives.targets.sheets import Sheet
+from talweg.objectives.targets.sources import Source, record
 
+MAX_DENSE = 5000  # targets: such a matrix takes 200 MB, and its eigenvalues a minute
 _ROUNDING = 1e-3  # of a correlation: what saving a matrix with few digits can do to it
+_SHOWN = 6  # rows and columns that `talweg check` prints
 
 
-def read_matrix(given: Any, names: Sequence[str], key: str) -> Array:
+def read_matrix(given: Any, names: Sequence[str], key: str, *, thin: bool = False) -> Array:
     """A symmetric matrix with no negative eigenvalue. A list, or numbers by name, gives a diagonal one."""
-    if isinstance(given, str | os.PathLike):
-        matrix = _from_sheet(read_sheet(Path(given), key, lambda sheet: _fits(sheet, names)), names)
-    elif hasattr(given, "items") and not _is_unlabelled(given):
-        matrix = _from_sheet(Sheet.of(key, "", enumerate(_lines(given, key))), names)
+    source = Source(given, key, ("name", "weight") if key == "weights" else ())
+    if source.is_file and key == "covariance":
+        require_room(len(names), key)
+    found = source.load(lambda sheet: _fits(sheet, names, source))
+    sheet = found if isinstance(found, Sheet) else source.empty
+    matrix, how = _from_sheet(found, names, source) if found is sheet else _from_object(found, names, source)
+    if matrix.ndim == 2:
+        matrix = _mirrored(matrix, sheet, names)
+    record(sheet, how, _corner(matrix, names))
+    matrix = _checked(matrix, names, key)
+    return matrix if thin or matrix.ndim == 2 else np.diag(matrix)
+
+
+def require_room(count: int, key: str) -> None:
+    if count > MAX_DENSE:
+        instead = "weights as a list" if key == "weights" else "standard errors alone, which have no limit"
+        found = f"a full matrix for {count:,} targets is above the limit of {MAX_DENSE:,}"
+        raise InputError(f"{key}: {found}; use fewer targets, or give {instead}", (key,))
+
+
+def _corner(matrix: Array, names: Sequence[str]) -> Iterator[list[Any]]:
+    yield ["name", "diagonal"] if matrix.ndim == 1 else ["", *names[:_SHOWN]]
+    for name, row in zip(names, matrix, strict=True):
+        yield [name, *np.atleast_1d(row)[:_SHOWN].tolist()]
+
+
+def _from_object(found: Any, names: Sequence[str], source: Source) -> tuple[Array, str]:
+    empty, labels = source.empty, None
+    while source.is_file and isinstance(found, Mapping) and not locate(names, found) and "columns" not in found:
+        listed = [list(item) for name, item in found.items() if means(name, "name", loosely=True) and is_list(item)]
+        labels = next((item for item in listed if any(map(is_text, item))), labels)
+        inner = [name for name in found if squeezed(name) in MATRICES[source.key][:-1]]
+        inner = inner or [name for name, item in found.items() if is_square(item) or len(found) == 1]
+        if len(inner) != 1 or (not is_list(found[inner[0]]) and not isinstance(found[inner[0]], Mapping)):
+            if len(inner) > 1 and not is_square(found):
+                raise empty.error(f"{listing(map(repr, inner))} could each be meant; {source.how_to(inner[0])}")
+            break
+        empty.place += f", variable {inner[0]!r}"
+        found = found[inner[0]]
+    if is_frame(found) and found.shape[1] > 1:
+        require_room(len(names) if min(found.shape) >= len(names) else 0, source.key)
+        is_a_list = means(found.columns[-1], "weight", "value") and not locate(names, found.columns)
+        if found.shape[0] == found.shape[1] and all(dtype.kind in "fiu" for dtype in found.dtypes) and not is_a_list:
+            return _ordered(found.to_numpy(float), list(found.columns), list(found.index), names, empty)
+    if lines := table_lines(found, "weight"):
+        return _from_sheet(sheet_of(empty, lines), names, source)
+    if not hasattr(found, "items") or (
+        not isinstance(found, Mapping) and not grids.are_names(list(found.keys()), names)
+    ):
+        array = _array(found, len(labels or names), empty)
+        if labels and array.ndim == 2:
+            return _ordered(array, labels, None, names, empty)
+        places = grids.places(empty, names, labels, None, (len(array), len(array)))
+        return (array[places[0]] if labels else array), places[2]
+    if all(hasattr(row, "items") for _, row in found.items()):
+        inside = list(dict.fromkeys(label for _, row in found.items() for label, _ in row.items()))
+        lines = [["", *inside], *([name, *map(row.get, inside)] for name, row in found.items())]
+    elif is_square(found):
+        lines = [[name, *row] for name, row in found.items()]
+    elif source.key == "weights":
+        lines = [line[:2] for line in target_lines({name: {"value": item} for name, item in found.items()}, empty)]
+        lines[0] = ["name", "weight"]
     else:
-        matrix = _from_array(given, len(names), key)
-    return _checked(matrix, names, key)
+        raise empty.error(f"found {brief(found)}; give a matrix, or standard errors with the targets")
+    return _from_sheet(sheet_of(empty, lines), names, source)
 
 
-def _is_unlabelled(table: Any) -> bool:
-    return all(axis.dtype.kind in "iu" for axis in getattr(table, "axes", ())) and not isinstance(table, Mapping)
-
-
-def _lines(given: Any, key: str) -> list[list[Any]]:
-    if hasattr(given, "columns"):
-        return frame_lines(given)
-    if all(isinstance(row, Mapping) for _, row in given.items()):
-        return [["", *given], *([name, *map(row.get, given)] for name, row in given.items())]
-    if key != "weights":
-        raise InputError(f"{key}: found {brief(given)}; give a matrix, or standard errors with the targets", (key,))
-    return [["name", "weight"], *map(list, given.items())]
-
-
-def _from_array(given: Any, count: int, key: str) -> Array:
+def _array(given: Any, count: int, empty: Sheet) -> Array:
+    if is_list(given) and len(given) and is_list(next(iter(given))):
+        require_room(count, empty.key)
     try:
         array = np.atleast_1d(np.array(given, dtype=float))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         array = np.array([np.nan])
     if not np.isfinite(array).all():
-        raise InputError(f"{key}: found {brief(given)}; give finite numbers, or a file's path", (key,))
+        raise empty.error(f"found {brief(given)}; give finite numbers, or a file's path")
     if array.shape not in ((count,), (count, count)):
-        raise InputError(f"{key}: found shape {array.shape}; the {count} targets need ({count}, {count})", (key,))
-    return np.diag(array) if array.ndim == 1 else array
+        raise empty.error(f"found shape {array.shape}; the {count} targets need ({count}, {count})")
+    return array
 
 
-def _holds_numbers(row: Row, names: Sequence[str]) -> bool:
-    return any(readings(cell) for cell in row.cells if cell not in names)
+def _ordered(
+    array: Array, top: grids.Labels, side: grids.Labels, names: Sequence[str], empty: Sheet
+) -> tuple[Array, str]:
+    if np.isinf(array).any():
+        raise empty.error("it has an infinite entry; give finite numbers")
+    down, across, how = grids.places(empty, names, top, side, (array.shape[0], array.shape[1]))
+    return array[np.ix_(down, across)], how
 
 
-def _header(sheet: Sheet, names: Sequence[str]) -> Row | None:
-    """The row without numbers that names the most targets, if any does."""
-    rows = [row for row in sheet.rows[:100] if not _holds_numbers(row, names) and locate(names, row.cells)]
-    return max(rows, key=lambda row: len(locate(names, row.cells)), default=None)
-
-
-def _list_heading(sheet: Sheet, names: Sequence[str]) -> str | None:
+def _listed(sheet: Sheet, names: Sequence[str], source: Source) -> tuple[Columns, str] | None:
     """Weights may also come as a list by name. In a matrix, "weight" would be the name of a moment."""
-    for heading in ("weight", "value") if sheet.key == "weights" else ():
-        if (header := header_of(sheet, heading)) and len(locate(names, header.cells)) < len(names):
-            return heading
+    for role in ("weight", "value") if sheet.key == "weights" else ():
+        header = header_of(sheet, [role], source.columns)
+        if header and (len(locate(names, header.cells)) < len(names) or header.cells == ["name", "weight"]):
+            return Columns(sheet, header, ("name", role), source.columns), role
     return None
 
 
-def _fits(sheet: Sheet, names: Sequence[str]) -> bool:
-    if _list_heading(sheet, names):
-        return True
-    if header := _header(sheet, names):
-        return len(locate(names, header.cells)) == len(names)
-    return sum(bool(readings(cell)) for row in sheet.rows for cell in row.cells) == len(names) ** 2
+def _fits(sheet: Sheet, names: Sequence[str], source: Source) -> bool:
+    if listed := _listed(sheet, names, source):
+        return len(listed[0].header.cells) > 1 and (listed[1] == "weight" or not header_of(sheet, ["se"]))
+    if header := grids.named_row(sheet, names):
+        return len(grids.matched(names, header.cells)) == len(names)
+    counts = [count for row in sheet.rows if (count := sum(bool(readings(cell)) for cell in row.cells))]
+    is_about_square = {len(counts), max(counts, default=0)} <= {len(names), len(names) + 1}
+    return (
+        is_about_square and not sheet.delimiter and not header_of(sheet, ["value"]) and not header_of(sheet, ["lower"])
+    )
 
 
-def _from_sheet(sheet: Sheet, names: Sequence[str]) -> Array:
-    if heading := _list_heading(sheet, names):
-        listed = Columns(sheet, heading)
-        return np.diag(listed.numbers(heading)[_places(sheet, names, list(listed.rows), "row")])
-    header = _header(sheet, names)
-    rows = [row for row in sheet.rows if row.line > (header.line if header else -1) and _holds_numbers(row, names)]
-    if not rows:
-        raise sheet.error("it holds no numbers; give a square table with the targets' names along its top")
-    columns = ([row.cell(i) for row in rows] for i in range(max(len(row.cells) for row in rows)))
-    side = next((column for column in columns if locate(names, column)), None)
-    top = _top(sheet, header, rows, side or names)
-    across = _places(sheet, names, top, "column")
-    if side is None:  # then the rows come in the order of the columns
-        side = [label for i, label in enumerate(top) if label != "" and any(readings(row.cell(i)) for row in rows)]
-        if len(side) != len(rows):
-            raise sheet.error(f"found {len(rows)} rows without names under {len(side)} columns; make the table square")
-    matrix = np.empty((len(names), len(names)))
-    for i, place in enumerate(_places(sheet, names, side, "row")):
-        if len(rows[place].cells) > len(top):
-            advice = "make the table square, and quote numbers with decimal commas"
-            raise sheet.error(f"found {len(rows[place].cells)} cells where {len(top)} are due; {advice}", rows[place])
-        for j, column in enumerate(across):
-            what = f"the entry for {names[i]!r} and {names[j]!r}"
-            matrix[i, j] = sheet.number(rows[place], column, what, optional=True)
-    return _mirrored(matrix, sheet, names)
-
-
-def _top(sheet: Sheet, header: Row | None, rows: list[Row], order: Sequence[Any]) -> list[Any]:
-    """The label of each column. Without a header they come in ``order``."""
-    margin = min(next(i for i, cell in enumerate(row.cells) if readings(cell)) for row in rows)
-    if header:  # R writes no cell above the row names
-        short = len(header.cells) == len(rows) and header.cells[0] != ""
-        return [""] * (margin * short) + header.cells
-    above = [row for row in sheet.rows if row.line < rows[0].line and len(row.cells) >= len(rows) > 1]
-    if above and not re.fullmatch(r"(v|x|var|col)\d+", folded(above[-1].cells[-1])):
-        return above[-1].cells  # names of the user's own, not V1, V2, ..., which match no target
-    return [""] * margin + list(order)
-
-
-def _places(sheet: Sheet, names: Sequence[str], labels: list[Any], what: str) -> list[int]:
-    """Where among the labels each target is."""
-    found = locate(names, labels)
-    for name in names:
-        if name not in found:
-            spare = [str(label) for label in labels if label not in (*found.values(), "", "name")]
-            raise sheet.error(f"no {what} is named {name!r}; {suggest(name, spare) if spare else 'add one'}")
-        if labels.count(found[name]) > 1:
-            raise sheet.error(f"two {what}s are named {name!r}; remove one")
-    return [labels.index(found[name]) for name in names]
+def _from_sheet(sheet: Sheet, names: Sequence[str], source: Source) -> tuple[Array, str]:
+    listed = _listed(sheet, names, source)
+    if listed is None and sheet.key == "weights" and len(names) > 1:
+        counts = [count for row in sheet.rows if (count := sum(bool(readings(cell)) for cell in row.cells))]
+        if len(counts) == 1 or max(counts, default=0) == 1:  # one row or one column
+            listed = arranged(sheet, {})[0], "value"
+    if listed is None or listed[1] not in listed[0].places:
+        require_room(len(names), sheet.key)
+        return grids.from_sheet(sheet, names)
+    columns, role = listed
+    columns.read("moment")
+    labels = list(columns.rows) if "name" in columns.places else None
+    if labels is None and len(columns.rows) != len(names):
+        raise sheet.error(f"found {len(columns.rows)} weights for {len(names)} targets; give one for each")
+    down, _, how = grids.places(sheet, names, None, labels, (len(columns.rows),) * 2)
+    return columns.numbers(role)[down], how
 
 
 def _mirrored(matrix: Array, sheet: Sheet, names: Sequence[str]) -> Array:
@@ -141,8 +171,11 @@ def _mirrored(matrix: Array, sheet: Sheet, names: Sequence[str]) -> Array:
 
 
 def _checked(matrix: Array, names: Sequence[str], key: str) -> Array:
-    for i in np.flatnonzero(np.diag(matrix) < 0)[:1]:
-        raise InputError(f"{key}: the entry for {names[i]!r} is {matrix[i, i]:g}; it cannot be negative", (key,))
+    diagonal = matrix if matrix.ndim == 1 else np.diag(matrix)
+    for i in np.flatnonzero(diagonal < 0)[:1]:
+        raise InputError(f"{key}: the entry for {names[i]!r} is {diagonal[i]:g}; it cannot be negative", (key,))
+    if matrix.ndim == 1:
+        return matrix
     scaled = standardised(matrix)[1]
     for i, j in np.argwhere(np.abs(scaled - scaled.T) > _ROUNDING)[:1]:
         found = f"{names[i]!r} and {names[j]!r} have {matrix[i, j]:g} one way and {matrix[j, i]:g} the other"

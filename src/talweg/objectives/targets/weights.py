@@ -10,9 +10,9 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import InputError, listing, suggest
-from talweg.objectives.targets.columns import Targets
+from talweg.objectives.targets.cells import folded
 from talweg.objectives.targets.matrices import read_matrix, standardised, weakest
-from talweg.objectives.targets.sheets import folded
+from talweg.objectives.targets.table import Targets
 
 SCHEMES = ("identity", "relative", "inverse_variance", "optimal")
 _SINGULAR = 1e-10  # an eigenvalue of the correlations
@@ -24,7 +24,7 @@ def scheme_named(weights: Any) -> str | None:
     return scheme if scheme in SCHEMES else None
 
 
-def chosen_weights(weights: Any, targets: Targets, covariance: Array | None) -> str | Array:
+def chosen_weights(weights: Any, targets: Targets, covariance: Array | None, *, thin: bool = False) -> str | Array:
     """The name of a scheme, or the user's own matrix."""
     if weights is None and targets.weights is not None:
         weights = targets.weights
@@ -34,25 +34,31 @@ def chosen_weights(weights: Any, targets: Targets, covariance: Array | None) -> 
         return scheme
     if isinstance(weights, str) and weights.isidentifier() and not Path(weights).exists():
         raise _refusal(f"{weights!r} is neither a scheme nor a file; {suggest(weights, SCHEMES)}")
-    matrix = read_matrix(weights, targets.names, "weights")
+    matrix = read_matrix(weights, targets.names, "weights", thin=thin)
     if not matrix.any():
         raise _refusal("every weight is 0; make some positive")
     return matrix
 
 
-def weight_root(weights: str | Array, targets: Targets, covariance: Array | None) -> Array:
-    return _scheme_root(weights, targets, covariance) if isinstance(weights, str) else _power(weights, 0.5)
+def weight_root(weights: str | Array, targets: Targets, covariance: Array | None, *, thin: bool = False) -> Array:
+    """A diagonal matrix, given or returned, is its diagonal alone."""
+    if isinstance(weights, str):
+        root = _scheme_root(weights, targets, covariance)
+    else:
+        root = np.sqrt(weights) if weights.ndim == 1 else _power(weights, 0.5)
+    return root if thin or root.ndim == 2 else np.diag(root)
 
 
 def _scheme_root(scheme: str, targets: Targets, covariance: Array | None) -> Array:
     if scheme == "identity":
-        return np.eye(len(targets.names))
+        return np.ones(len(targets.names))
     if scheme == "relative":
         return _reciprocals(np.abs(targets.values), targets, "relative weights divide by the target")
     if covariance is None:
         raise _refusal(f"{scheme!r} needs to know the targets' precision; give standard errors or a covariance")
-    diagonal = _reciprocals(np.sqrt(np.diag(covariance)), targets, f"{scheme} weights divide by the standard error")
-    if scheme == "inverse_variance":
+    variances = covariance if covariance.ndim == 1 else np.diag(covariance)
+    diagonal = _reciprocals(np.sqrt(variances), targets, f"{scheme} weights divide by the standard error")
+    if scheme == "inverse_variance" or covariance.ndim == 1:
         return diagonal
     if culprits := weakest(covariance, targets.names, _SINGULAR):
         advice = "drop one of them from the targets, or use inverse_variance"
@@ -63,7 +69,7 @@ def _scheme_root(scheme: str, targets: Targets, covariance: Array | None) -> Arr
 def _reciprocals(sizes: Array, targets: Targets, reason: str) -> Array:
     if zeros := [repr(name) for name, size in zip(targets.names, sizes, strict=True) if size < 1e-150]:
         raise _refusal(f"{reason}, which is 0 for {listing(zeros)}; correct that, or choose other weights")
-    return np.diag(1 / sizes)
+    return 1 / sizes
 
 
 def _power(matrix: Array, power: float) -> Array:

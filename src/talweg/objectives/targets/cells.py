@@ -1,0 +1,110 @@
+"""What one cell says: a name, or a number under either decimal mark."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+_GROUPED = r"[+-]?[1-9]\d{0,2}(?:[%s]\d{3})+"
+_NOTATIONS = {
+    mark: re.compile(rf"(?:{_GROUPED % group})(?:[{mark}]\d*)?|[+-]?(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?")
+    for mark, group in ((".", ", '’"), (",", ". '’"))
+}
+_PLAIN = re.compile(r"[+-]?(0?\.\d+|\d+\.(\d{1,2}|\d{4,}))([eE][+-]?\d+)?")  # most cells, which need no second look
+_INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
+_MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "missing", ".", "-", "–", "—")
+_LONGEST_NUMBER = 400  # characters
+
+
+class Unsaved:
+    """A workbook's formula whose value was never computed."""
+
+    def __repr__(self) -> str:
+        return "a formula"
+
+
+def tidy(cell: Any) -> Any:
+    """A cell without stray spaces and invisible marks; an empty one is ``""``."""
+    if not isinstance(cell, str):
+        return "" if cell is None or (isinstance(cell, float) and math.isnan(cell)) else cell
+    text = (cell if cell.isascii() else _INVISIBLE.sub("", unicodedata.normalize("NFC", cell))).strip()
+    return text[2:-1].strip() if text.startswith('="') and text.endswith('"') else text  # as Stata's esttab writes
+
+
+def is_blank(cell: Any) -> bool:
+    return isinstance(cell, str) and not cell
+
+
+def is_missing(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.casefold() in _MISSING
+
+
+def is_text(cell: Any) -> bool:
+    return isinstance(cell, str) and not is_missing(cell) and not readings(cell)
+
+
+def folded(name: Any) -> str:
+    """What is left of a name when letter case and spacing do not count. The label 25.0 is 25."""
+    text = " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+    if text.endswith("]"):
+        return re.sub(r"\[[\d, ]+\]$", lambda index: index[0].replace(" ", ""), text)
+    return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text
+
+
+def squeezed(name: Any) -> str:
+    """The letters and digits of a name."""
+    return re.sub(r"[\W_]", "", folded(name))
+
+
+def locate(names: Iterable[str], labels: Iterable[Any]) -> dict[str, Any]:
+    """The label for each name that has one: the same text, or else the only one that folds alike."""
+    names, by_text = list(names), {str(label): label for label in labels}
+    spare: dict[str, list[Any]] = {}
+    for text in by_text.keys() - set(names):
+        spare.setdefault(folded(text), []).append(by_text[text])
+    found = {}
+    for name in names:
+        if name in by_text:
+            found[name] = by_text[name]
+        elif spare and len(alike := spare.pop(folded(name), [])) == 1:
+            found[name] = alike[0]
+    return found
+
+
+def readings(cell: Any) -> dict[str, float]:
+    """What a cell means, by the decimal marks under which it is a number. Stars for significance do not count."""
+    if isinstance(cell, float):
+        return {".": float(cell)}
+    if not isinstance(cell, str):
+        if isinstance(cell, bool) or not isinstance(cell, numbers.Real):
+            return {}
+        try:
+            return {".": float(cell)}
+        except OverflowError:
+            return {".": math.inf}
+    if len(cell) > _LONGEST_NUMBER or cell[:1].isalpha():
+        return {}
+    if _PLAIN.fullmatch(cell):
+        return {".": float(cell)}
+    text = " ".join(re.sub("[−–‐‑]", "-", cell).casefold().split()).rstrip("* ").removeprefix("'")
+    text = text.replace("d", "e")  # Fortran's exponent
+    return {
+        mark: float(re.sub(rf"[^\de+{mark}-]", "", text).replace(",", "."))
+        for mark, notation in _NOTATIONS.items()
+        if notation.fullmatch(text)
+    }
+
+
+def are_counted(labels: Sequence[Any], *, bare: bool = False) -> bool:
+    """Whether labels only count, from 0 or 1: ``0, 1``, or unless ``bare`` also ``V1, V2`` and ``[1,], [2,]``."""
+    parts = [re.fullmatch(r"(\D*)(\d{1,9})(\D*)", folded(label)) for label in labels]
+    found = [part for part in parts if part]
+    if not found or len(found) < len(parts) or len({(part[1], part[3]) for part in found}) > 1:
+        return False
+    counts = [int(part[2]) for part in found]
+    in_order = counts[0] <= 1 and counts == list(range(counts[0], counts[0] + len(counts)))
+    return in_order and not (bare and (found[0][1] or found[0][3]))

@@ -1,0 +1,183 @@
+"""Opens a file by what it holds, whatever its name: text, a workbook, or the data of Stata, MATLAB or Python."""
+
+from __future__ import annotations
+
+import csv
+import io
+import itertools
+import json
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from talweg.errors import InputError, brief
+from talweg.objectives.targets.cells import Unsaved, readings
+from talweg.objectives.targets.sheets import TOP, Sheet
+from talweg.objectives.text import decoded
+
+MAX_BYTES = 50_000_000  # of a file, and of a workbook once unpacked
+_DELIMITERS = ",;\t| "
+_JSON = re.compile(r'\s*(\{|\[\s*([\[{"\]]|[-\d.eE+,\s]+\]\s*$))')
+_OLD_STATA = re.compile(rb"[\x69-\x73][\x01\x02]\x01\x00")
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "it is an old or a password-protected workbook; save it as plain .xlsx or as CSV",
+    b"MATLAB 7.3": "it is a MATLAB file of version 7.3; save it with the option -v7",
+    b"# Created by Octave": "it is in Octave's own format; save it with the option -v7",
+    b"\x1f\x8b": "it is compressed, as R's .rds and .RData are; save the table as CSV",
+}
+
+
+class Workbook(dict[str, Sheet]):
+    """The visible sheets by title."""
+
+
+def opened(path: Path, empty: Sheet, fits: Callable[[Sheet], bool]) -> Any:
+    """A ``Sheet`` for text, split in a way that ``fits`` if any does; a ``Workbook``; or the objects in the file."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise empty.error(f"cannot read it ({getattr(error, 'strerror', error)}); correct the path") from None
+    if len(content) > MAX_BYTES:
+        raise empty.error(f"it is larger than {MAX_BYTES // 10**6} MB; save the table alone in a new file")
+    for start, complaint in _UNREAD.items():
+        if content.startswith(start):
+            raise empty.error(complaint)
+    for start, (kind, read) in _BINARY.items():
+        if content.startswith(start) or (read is _stata and _OLD_STATA.match(content)):
+            try:
+                with warnings.catch_warnings(action="ignore"):  # about styles and encodings, which play no part
+                    return read(io.BytesIO(content), empty)
+            except InputError:
+                raise
+            except Exception as error:  # a damaged file can fail anywhere in the library that reads it
+                raise empty.error(f"cannot read it as {kind} ({brief(error)}); save it again, or as CSV") from None
+    text = decoded(content)
+    if "\0" in text:
+        raise empty.error("it is neither text nor a known format; save it as CSV, .xlsx, .json, .dta, .mat or .parquet")
+    return _json(text, empty) if _JSON.match(text) else _delimited(text, empty, fits)
+
+
+def _delimited(text: str, empty: Sheet, fits: Callable[[Sheet], bool]) -> Sheet:
+    text = re.sub(r'(?m)(^|[,;\t])="', r'\1"', re.sub(r"\r\n?", "\n", text))  # Stata's esttab writes ="1,234"
+    top = "".join(itertools.islice(io.StringIO(text), 2 * TOP))
+    # Commas come after semicolons and tabs, since they may be decimal marks.
+    delimiters = sorted((mark for mark in _DELIMITERS if mark in top), key=lambda mark: mark not in ";\t") or [","]
+    tried = []
+    for delimiter in delimiters:
+        tried.append(sheet := _split(top, delimiter, empty))
+        if fits(sheet):
+            break
+    else:
+        sheet = max(tried, key=_neatness)
+    return sheet if top == text else _split(text, sheet.delimiter, empty)
+
+
+def _split(text: str, delimiter: str, empty: Sheet) -> Sheet:
+    if delimiter == " ":
+        text = re.sub("[\t\xa0]", " ", text)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return Sheet.of(empty.key, empty.place, ((reader.line_num, cells) for cells in reader), delimiter)
+    except csv.Error as error:
+        raise empty.error(f"line {reader.line_num} is not CSV ({error}); look for an unclosed quote") from None
+
+
+def _neatness(sheet: Sheet) -> int:
+    """The cells that are numbers, less those that another delimiter would have split."""
+    cells = [cell for row in sheet.rows for cell in row.cells[:TOP]]
+    return sum(1 if readings(cell) and cell[-1] != "," else -bool(re.search("[,;\t]", cell)) for cell in cells)
+
+
+def _json(text: str, empty: Sheet) -> Any:
+    def table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for name, value in pairs:
+            if name in found:
+                raise empty.error(f"{name!r} is listed twice; remove one")
+            found[name] = value
+        return found
+
+    try:
+        return json.loads(text, object_pairs_hook=table)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise empty.error(f"it is not valid JSON ({error}); correct that") from None
+
+
+def _zipped(file: io.BytesIO, empty: Sheet) -> Any:
+    archive = zipfile.ZipFile(file)
+    if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+        raise empty.error(f"it unpacks to more than {MAX_BYTES // 10**6} MB; save the table alone in a new file")
+    if all(name.endswith(".npy") for name in archive.namelist()):
+        return {name[:-4]: _numpy(io.BytesIO(archive.read(name)), empty) for name in archive.namelist()}
+    sheets = Workbook()
+    for title, lines in _worksheets(file, data_only=True):
+        sheets[title] = Sheet.of(empty.key, f"{empty.place}, sheet {title!r}", lines)
+    if any(re.search(rb"<(\w+:)?f[ >]", archive.read(name)) for name in archive.namelist() if "worksheets/" in name):
+        _mark_unsaved(sheets, file, computed=b'fullCalcOnLoad="1"' not in archive.read("xl/workbook.xml"))
+    return sheets
+
+
+def _worksheets(file: io.BytesIO, *, data_only: bool) -> Iterator[tuple[str, Iterator[tuple[int, Any]]]]:
+    import openpyxl
+
+    for page in openpyxl.load_workbook(file, read_only=True, data_only=data_only).worksheets:
+        if page.sheet_state == "visible":
+            page.reset_dimensions()  # some programs state them wrongly
+            yield page.title, enumerate(page.iter_rows(values_only=True), 1)
+
+
+def _mark_unsaved(sheets: Workbook, file: io.BytesIO, *, computed: bool) -> None:
+    """A library that writes formulas leaves their values empty, or 0, until a spreadsheet program computes them."""
+    for title, lines in _worksheets(file, data_only=False):
+        sheet = sheets[title]
+        saved = {row.line: row for row in (*sheet.rows, *sheet.remarks)}
+
+        def marked(line: int, cells: Any, saved: dict[int, Any] = saved) -> Iterator[Any]:
+            for column, cell in enumerate(cells):
+                value = saved[line].cell(column) if line in saved else ""
+                is_formula = str(getattr(cell, "text", cell)).startswith("=")
+                yield Unsaved() if is_formula and (value == "" or (value == 0 and not computed)) else value
+
+        sheets[title] = Sheet.of(sheet.key, sheet.place, ((line, marked(line, cells)) for line, cells in lines))
+
+
+def _numpy(file: io.BytesIO, empty: Sheet) -> Any:
+    return np.load(file, allow_pickle=False)
+
+
+def _stata(file: io.BytesIO, empty: Sheet) -> Any:
+    import pandas as pd
+
+    return pd.read_stata(file)
+
+
+def _parquet(file: io.BytesIO, empty: Sheet) -> Any:
+    import pandas as pd
+
+    return pd.read_parquet(file)
+
+
+def _matlab(file: io.BytesIO, empty: Sheet) -> Any:
+    import scipy.io
+
+    variables = scipy.io.loadmat(file, simplify_cells=True)
+    if any(isinstance(value, scipy.io.matlab.MatlabOpaque) for value in variables.values()):
+        raise empty.error("it holds a MATLAB table or string; save a struct of numbers, or use writetable")
+    return {name: value for name, value in variables.items() if not name.startswith("__")}
+
+
+_BINARY = {
+    b"PK\x03\x04": ("a workbook", _zipped),
+    b"<stata_dta>": ("a Stata file", _stata),
+    b"PAR1\x15": ("Parquet", _parquet),
+    b"MATLAB 5": ("a MATLAB file", _matlab),
+    b"\x93NUMPY": ("a NumPy file", _numpy),
+}

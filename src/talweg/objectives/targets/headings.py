@@ -1,0 +1,73 @@
+"""What the heading of a column means."""
+
+from __future__ import annotations
+
+import functools
+import re
+from typing import Any
+
+from talweg.objectives.targets.cells import squeezed
+
+PLAIN, LIKELY, LOOSE = 0, 10, 20  # ranks: a column with a lower one comes first
+
+_SOURCE = "empirical|emp|data|targets?|targeted|observed|actual|values?|val|estimate[ds]?|est|coef(?:f|ficient)?s?"
+_FILLER = "moments?|mom|mean|sample|point|in|of|the"
+_ABOUT = f"(?:{_SOURCE}|{_FILLER}|boot(?:strap(?:ped)?)?|bs|robust|cluster(?:ed)?|asymptotic|hac|b)"
+_ERROR = "(?:ses?|sem|(?:st|std|stand|standard|s)err(?:ors?|s)?|boot(?:strap(?:ped)?)?(?:sd|std(?:dev)?))"
+_THING = "(?:moment|mom|target|variable|var|stat|statistic|parameter|param|parm|par|row)"
+_LIMIT = "(?:bounds?|bnd|limit|lim|value|val|b)?"
+# For each role: the headings that rank in their order, then patterns for the likely ones and for the loose ones.
+_HEADINGS = {
+    "name": (
+        ("name", "moment", "names", "moments", "momentname"),
+        f"{_THING}s?(?:name|id|key|code)?s?|key|term|id|code|item|symbol",
+        f"{_THING}?(?:label|description|desc)s?|index|unnamed0",
+    ),
+    "value": (
+        ("value", "target", "values", "targets", "data"),
+        f"(?:{_FILLER}){{0,2}}(?:{_SOURCE})(?:{_SOURCE}|{_FILLER}){{0,3}}|sample(?:moment|mean)s?",
+        "moments?|mom|means?|average|avg|b",
+    ),
+    "se": (
+        ("se", "stderr", "stderror", "standarderror", "standarderrors"),
+        f"{_ABOUT}{{0,3}}{_ERROR}{_ABOUT}{{0,3}}",
+        "",
+    ),
+    "weight": (("weight", "weights"), "momentweights?", ""),
+    "label": (("label", "labels"), "(?:la)?tex(?:label|name)?|label(?:la)?tex", ""),
+    "lower": ((), f"(?:lower|low|lo|lwr|min|minimum){_LIMIT}|lb|lbound|boundlower", ""),
+    "upper": ((), f"(?:upper|up|upr|high|hi|max|maximum){_LIMIT}|ub|ubound|boundupper", ""),
+    "start": ((), "(?:start(?:ing)?|init(?:ial)?)(?:values?|val|guess|point)?|guess|x0|theta0", "values?"),
+    "scale": (("scale",), "", ""),
+    "type": (("type",), "", ""),
+    "typical": (("typical",), "", ""),
+    "fixed": (("fixed", "isfixed", "fix"), "", ""),
+    "remark": ((), "(?:note|comment|remark|source|description|unit|reference)s?", ""),
+    "model": ((), "(?:.*(?:model|simulat|fitted|predict).*)|sim(?:value|moment)?s?|fit", ""),
+    "spread": ((), "sd|std|stdev|stddev|standarddeviation|sigma|var|variance|n|nobs|obs|count|year", ""),
+}
+
+
+def rank(heading: Any, role: str) -> int | None:
+    """How surely a heading means ``role``; None if it does not. A remark in parentheses need not count."""
+    if not isinstance(heading, str) or len(heading) > 100:
+        return None
+    found = _rank(heading, role)
+    if found is None and "(" in heading and not any(_rank(heading, other) is not None for other in ("model", "se")):
+        found = _rank(re.sub(r"\(.*\)", "", heading), role)
+        return None if found is None else max(found, LIKELY)
+    return found
+
+
+@functools.lru_cache(maxsize=4096)
+def _rank(heading: str, role: str) -> int | None:
+    (plain, likely, loose), text = _HEADINGS[role], squeezed(heading)
+    if text in plain:
+        return PLAIN + plain.index(text)
+    matches = (found for found, pattern in ((LIKELY, likely), (LOOSE, loose)) if text and re.fullmatch(pattern, text))
+    return next(matches, None)
+
+
+def means(heading: Any, *roles: str, loosely: bool = False) -> bool:
+    ranks = (rank(heading, role) for role in roles)
+    return any(found is not None and (loosely or found < LOOSE) for found in ranks)

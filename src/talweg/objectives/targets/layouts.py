@@ -1,0 +1,203 @@
+"""The layouts in which targets are saved, each turned into columns with a row for each moment."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from typing import Any
+
+from talweg.errors import brief, listing
+from talweg.objectives.targets.cells import are_counted, is_blank, is_text, readings, squeezed
+from talweg.objectives.targets.columns import Chosen, Columns, header_of
+from talweg.objectives.targets.headings import means
+from talweg.objectives.targets.sheets import TOP, Row, Sheet
+
+ROLES = ("name", "value", "se", "weight", "label")
+_WITH_PARENTHESES = re.compile(r"(?P<value>[^()]*)\((?P<se>[^()]+)\)\**")
+_SAYS_SE = re.compile(r"(standard|std\.?) err|\bs\.?e\b", re.IGNORECASE)
+_FOOTER = re.compile(r"n|obs|observations|(adj|adjusted|pseudo)?r(2|sq|squared)")
+_OWN_ERROR = re.compile(r"(.+)[_. ]se|se[_. ](.+)", re.IGNORECASE)
+
+
+def arranged(sheet: Sheet, chosen: Chosen) -> tuple[Columns, str]:
+    """The columns, and the layout in words unless it is the usual one."""
+    header = header_of(sheet, ["value"], chosen)
+    has_errors = header and any(means(cell, "se") and "(" not in cell[1:] for cell in header.cells)
+    if not chosen and not has_errors and (unfolded := _from_parentheses(sheet, header)):
+        return Columns(unfolded, unfolded.rows[0], ROLES), "standard errors from the parentheses"
+    numeric = [row for row in sheet.rows if row.has_numbers] if len(sheet.rows) < TOP else sheet.rows
+    if header:
+        columns = Columns(sheet, header, ROLES, chosen)
+        if "name" in columns.places or len(numeric) > 1 or chosen or not columns.unused():
+            return columns, ""
+    if not chosen and (turned := _turned(sheet, numeric)):
+        return Columns(turned, turned.rows[0], ROLES), "a column for each moment"
+    return _unheaded(sheet, chosen), ""
+
+
+def might_hold_targets(sheet: Sheet) -> bool:
+    """Whether it has numbers, and not the square of a covariance."""
+    counts = [count for row in sheet.rows[:TOP] if (count := sum(bool(readings(cell)) for cell in row.cells))]
+    names = {str(row.filled[0]) for row in sheet.rows[:TOP] if row.has_numbers}
+    is_square = max(counts, default=0) == len(counts) > 1 and (
+        not any(map(is_text, names)) or any(names <= set(map(str, row.cells)) for row in sheet.rows[:TOP])
+    )
+    return bool(counts) and not is_square
+
+
+def _from_parentheses(sheet: Sheet, header: Row | None) -> Sheet | None:
+    """A paper's table, with standard errors beside or below the values."""
+
+    def parts(cell: Any) -> re.Match[str] | None:
+        found = _WITH_PARENTHESES.fullmatch(cell) if isinstance(cell, str) else None
+        return (
+            found
+            if found and readings(found["se"]) and (not found["value"] or readings(found["value"].strip()))
+            else None
+        )
+
+    def holds_error(row: Row, above: Row, place: int) -> bool:
+        found = parts(row.cell(place))
+        return bool(found and (found["value"] or (is_blank(row.cell(0)) and place and readings(above.cell(place)))))
+
+    pairs = itertools.pairwise([Row(0, []), *sheet.rows[:TOP]])
+    places = {i: row for above, row in pairs for i in range(len(row.cells)) if holds_error(row, above, i)}
+    if header:
+        places = {
+            place: row
+            for place, row in places.items()
+            if means(header.cell(place).split("(")[0] if isinstance(header.cell(place), str) else "", "value")
+        }
+    if not places:
+        return None
+    place, row = next(iter(places.items()))
+    words = " ".join(
+        cell for row in (*sheet.rows, *sheet.remarks) if not row.has_numbers for cell in row.cells if is_text(cell)
+    )
+    if len(places) > 1 or not _SAYS_SE.search(words):
+        doubt = f"{brief(row.cell(place))} could be a standard error, a t statistic or more"
+        advice = "keep one column of values" if len(places) > 1 else 'add the line "Standard errors in parentheses"'
+        raise sheet.error(f"{doubt}; {advice}, or give standard errors a column headed se", row)
+    lines: list[tuple[int, list[Any]]] = []
+    for row in sheet.rows:
+        cell, name = row.cell(place), next((cell for cell in row.cells[:place] if not is_blank(cell)), "")
+        if (found := parts(cell)) and found["value"]:
+            lines.append((row.line, [name, found["value"].strip(), found["se"]]))
+        elif found and is_blank(name) and lines:
+            lines[-1][1].append(found["se"])
+        elif not is_blank(name) and (readings(cell) or (lines and not is_blank(cell))):
+            lines.append((row.line, [name, cell]))
+    kept = [(line, cells) for line, cells in lines if len(cells) > 2 or not _FOOTER.fullmatch(squeezed(cells[0]))]
+    return sheet.holding([(0, ["name", "value", "se"]), *kept])
+
+
+def _turned(sheet: Sheet, numeric: list[Row]) -> Sheet | None:
+    """A column for each moment: one row of values, or rows that say what they hold."""
+    if not numeric or len(numeric) > TOP:
+        return None
+    labelled = [row for row in sheet.rows if means(row.cell(0), "value", "se", "weight") and row.has_numbers]
+    if any(means(row.cell(0), "value") for row in labelled) and len(labelled) >= len(numeric) - 1:
+        rows = labelled
+    elif len(numeric) == 1:
+        rows = numeric
+    else:
+        return None
+    above = [row for row in sheet.rows if row.line < rows[0].line][-1:]
+    above = above or [
+        Row(row.line, [str(row.cells[0]).lstrip("#% "), *row.cells[1:]])
+        for row in sheet.remarks
+        if row.line == rows[0].line - 1
+    ]
+    first, names = rows[0], above[0].cells if above else []
+    if sheet.delimiter == " " and names[:1] == [""] and not is_blank(first.cell(0)):  # "# a b"
+        names = names[1:]
+    if rows is numeric and any(
+        means(cell, "se") or (means(cell, "name") and is_text(first.cell(i))) for i, cell in enumerate(names)
+    ):
+        return None
+    if len(names) == len(first.cells) - 1 and (rows is labelled or (sheet.delimiter == " " and first.cells[0] == "1")):
+        names = ["", *names]  # R's write.table
+    places = [i for i, cell in enumerate(first.cells) if not (i == 0 and is_text(cell)) and not is_blank(cell)]
+    if len(names) < len(first.cells) or not names:
+        if rows is labelled and len(places) == 1:
+            return None
+        if any(map(is_text, first.cells[rows is labelled :])) or len(names) > 1:
+            return None
+        names = []
+    else:
+        if is_blank(names[0]) and str(first.cells[0]) in ("0", "1") and places[0] == 0:
+            places = places[1:]
+        if is_text(first.cell(0)) and rows is numeric and len(places) == 1:
+            return None
+        places += [i for i, name in enumerate(names) if i > 0 and i not in places and not is_blank(name)]
+        if are_counted([names[i] for i in places], bare=True) or (
+            are_counted([names[i] for i in places]) and str(names[places[0]])[0] == "V"
+        ):
+            names = []
+    headings = [row.cell(0) for row in rows] if rows is labelled else ["value"]
+    table = [[*names[i : i + 1], *(row.cell(i) for row in rows)] for i in places]
+    if names and rows is numeric:
+        table, headings = _paired(table, headings)
+    return sheet.holding([(0, ["name"] * bool(names) + headings), *((first.line, cells) for cells in table)])
+
+
+def _paired(table: list[list[Any]], headings: list[Any]) -> tuple[list[list[Any]], list[Any]]:
+    """With ``wage_se`` as the standard error of ``wage``."""
+    names = {name for name, _ in table}
+    owners = {name: found[1] or found[2] for name in names if (found := _OWN_ERROR.fullmatch(str(name)))}
+    errors = {owners[name]: cell for name, cell in table if owners.get(name) in names}
+    if not errors:
+        return table, headings
+    return [[name, cell, errors.get(name, "")] for name, cell in table if owners.get(name) not in names], [
+        "value",
+        "se",
+    ]
+
+
+def unheaded_top(sheet: Sheet) -> Row:
+    """The row above the first numbers if it could head them, and else an empty row in its place."""
+    first = next((row for row in sheet.rows if row.has_numbers and not _heads_a_series(row)), None)
+    if first is None:
+        return Row(0, [])
+    above = [row for row in sheet.rows if row.line < first.line and len(row.cells) > 1]
+    width = max(len(row.cells) for row in sheet.rows[:TOP] if row.line >= first.line)
+    if above and (width - 1 <= len(above[-1].cells) <= width or any(means(c, "name") for c in above[-1].cells)):
+        return above[-1]
+    before = [row for row in sheet.rows if row.line < first.line][-1:]
+    if before and (width == 1 or before[0].cells == ["x"]) and len(before[0].cells) == 1:
+        return before[0]
+    return Row(first.line - 1, [""] * width, width)
+
+
+def _heads_a_series(row: Row) -> bool:
+    """pandas heads a Series without a name with 0."""
+    return len(row.cells) == 2 and str(row.cells[1]) == "0" and (is_blank(row.cells[0]) or means(row.cells[0], "name"))
+
+
+def _unheaded(sheet: Sheet, chosen: Chosen) -> Columns:
+    """No heading says "value": then there must be just one column that could hold it."""
+    columns = Columns(sheet, header := unheaded_top(sheet), ROLES, chosen)
+    if "value" in columns.places:
+        return columns
+    header = columns.header
+    numeric = [place for place in columns.spare() if columns.holds_numbers(place)]
+    name = columns.places.get("name")
+    if not numeric and name is not None and not columns.holds_text(name) and columns.holds_numbers(name):
+        numeric = [columns.places.pop("name")]  # a bare column headed "moment"
+    if len(numeric) > 1 and any(header.cells) and columns.counts_rows(numeric[0]):
+        numeric = numeric[1:]
+    if len(numeric) == 2 and name is None and is_blank(header.cell(numeric[0])) and header.filled:
+        columns.places["name"] = numeric.pop(0)
+    if len(numeric) == 1 and not means(heading := header.cell(numeric[0]), "model", "spread"):
+        columns.places["value"] = numeric[0]
+        if len(str(heading)) > 2 and "name" in columns.places:
+            sheet.note(f"took the values from the column {heading!r}, its only one that could hold them")
+        return columns
+    if len(numeric) > 1:
+        headings = [header.cell(place) if header.filled else place + 1 for place in numeric]
+        example = f'{sheet.key} = {{ file = "...", value = {headings[0]!r} }}'.replace("'", '"')
+        found = f"the columns {listing(map(repr, headings))} could each hold the values"
+        raise sheet.error(
+            f"{found}; head them value and se, or name them, as in {example}", header if header.filled else None
+        )
+    raise sheet.error(f"{sheet.beginning()}; give it the columns name, value and, if known, se")
