@@ -7,7 +7,7 @@ import pytest
 
 SOURCE = Path(__file__).parents[1] / "src/talweg"
 LAYERS = [  # each may import only those before it
-    *("arrays", "errors", "versions", "records", "files", "polytope", "config_file"),
+    *("arrays", "errors", "versions", "records", "system", "files", "polytope", "config_file"),
     *("stages", "space", "objectives", "settings", "problem", "calls", "search", "analysis"),
     *("reporting", "results", "runs", "api", "config", "studies", "flows", "cli"),
 ]

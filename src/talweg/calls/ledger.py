@@ -19,6 +19,7 @@ from talweg.objectives.readings import Reading
 NO_CALL = 0  # the entry that stands for every infeasible point
 INFEASIBLE = b""  # its key
 REUSED = "reused"  # the stage of an answer that another run paid for
+NUDGED = 2**32  # repeats from here on were called with another value under `fixed`
 _WAITING, _SETTLED, _KNOWN = 0, 1, 2  # the last: reused, and not yet asked for by this search
 
 Key = Any
@@ -45,7 +46,7 @@ class Batch(NamedTuple):
         rows = np.ascontiguousarray(self.rows[places][:, slice(None) if columns is None else columns])
         full = {new: self.answers.full[old] for new, old in enumerate(places.tolist()) if old in self.answers.full}
         if columns is not None:
-            full = {place: answer._replace(gradient=None) for place, answer in full.items()}
+            full = {place: answer._replace(gradient=None, jacobian=None) for place, answer in full.items()}
         if self.is_block:
             keys = [block_key(rows)] if places.size else []
         else:
@@ -62,6 +63,7 @@ class Ledger:
 
     def __init__(self, width: int, sign: float, reading: Reading | None = None) -> None:
         self.width, self.sign, self._reading = width, sign, reading
+        self.conditions: Any = getattr(reading, "conditions", None)  # nonlinear constraints, which rank the answers
         self._size = 8 * width
         self._rows = bytearray(self._size)
         self.scores = array("d", [math.inf])  # the value to minimise; inf for a failure
@@ -69,6 +71,8 @@ class Ledger:
         self.answers: dict[int, Answer] = {}  # those that are more than their score
         self.residuals: dict[int, Array] = {}
         self.index: dict[Key, int] = {INFEASIBLE: NO_CALL}
+        self.repeats: set[int] = set()  # entries that are further calls at a row
+        self.nudged: set[int] = set()  # those among them that are no answers of their row
         self.aliases: set[Key] = set()  # keys of rows that differ from their entry's by rounding
         self.stages: list[tuple[int, str]] = []  # the entries at which the stage changes
         self.settled = bytearray([_SETTLED])  # 0 for an entry that the search must still be charged for
@@ -85,6 +89,8 @@ class Ledger:
         first, count = len(self.scores), len(values)
         if not count:
             return
+        if self.conditions:  # a constraint may put another score in the value's place
+            full = {i: Answer(np.array([value])) for i, value in enumerate(values) if math.isfinite(value)} | full
         if not self.stages or self.stages[-1][1] != stage:
             self.stages.append((first, stage))
         if type(keys[0]) is tuple:
@@ -94,6 +100,14 @@ class Ledger:
         self._rows += rows[:count].data
         self.settled += bytes([_KNOWN]) * count if stage == REUSED else bytes(count)
         self.reused += count if stage == REUSED else 0
+        nudged = []
+        if not batch.is_block and max(map(len, keys)) > self._size:
+            tags = {
+                place: repeat_of(key, self.width) for place, key in enumerate(keys[:count]) if len(key) > self._size
+            }
+            self.repeats.update(first + place for place in tags)
+            nudged = [place for place, tag in tags.items() if tag >= NUDGED]
+            full = {place: batch.answers.at(place) for place in nudged} | full
         if not full and type(values) is list and math.isfinite(sum(values)):  # the usual case, kept quick
             scores = values if self.sign > 0 else [-value for value in values]
             self.scores.fromlist(scores)
@@ -103,6 +117,12 @@ class Ledger:
         for place, answer in full.items():
             if place < count:
                 found[place] = self._score(first + place, answer, found[place])
+        for place in nudged:  # its answer is kept, but it scores as its row does
+            twin = self.index.get(keys[place][: self._size], NO_CALL)
+            self.nudged.add(first + place)
+            if math.isfinite(found[place]):
+                found[place] = self.scores[twin] if twin < first else found[twin - first]
+                self.residuals |= {first + place: self.residuals[twin]} if twin in self.residuals else {}
         for place in np.flatnonzero(np.isinf(found)).tolist():
             self.failures[first + place] = INFINITE
         found[failed := ~np.isfinite(found)] = math.inf
@@ -119,6 +139,8 @@ class Ledger:
                 (value, residuals), failure = self._reading.score(answer), None
                 if residuals is not None and math.isfinite(value):
                     self.residuals[entry] = residuals
+                if self.conditions and math.isfinite(value):
+                    value = self.conditions.rank(value, self.row(entry), answer)
             except Malformed as error:
                 failure = failure_of(error)
         if failure:
