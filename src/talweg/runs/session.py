@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from talweg.analysis.verdict.examiner import Examiner
 from talweg.calls import journal
@@ -18,11 +17,11 @@ from talweg.calls.evaluator import Evaluator, Strayed
 from talweg.calls.history import stage_runs
 from talweg.calls.journal import Journal, packed, unpacked
 from talweg.calls.lanes import Job
-from talweg.calls.packing import pack
+from talweg.calls.pools import pool_for
 from talweg.calls.stopping import INTERRUPTED, OUTAGE, OVERDRAWN, Stop, Stopper
 from talweg.calls.store import Records
-from talweg.calls.workers import LocalPool, Pool, too_narrow
-from talweg.errors import InputError, Interrupted, RunError
+from talweg.calls.threads import limited
+from talweg.errors import Interrupted, RunError
 from talweg.problem import Problem
 from talweg.records import StageRun, plain
 from talweg.results import folder
@@ -61,12 +60,19 @@ class Session:
 
     Once the run is stopped by a signal or the clock, the remaining steps do nothing, and the result
     is the best so far. ``notify`` gets notes for the user, such as that the run is resumed.
-    Without ``verify``, stored answers are trusted unchecked.
+    Without ``verify``, stored answers are trusted unchecked. If ``apart``, even one worker is a process of its own.
     """
 
-    def __init__(self, problem: Problem, notify: Callable[[str], None] = lambda note: None, *, verify: bool = True):
+    def __init__(
+        self,
+        problem: Problem,
+        notify: Callable[[str], None] = lambda note: None,
+        *,
+        verify: bool = True,
+        apart: bool = False,
+    ):
         self.problem, self._notify, self._verify = problem, notify, verify
-        self.stopper = Stopper()
+        self.stopper, self._apart = Stopper(), apart
         self._ended, self._strayed = "finished", False
         self._recorder: Recorder | None = None
         self._worked: list[Job] = []
@@ -82,10 +88,12 @@ class Session:
             stack.enter_context(self.stopper.within(settings.max_time))
             if out:
                 stack.enter_context(folder.locked(out))
-            if pool := self._pool():
+            remote = Caller(problem.objective, scalar=not problem.has_residuals)
+            self._pool = pool = pool_for(remote, settings, self._notify, apart=self._apart)
+            if pool:
                 stack.callback(pool.close)
             stack.callback(restore_global_random_state, global_random_state())
-            stack.enter_context(threadpool_limits(settings.threads))  # as in a worker, so that sums round alike
+            stack.enter_context(limited(settings.threads))  # as in a worker, so that sums round alike
             caller = Caller(problem.objective, scalar=not problem.has_residuals, skip_idle_seeding=not pool)
             self.evaluator = evaluator = Evaluator(problem.space, caller, pool, self.stopper)
             try:
@@ -108,21 +116,10 @@ class Session:
     def __exit__(self, *error: object) -> None:
         self._close()
 
-    def _pool(self) -> Pool | None:
-        settings, objective = self.problem.settings, self.problem.objective
-        caller = Caller(objective, scalar=not self.problem.has_residuals)
-        if settings.cluster is not None:
-            try:
-                from talweg.calls.cluster import ClusterPool
-            except ImportError as error:
-                advice = "install Dask with: pip install 'talweg[dask]'"
-                raise InputError(f"cluster: {error}; {advice}", ("cluster",)) from None
-            return ClusterPool(caller, settings, self._notify)
-        if settings.workers == 1 and settings.timeout is None and not objective.model.isolated:
-            return None
-        if settings.workers > settings.width:
-            self._notify(too_narrow(settings.workers, settings.width))
-        return LocalPool(pack(caller, settings.threads), settings.workers, settings.timeout)
+    def release(self) -> None:
+        """End the workers of a run that has its result."""
+        if self._pool:
+            self._pool.close()
 
     def _resume(self) -> None:
         """A replay goes through the earlier plans in turn, so a larger budget continues where the last one ended."""

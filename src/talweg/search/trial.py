@@ -71,7 +71,7 @@ def _test_for_noise(context: Context, allowed: int) -> None:
 def repeats(ledger: Ledger) -> list[tuple[int, int]]:
     """Each entry that was called again under another random state, with the entry of that call."""
     size, index = 8 * ledger.width, ledger.index
-    keys = [key for key in index if type(key) is bytes and len(key) > size and repeat_of(key, ledger.width) > 0]
+    keys = [key for key in index if type(key) is bytes and len(key) > size and repeat_of(key, ledger.width) == 1]
     return [(index[key[:size]], index[key]) for key in keys if key[:size] in index]
 
 
