@@ -57,12 +57,20 @@ class FailureGroup:
 
 @dataclass(frozen=True)
 class MomentFit:
-    """A moment at the estimate. An untargeted one has NaN as its ``target``, and ``se`` is the target's."""
+    """A moment at the estimate. ``se`` is the target's and ``model_se`` the model's; each is NaN if there is none."""
 
     name: str
     model: Figure
     target: Figure
     se: Figure
+    model_se: Figure = math.nan
+    targeted: bool = True  # False if it was not fitted, though it may have a target to be compared with
+    exact: bool = False
+    label: str = ""  # in LaTeX
+
+    def __post_init__(self) -> None:
+        if math.isnan(self.target):  # all that older results say
+            object.__setattr__(self, "targeted", False)
 
 
 @dataclass(frozen=True)
@@ -70,7 +78,7 @@ class Inference:
     """Everything is by parameter name, with NaN where ``notes`` says why there is no number."""
 
     method: str  # the kind of standard error that the result, the covariance and the intervals use
-    standard_errors: dict[str, dict[str, Figure]]  # by kind: hessian, outer_product, sandwich or classical
+    standard_errors: dict[str, dict[str, Figure]]  # by kind: docs/inference.md lists them
     covariance: dict[str, dict[str, Figure]]
     intervals: dict[str, tuple[Figure, Figure]]  # 95%
     notes: dict[str, str]
@@ -78,6 +86,10 @@ class Inference:
     j_degrees: int = 0
     j_pvalue: Figure = math.nan
     sensitivity: dict[str, dict[str, Figure]] = field(default_factory=dict)  # d estimate / d target, by moment
+    fixed_se: dict[str, float] = field(default_factory=dict)
+    fixed_sensitivity: dict[str, dict[str, Figure]] = field(default_factory=dict)  # d estimate / d value under fixed
+    profile_intervals: dict[str, tuple[Figure, Figure]] = field(default_factory=dict)  # 95%; NaN if an end is unknown
+    caveat: str = ""  # what a reader of the standard errors must know
 
 
 def plain(value: Any) -> Any:

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import talweg
+from talweg.analysis.inference.survey import Survey
 
 UNIT = (0, 1)
 AB, ABC = dict.fromkeys("ab", UNIT), dict.fromkeys("abc", UNIT)
@@ -185,7 +186,8 @@ def test_a_single_jump_has_no_slope():
 def test_a_small_budget_is_named_and_a_larger_one_resumes(tmp_path):
     small = linear(budget=12, out=tmp_path)
     assert small.nfev <= 12
-    assert "budget was too small" in small.inference.notes["x0"]
+    assert "budget was too small" in check(small, "standard_errors").message
+    assert not check(small, "standard_errors").passed
     assert errors(linear(out=tmp_path)) == pytest.approx(errors(linear()))
 
 
@@ -282,3 +284,134 @@ def test_a_ridge_in_a_likelihood_spares_the_other_parameters(combine):
     )
     assert errors(result) == pytest.approx([math.nan, math.nan, SAMPLE.std() / math.sqrt(800)], nan_ok=True, rel=1e-4)
     assert result.inference.notes["a"].startswith("not identified")
+
+
+def local(model, bounds, targets, x0, **options):
+    return talweg.calibrate(model, bounds, targets, x0=x0, scan=None, anneal=None, **({"budget": 600} | options))
+
+
+@pytest.fixture
+def costs(monkeypatch):
+    """The calls of each survey of a best point."""
+    spent, run = [], Survey.run
+
+    def counted(self, *arguments):
+        before = self._context.spent
+        done = run(self, *arguments)
+        spent.append(self._context.spent - before)
+        return done
+
+    monkeypatch.setattr(Survey, "run", counted)
+    return spent
+
+
+@pytest.mark.parametrize("width", [1, 100])
+def test_smooth_moments_take_two_calls_a_parameter_whatever_the_bounds(costs, width):
+    mixing = np.random.default_rng(0).normal(size=(8, 6))
+    result = local(lambda x: mixing @ x**2, [(0, 2 * width)] * 6, each(*mixing.sum(axis=1)), [1.01] * 6)
+    assert errors(result) == pytest.approx(0.005 * np.linalg.norm(np.linalg.pinv(mixing), axis=1))
+    assert costs[-1] <= 2 * 6 + 4
+
+
+@pytest.mark.parametrize("width", [1, 100])
+def test_kinked_moments_take_six_calls_a_parameter_whatever_the_bounds(costs, width):
+    def model(a, b):
+        return [np.median(a * np.exp(DRAWS[:2001]) + b * (1 + DRAWS[-2001:]) * k) for k in (0.1, 3)]
+
+    result = local(model, dict.fromkeys("ab", (-3 * width, 3 * width)), each(*model(1, 1), se=0.03), [1, 1])
+    slopes = np.array([np.subtract(model(*1 + step), model(*1 - step)) / 0.2 for step in 0.1 * np.eye(2)]).T
+    assert errors(result) == pytest.approx(0.03 * np.linalg.norm(np.linalg.inv(slopes), axis=1), rel=0.15)
+    assert costs[-1] <= 6 * 2 + 4
+
+
+def test_a_smooth_likelihood_takes_one_hessian(costs):
+    design = np.random.default_rng(0).normal(size=(400, 5))
+    outcome = design.sum(axis=1) + DRAWS[:400]
+    result = likelihood(lambda b: (outcome - design @ b) ** 2 / 2, [(-50, 50)] * 5, [1] * 5)
+    assert errors(result) == pytest.approx(np.linalg.norm(np.linalg.pinv(design), axis=1), rel=1e-5)
+    assert costs[-1] <= 5 * (5 + 3)
+
+
+def test_a_small_budget_goes_to_the_search_and_its_calls_give_rough_errors():
+    result = linear(budget=14, x0=[0.5, 0.5], scan=None, anneal=None)
+    assert errors(result) == pytest.approx(errors(linear()), rel=0.01)
+    assert result.inference.caveat == "" or "regression on" in result.inference.caveat
+
+
+def test_the_budget_that_is_advised_is_near_the_cost_and_does(tmp_path):
+    def run(budget):
+        bounds, start = {"mean": (-5, 5), "sd": (0.1, 9)}, [SAMPLE.mean(), SAMPLE.std()]
+        return talweg.minimize(normal, bounds, likelihood=True, x0=start, budget=budget, out=tmp_path)
+
+    advised = int(run(8).inference.notes["sd"].split()[-1])
+    assert advised <= 8 + 20
+    assert np.isfinite(errors(run(advised))).all()
+
+
+@pytest.mark.parametrize("wall", ["penalty", "fails", "feasible"])
+@pytest.mark.parametrize("kind", ["likelihood", "moments"])
+def test_an_edge_that_binds_is_named_and_spares_the_parameter_that_does_not_touch_it(kind, wall):
+    def inside(a, b, c):
+        return a + b**2 / 2 >= 1
+
+    def gaps(a, b, c):
+        beyond = {"penalty": 1e4, "fails": math.nan, "feasible": 0}[wall]
+        return np.array([a - 0.6, b - 0.5, c - 0.3]) + (0 if inside(a, b, c) else beyond)
+
+    options = {"x0": [0.80313, 0.62750, 0.3], "scan": None, "anneal": None, "budget": 1500}
+    options |= {"feasible": inside} if wall == "feasible" else {}
+    if kind == "moments":
+        result = talweg.calibrate(gaps, ABC, each(0, 0, 0, se=0.1), **options)
+    else:
+        result = talweg.maximize(lambda **x: -50 * (gaps(**x) ** 2).sum(), ABC, likelihood=True, **options)
+    assert errors(result) == pytest.approx([math.nan, math.nan, 0.1], nan_ok=True, rel=1e-3)
+    assert "on the edge" in result.inference.notes["a"]
+    assert wall in result.inference.notes["b"]
+
+
+@pytest.mark.parametrize("total", [np.sum, np.asarray])
+def test_single_precision_is_named_and_allowed_for(total):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(2000, 4)).astype(np.float32)
+    signs = np.where(rng.logistic(size=2000) < design.sum(axis=1) / 2, 1, -1).astype(np.float32)
+    result = likelihood(
+        lambda b: total(np.logaddexp(0, -signs * (design @ b.astype(np.float32)))), [(-5, 5)] * 4, [0.5] * 4
+    )
+    chances = special.expit(design @ result.x)
+    information = design.T * (chances * (1 - chances)) @ design
+    assert errors(result) == pytest.approx(np.diag(np.linalg.inv(information)) ** 0.5, rel=0.01)
+    assert "single precision" in check(result, "precision").message
+    assert "precision" not in [found.name for found in linear().checks]
+
+
+@pytest.mark.parametrize(("target", "met"), [(0.4, False), (0.2, True)])
+def test_a_missed_target_is_named_though_it_has_no_standard_error(target, met):
+    result = local(lambda a, b: {"hump": a * (1 - a), "b": b - 0.5}, AB, {"hump": target, "b": 0}, [0.3, 0.3])
+    assert check(result, "targets_met").passed == met
+    assert ("hump (0.25 against 0.4)" in check(result, "targets_met").message) != met
+
+
+@pytest.mark.parametrize(("loading", "uncertain"), [(0.005, True), (1, False)])
+def test_an_integer_counts_in_the_j_test_and_in_its_neighbours_errors(loading, uncertain):
+    bounds = {"a": (-9, 9), "n": {"bounds": (1, 20), "type": "integer"}}
+    result = local(lambda a, n: [a + 0.1 * n, loading * n, 0], bounds, each(1, 5 * loading, 0.01), [0.5, 5])
+    assert (result.inference.j_statistic, result.inference.j_degrees) == (pytest.approx(1), 1)
+    assert result.standard_errors["a"] == pytest.approx(math.hypot(0.01, 0.1 * 0.01 / loading * uncertain))
+    assert ("uncertain" in result.inference.notes["n"]) == uncertain
+
+
+def test_an_uncertain_integer_in_a_likelihood():
+    bounds = {"a": (-9, 9), "n": {"bounds": (1, 20), "type": "integer"}}
+    result = likelihood(lambda a, n: ((a + 0.1 * n - 1) / 0.01) ** 2 / 2 + ((n - 5) / 2) ** 2 / 2, bounds, [0.5, 5])
+    assert result.standard_errors["a"] == pytest.approx(math.hypot(0.01, 0.2), rel=1e-4)
+    assert not check(result, "integers").passed
+
+
+def test_every_moment_has_a_standard_error_even_a_stepped_one_that_is_not_targeted():
+    def model(a):
+        return {"m0": 2 * a, "square": a**2, "share": np.mean(a > DRAWS), "none": math.nan}
+
+    found = {fit.name: fit.model_se for fit in local(model, {"a": (-2, 2)}, each(1, se=0.1), [0.4]).moments}
+    assert [found["m0"], found["square"]] == pytest.approx([0.1, 0.05])
+    assert found["share"] == pytest.approx(0.05 * stats.norm.pdf(0.5), rel=0.1)
+    assert math.isnan(found["none"])

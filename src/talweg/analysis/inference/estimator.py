@@ -1,4 +1,4 @@
-"""Pays for the calls that inference needs, and gives its part of the result."""
+"""What the rest of a run sees of inference: its reserve, its work, and its part of the result."""
 
 from __future__ import annotations
 
@@ -8,25 +8,28 @@ from typing import Any
 
 import numpy as np
 
-from talweg.analysis.inference import information, sandwich, summary
+from talweg.analysis.inference import fit, information, sandwich, summary
 from talweg.analysis.inference.findings import NO_OPTIMUM, NOT_IDENTIFIED, Findings, noted
-from talweg.analysis.inference.neighbourhood import Neighbourhood, Probe
-from talweg.arrays import Array
-from talweg.calls.lanes import Job, Lane
+from talweg.analysis.inference.neighbourhood import Neighbourhood
+from talweg.analysis.inference.precision import is_single
+from talweg.analysis.inference.survey import Survey, integers
 from talweg.calls.ledger import NO_CALL
-from talweg.objectives.answers import Wants
 from talweg.objectives.moments import Moments
 from talweg.records import Check, Inference
 from talweg.search.context import Context
-from talweg.stages.base import Search
 
 _METHODS = {"likelihood": "hessian", "residuals": "classical", "moments": "sandwich"}
 _STOPPED = "the run was stopped before the differences were taken; run it again to resume"
 _SATURATED = "there are no more residuals than parameters"
+_SCARCE = 25  # calls a parameter, up to which all go to the search
+_SINGLE = (
+    "The model's answers are in single precision, so the differences were taken over wider steps, and the standard "
+    "errors are good to about 1%. Compute in double precision (float64) for a sharper optimum in fewer calls."
+)
 
 
 class Estimator:
-    """There is nothing to do for a plain value, or for targets of unknown precision."""
+    """There are no standard errors for a plain value, or for targets of unknown precision."""
 
     def __init__(self, context: Context) -> None:
         self._context, reading = context, context.problem.reading
@@ -35,7 +38,7 @@ class Estimator:
 
     @property
     def _stored(self) -> dict[str, Any]:
-        """``centre``, ``findings``, ``flat``, the ``best`` row at the end, and why it is ``unfinished``, if it is."""
+        """``centre``, ``findings``, ``flat``, ``edges``, the ``best`` row at the end, and why it is ``unfinished``."""
         return self._context.evidence.estimate
 
     @property
@@ -46,27 +49,31 @@ class Estimator:
     def _unfinished(self) -> str:
         return str(self._stored.get("unfinished", _STOPPED))
 
-    def _residuals(self) -> Any:
-        return self._context.ledger.residuals.get(self._context.best.entry)
-
     def _saturated(self) -> bool:
         """Whether this is a system of equations, which leaves no residual to tell the noise by."""
-        residuals = self._residuals() if self._method == "classical" else None
-        return residuals is not None and residuals.size <= self._context.space.continuous.size
+        context = self._context
+        residuals = context.ledger.residuals.get(context.best.entry) if self._method == "classical" else None
+        return residuals is not None and residuals.size <= context.space.continuous.size
 
-    def _costs(self, axes: int) -> tuple[int, int]:
-        """The calls for a smooth model, and those that a rough one takes as a rule."""
-        if self._method == "hessian":
-            return information.calls_for(axes), 4 * information.calls_for(axes)
-        return sandwich.FEWEST_CALLS * axes, sandwich.MOST_CALLS * axes
+    def _held(self) -> int:
+        """The estimated whole numbers and the uncertain fixed values."""
+        return len(integers(self._context))
+
+    def _costs(self, axes: int) -> tuple[int, ...]:
+        """The calls for a smooth model, those that a rough one takes as a rule, and those for a troubled one."""
+        likelihood = self._method == "hessian"
+        more = 2 * self._held() * (2 * axes + 1 if likelihood else 1)
+        return tuple(calls + more for calls in (information if likelihood else sandwich).calls_for(axes))
 
     def reserve(self) -> int:
-        """Calls to keep back from the search: at most a quarter, and none if that would not do."""
-        budget, (fewest, most) = self._context.budget, self._costs(self._context.space.continuous.size)
-        if not self._method or self._saturated() or fewest > budget // 4:
+        """Calls to keep back from the search. A budget that was raised for want of them keeps them, however small."""
+        return max(self._reserve(self._context.budget), int(self._stored.get("wanted", 0)))
+
+    def _reserve(self, budget: int) -> int:
+        fewest, usual, most = self._costs(self._context.space.continuous.size)
+        if not self._method or self._saturated() or budget <= _SCARCE * self._context.dim or fewest > budget // 4:
             return 0
-        # Moments are often simulated, and so rough; regressions and likelihoods seldom are.
-        return min(most, max(fewest, budget // (4 if self._moments else 20)))
+        return min(most, max(usual if usual <= budget // 5 else fewest, budget // (8 if self._moments else 20)))
 
     def estimate(self, unidentified: Collection[str]) -> None:
         """Make the calls around the best point, within what is left of the budget."""
@@ -77,53 +84,33 @@ class Estimator:
         if not self._unfinished and np.array_equal(self._stored["best"], row):
             self._stored["flat"] = list(unidentified)
             return
-        around = Neighbourhood(context.space, row)
         context.evidence.estimate = {"centre": row, "flat": list(unidentified)}
-        if self._method == "hessian":
-            probe = information.Information(around, context.lowest).measure(self._keep)
-        else:
-            probe = sandwich.Sandwich(around, self._residuals(), self._moments).measure(self._keep)
-        job, (fewest, most) = (
-            Job(self._search(probe, around), in_rows=True, wants=Wants(terms=True)),
-            self._costs(len(around.axes) + len(around.exits)),
+        around, left = Neighbourhood(context.space, row), context.left
+        costs = self._costs(len(around.axes) + len(around.exits))
+        done = Survey(context, self._stored).run(*costs[:2])
+        self._stored.update(
+            unfinished="", best=context.ledger.row(context.best.entry), single=is_single(context.ledger)
         )
-        if context.left >= fewest / 3:  # a lane needs a share to start, even if there is no call to make
-            context.run("check", [Lane([job], max(context.left, not fewest))])
-        enough = max(2 * context.budget, 4 * most if self._moments else 6 * fewest)
-        unfinished = "" if job.done else f"the budget was too small for the differences; try {enough:,} calls"
-        self._stored.update(unfinished=unfinished, best=context.ledger.row(context.best.entry))
+        if not done:
+            wanted = next((calls for calls in costs[1:] if calls > left), 2 * left)
+            self._stored.update(unfinished=self._advice(wanted), wanted=wanted)
 
-    def _keep(self, findings: Findings) -> None:
-        self._stored["findings"] = findings.stored()
-
-    def _search(self, probe: Probe[None], around: Neighbourhood) -> Search:
-        """The probe as the engine runs it: rows go out, and what their calls kept comes back."""
-        ledger, count = self._context.ledger, np.size(self._residuals())
-        outputs: Any = None
-
-        def output(row: Array, value: float) -> Array:
-            if value == math.inf:
-                return np.full(count, math.nan)
-            entry = ledger.index.get(row.tobytes(), NO_CALL)
-            if self._method == "hessian":
-                return ledger.sign * ledger.answer(entry).numbers if entry else np.array([value])
-            residuals = ledger.residuals.get(entry)
-            return np.asarray(residuals if residuals is not None and residuals.size == count else [math.nan] * count)
-
-        while True:
-            try:
-                with np.errstate(all="ignore"):  # a failed call is NaN, which every test below turns down
-                    rows = around.rows(probe.send(outputs))
-            except StopIteration:
-                return
-            outputs = []
-            for part in np.array_split(rows, 1 + len(rows) // 1000):  # a larger batch is not kept by point
-                outputs += map(output, part, (yield part))
+    def _advice(self, wanted: int) -> str:
+        """A run that is resumed keeps the calls back; one that starts again must be able to spare them."""
+        budget = self._context.budget + wanted
+        while not self._context.problem.settings.out and not self._reserve(budget):
+            budget += 1 + budget // 50
+        return f"the budget was too small for about {wanted:,} calls of differences; try a budget of {budget:,}"
 
     @property
     def unidentified(self) -> list[str]:
         """The parameters in a direction along which the fit does not change."""
         return [name for name, note in self._notes()[1].items() if note == NOT_IDENTIFIED]
+
+    @property
+    def edges(self) -> dict[str, str]:
+        """The parameters that are held by the edge of a penalty, of failures or of ``feasible``, and by which."""
+        return dict(self._stored.get("edges", {}))
 
     def _notes(self) -> tuple[dict[str, str], dict[str, str]]:
         """Why parameters have no standard error: those that never could, and those that call for action."""
@@ -131,43 +118,60 @@ class Estimator:
         if not self._method:
             return {}, {}
         parameters, row = context.problem.parameters, context.ledger.row(context.best.entry)
-        around = Neighbourhood(context.space, self._stored.get("centre", row))
+        around = Neighbourhood(context.space, self._stored.get("centre", row), self.edges)
         if self._saturated():
             return dict.fromkeys(parameters.names, _SATURATED) | around.constant, {}
         notes = dict.fromkeys(range(row.size), self._unfinished)
-        if findings:
-            allowed = findings.errors + 1e-6 * around.ranges
+        if findings and not (self._unfinished and self._held()):
+            allowed = findings.errors + 1e-6 * around.sizes
             astray = (np.abs(findings.shift) > 2 * allowed) | (np.abs(row - around.centre) > 2 * allowed)
             # The calls that were not made might have cleared up whatever was in doubt.
-            doubts = {column: self._unfinished or note for column, note in findings.notes.items()}
-            notes = noted(astray, NO_OPTIMUM) | doubts
+            notes = noted(astray, self._unfinished if findings.regressed else NO_OPTIMUM)
+            notes |= {column: self._unfinished or note for column, note in findings.notes.items()}
         named = {parameter.name: notes[columns.start] for parameter, columns in parameters if columns.start in notes}
         flat = [*self._stored.get("flat", ()), *(name for name, note in named.items() if note == NOT_IDENTIFIED)]
         named |= around.bound | dict.fromkeys(flat, NOT_IDENTIFIED)
         return around.constant, {name: note for name, note in named.items() if name not in around.constant}
 
-    def _inference(self) -> Inference | None:
+    def _caveat(self) -> str:
+        if (findings := self._findings) and findings.regressed:
+            return (
+                f"The standard errors are rough: they come from a regression on {findings.regressed} stored calls near "
+                f"the best point, since {self._unfinished}."
+            )
+        return ""
+
+    def _inference(self, *, with_targets: bool) -> Inference | None:
         if not self._method:
             return None
         context, (constant, lacking) = self._context, self._notes()
         row = context.ledger.row(context.best.entry)
-        targets = self._moments.names if self._moments else ()
-        return summary.inference(
-            self._method, context.problem.parameters, row, self._findings, constant | lacking, targets
-        )
+        targets = self._moments.names if self._moments and with_targets else ()
+        notes, parameters = constant | lacking, context.problem.parameters
+        for name, rival in (findings.rivals if (findings := self._findings) else {}).items():
+            notes[name] = f"discrete, and uncertain: {rival:.0f} fits about as well"
+        return summary.inference(self._method, parameters, row, findings, notes, targets, self._caveat())
 
     def checks(self) -> list[Check]:
-        inference = self._inference()
+        inference, context = self._inference(with_targets=False), self._context
+        if self._moments and not (inference and inference.j_degrees):
+            made = fit.targets_met(self._moments, context)
+        else:
+            made = []
         if not inference or self._saturated():
-            return []
-        return summary.checks(inference, self._notes()[1], self._findings)
+            return made
+        made += [Check("precision", False, math.nan, _SINGLE)] if self._stored.get("single") else []
+        return summary.checks(inference, self._notes()[1], self._findings) + made
 
     def fields(self) -> dict[str, Any]:
         """``standard_errors``, ``inference`` and ``moments`` of the result."""
-        inference, context = self._inference(), self._context
-        answer = context.ledger.answer(context.best.entry)
+        inference, context, findings = self._inference(with_targets=True), self._context, self._findings
+        answer, errors = context.ledger.answer(context.best.entry), np.empty(0)
+        held = Neighbourhood(context.space, context.ledger.row(context.best.entry), self.edges).bound
+        if findings and self._notes()[1].items() <= held.items():
+            errors = findings.output_errors[-answer.numbers.size :]
         return {
             "standard_errors": inference.standard_errors[inference.method] if inference else {},
             "inference": inference,
-            "moments": summary.moment_fits(self._moments, self._moments.by_name(answer)) if self._moments else [],
+            "moments": fit.moment_fits(self._moments, answer, errors) if self._moments else [],
         }

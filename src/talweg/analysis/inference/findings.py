@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,14 @@ CRAMPED = "a bound or a failure of the model is too near to take differences"
 NO_OPTIMUM = "the slopes say that the best point is not an optimum; let the search go on"
 
 
+class Response(NamedTuple):
+    """What a change in something that was held does, once the estimate has adjusted to it."""
+
+    shift: Array  # of the estimate
+    cost: float  # the rise of the objective, in chi-squared units
+    outputs: Array  # their change
+
+
 @dataclass
 class Findings:
     """Matrices are over the columns of a row, and ``notes`` says which columns have no number and why."""
@@ -25,22 +34,39 @@ class Findings:
     notes: dict[int, str]
     disagreement: float  # between the two step sizes, as a share of the standard error
     shift: Array  # to where the differences put the optimum
+    rough: bool = False  # whether the differences had to be wide
     degrees: float = math.inf  # of the t distribution behind the intervals
     sensitivity: Array | None = None  # d column / d target
     j_test: tuple[float, int] = (math.nan, 0)  # the statistic and its degrees of freedom
-    errors: Array = field(init=False)
+    worst_case: Array | None = None  # the largest standard errors that correlations of the targets could bring
+    output_errors: Array = field(default_factory=lambda: np.empty(0))  # of the residuals, and then of the moments
+    responses: dict[str, Array] = field(default_factory=dict)  # d column / d value, for each under ``fixed_se``
+    rivals: dict[str, float] = field(default_factory=dict)  # for each uncertain integer, a value that fits as well
+    regressed: int = 0  # the stored calls that stood in for differences
 
-    def __post_init__(self) -> None:
-        self.errors = deviations(next(iter(self.covariances.values())))
+    @property
+    def errors(self) -> Array:
+        return deviations(next(iter(self.covariances.values())))
+
+    def widen(self, response: Response, variance: float) -> None:
+        """Allow for an error in something that was held, which is independent of the sample's."""
+        more = variance * np.outer(response.shift, response.shift)
+        self.covariances = {kind: matrix + more for kind, matrix in self.covariances.items()}
+        self.output_errors = np.hypot(self.output_errors, math.sqrt(variance) * response.outputs)
+        if self.worst_case is not None:
+            self.worst_case = np.hypot(self.worst_case, deviations(more))
 
     def stored(self) -> dict[str, Any]:
-        return {part.name: getattr(self, part.name) for part in fields(self) if part.init}
+        return {part.name: getattr(self, part.name) for part in fields(self)}
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> Findings:
         found = cls(**stored)
         found.notes = {int(column): note for column, note in found.notes.items()}  # JSON has only text as keys
         return found
+
+
+Keep = Callable[[Findings], None]
 
 
 def deviations(covariance: Array) -> Array:

@@ -9,22 +9,34 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from talweg.analysis.inference.findings import CRAMPED, NO_OPTIMUM, NOT_IDENTIFIED, UNSTABLE, Findings, involved, noted
+from talweg.analysis.inference.findings import (
+    CRAMPED,
+    NO_OPTIMUM,
+    NOT_IDENTIFIED,
+    UNSTABLE,
+    Findings,
+    Keep,
+    Response,
+    involved,
+    noted,
+)
 from talweg.analysis.inference.neighbourhood import Line, Neighbourhood, Probe, together
+from talweg.analysis.inference.precision import EPSILON, looks_single
 from talweg.arrays import Array
 
-_PRECISE = 0.0005  # a relative gap between standard errors at which nothing more is tried
+_PRECISE, _PRECISE_SINGLE = 0.0005, 0.01  # relative gaps between standard errors at which nothing more is tried
+_FIRST, _FIRST_SINGLE = 1e-3, 0.05  # steps, as shares of a parameter's size
 _NULL = 1e-5  # a curvature, where each parameter's own is 1
 
 
-def calls_for(axes: int) -> int:
-    """What one Hessian and its check cost, as a rule."""
-    return axes * (axes + 7)
+def calls_for(axes: int) -> tuple[int, int, int]:
+    """What one Hessian and its check cost, what they do if the first steps are ill sized, and with troubles."""
+    return axes * (axes + 3), axes * (axes + 5), 4 * axes * (axes + 7)
 
 
 class Level(NamedTuple):
@@ -45,43 +57,82 @@ class Bend(NamedTuple):
 
 
 class Information:
-    def __init__(self, around: Neighbourhood, value: float) -> None:
-        self._around, self._value = around, value
-        self._rounding = float(np.finfo(float).eps) * max(abs(value), 1)
+    """The outputs of a call are its terms. ``value`` is their sum at the best point."""
+
+    def __init__(self, around: Neighbourhood, value: float, *, single: bool) -> None:
+        self._around, self._value, self._single = around, value, single
         self._units = np.empty(0)  # each parameter's standard error with the others held
+        self._steps = np.array([_FIRST * around.line(axis).size * axis for axis in around.axes])
+        self._steps = self._steps.reshape(around.axes.shape)
+        self._best: Findings | None = None
+        self._whitened = self._steps  # of the best findings: axes along which the Hessian is the identity
+        self._bend_taken = 0.0  # and the bend of their steps
 
-    def measure(self, keep: Callable[[Findings], None]) -> Probe[None]:
-        """Fine steps along the parameters, then the principal axes, then wider ones, until two sizes agree."""
-        fine = Level(30 * math.sqrt(self._rounding), 4, 0.01)
-        lines = map(self._around.line, self._around.axes)
-        steps = np.array([1e-4 * line.size * line.axis for line in lines]).reshape(self._around.axes.shape)
-        best: Findings | None = None
-        previous = fine
-        for number, level in enumerate((fine, fine, Level(0.02, 2, 0.05), Level(2.0, 2, 0.4))):
-            if number == 1 and best is None:
-                continue
-            steps *= math.sqrt(level.bend / previous.bend)
-            previous = level
-            attempt = yield from self._attempt(steps, level)
-            if attempt is None:
-                continue
-            findings, steps = attempt
-            if best is None or _rating(findings) < _rating(best):
-                keep(best := findings)
-            # Only a second attempt can tell a ridge from a narrow valley.
-            settled = UNSTABLE not in best.notes.values() if number else not best.notes
-            if settled and best.disagreement < _PRECISE * (10 if number else 1):
+    @property
+    def _rounding(self) -> float:
+        return (EPSILON if self._single else float(np.finfo(float).eps)) * max(abs(self._value), 1)
+
+    @property
+    def _fine(self) -> Level:
+        bend = 30 * math.sqrt(self._rounding)
+        return Level(min(max(bend, 0.02), 2), 2, 0.1) if self._single else Level(bend, 4, 0.01)
+
+    @property
+    def _precise(self) -> float:
+        return _PRECISE_SINGLE if self._single else _PRECISE
+
+    def rise(self, outputs: Array) -> float:
+        return 2 * float(outputs.sum() - self._value)
+
+    def quickly(self, keep: Keep) -> Probe[bool]:
+        """One Hessian from fine steps along the parameters. Returns whether its check leaves no doubt."""
+        if len(self._steps) and not self._single:  # only terms can tell, and the search did not ask for them
+            step = self._steps[0] * min(1, self._around.line(self._steps[0]).room / 2)
+            self._single = looks_single(np.concatenate((yield np.array([step, -step]))))
+        self._steps *= _FIRST_SINGLE / _FIRST if self._single else 1
+        yield from self._improve(self._fine, keep)
+        return self._best is not None and not self._best.notes and self._best.disagreement < self._precise
+
+    def thoroughly(self, keep: Keep) -> Probe[None]:
+        """Steps along the principal axes, then wider ones, until two sizes agree.
+
+        Only a second attempt can tell a ridge from a narrow valley.
+        """
+        previous, wide = self._fine, (Level(0.02, 2, 0.05), Level(2.0, 2, 0.4))
+        for level in (*([previous] if self._best else []), *(level for level in wide if level.bend > previous.bend)):
+            self._steps *= math.sqrt(level.bend / previous.bend)
+            yield from self._improve(previous := level, keep)
+            best = self._best
+            if best and UNSTABLE not in best.notes.values() and best.disagreement < max(10 * _PRECISE, self._precise):
                 return
-        if best is None:
+        if self._best is None:
             width = self._around.centre.size
-            keep(
-                Findings(
-                    {"hessian": np.zeros((width, width))}, noted(np.ones(width, bool), UNSTABLE), 0, np.zeros(width)
-                )
-            )
+            everywhere = noted(np.ones(width, bool), UNSTABLE)
+            keep(Findings({"hessian": np.zeros((width, width))}, everywhere, 0, np.zeros(width)))
 
-    def _attempt(self, steps: Array, level: Level) -> Probe[tuple[Findings, Array] | None]:
-        """The findings and the steps for a next attempt; None if no step gives the bend that is wanted."""
+    def _improve(self, level: Level, keep: Keep) -> Probe[None]:
+        if attempt := (yield from self._attempt(self._steps, level)):
+            findings, self._steps, whitened = attempt
+            if self._best is None or _rating(findings) < _rating(self._best):
+                self._best, self._whitened, self._bend_taken = findings, whitened, level.bend
+                keep(findings)
+
+    def j_test(self, responses: Sequence[Response]) -> tuple[float, int]:
+        return math.nan, 0
+
+    def response(self, offset: Array) -> Probe[Response | None]:
+        """What becomes of the estimate when something that it held is changed: one step of Newton's method."""
+        axes = self._whitened
+        lengths = np.array([min(math.sqrt(self._bend_taken), self._around.line(axis).room) for axis in axes])
+        steps = axes * lengths[:, None]
+        values = np.array([terms.sum() for terms in (yield offset + np.vstack([0 * offset, steps, -steps]))])
+        if np.isnan(values).any():
+            return None
+        gradient = np.subtract(*values[1:].reshape(2, -1)) / (2 * lengths)
+        return Response(-gradient @ axes, float(2 * (values[0] - self._value) - gradient @ gradient), np.empty(0))
+
+    def _attempt(self, steps: Array, level: Level) -> Probe[tuple[Findings, Array, Array] | None]:
+        """The findings, the steps for a next attempt and the whitened axes; None if no step gives the right bend."""
         found = yield from together([self._sized(self._around.line(step), level) for step in steps])
         if any(bend.trouble == UNSTABLE for bend in found):
             return None
@@ -109,8 +160,9 @@ class Information:
             notes = noted(involved(axis[None], self._units, 0.01), trouble) | notes
         roots = np.sqrt(curvatures[good, None])
         covariances, shift = _covariances(axes[good] / roots, turn[good] / roots, bends)
-        findings = Findings(covariances, notes, float(gaps[good].max(initial=0)) / 2, shift)
-        return findings, np.vstack([axes * lengths[:, None], *(bend.step for bend in found if bend.trouble)])
+        findings = Findings(covariances, notes, float(gaps[good].max(initial=0)) / 2, shift, level.bend > 1)
+        steps = np.vstack([axes * lengths[:, None], *(bend.step for bend in found if bend.trouble)])
+        return findings, steps, axes[good] / roots
 
     def _trouble(self, axis: Array, curvature: float, check: float) -> str:
         moved = np.linalg.norm(axis / np.where(self._units > 0, self._units, 1))
@@ -130,16 +182,19 @@ class Information:
 
     def _sized(self, line: Line, level: Level) -> Probe[Bend]:
         """Search for the step with the wanted bend. Half the room leaves space for two steps at once."""
-        length, longest, slack = 1.0, line.room / 2, 20 if level.bend < 0.01 else 2.5
+        length, longest = 1.0, line.room / 2
+        least, most = (
+            (level.bend / 20, max(20 * level.bend, 0.01)) if level.bend < 0.01 else (level.bend / 2.5, 2.5 * level.bend)
+        )
         for _ in range(7):
             length = min(length, longest)
             bend = yield from self._bend(length * line.axis)
             size = abs(bend.value)
             if not math.isfinite(size):
                 longest = length / 10
-            elif length == longest and size < 1e4 * self._rounding:
+            elif length == longest and size < min(1e4 * self._rounding, least / 5):
                 return bend._replace(trouble=NOT_IDENTIFIED if longest > 0.001 * line.span else CRAMPED)
-            elif size < slack * level.bend and (size > level.bend / slack or length == longest):
+            elif size < most and (size > least or length == longest):
                 return bend
             else:
                 length *= math.sqrt(level.bend / max(size, 1e-4 * level.bend))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -17,6 +17,7 @@ Probe = Generator[Array, list[Array], T]
 """``outputs = yield steps``: for each step from the centre a vector, which is all NaN if the call failed."""
 
 WIDEST = 0.25  # of a parameter's range: no difference reaches further
+_SMALLEST = 0.01  # the size of a parameter near 0: of its range, or of 1 if that is less
 
 
 class Line(NamedTuple):
@@ -33,18 +34,26 @@ class Line(NamedTuple):
         """The longest step that can be taken both ways."""
         return min(self.up, self.down, WIDEST * self.span)
 
+    @property
+    def reach(self) -> float:
+        """The longest step that can be taken one way."""
+        return min(max(self.up, self.down), WIDEST * self.span)
+
 
 class Neighbourhood:
     """``axes`` span the steps that keep every bound, equality and binding constraint as it is.
 
     ``exits`` lead away from a bound. ``constant`` and ``bound`` say, by name, why a parameter has no standard error.
+    The parameters that are ``held`` stay where they are, each by the edge named.
     """
 
-    def __init__(self, space: Space, centre: Array) -> None:
+    def __init__(self, space: Space, centre: Array, held: Mapping[str, str] | None = None) -> None:
         self.centre, self._space = centre, space
-        sides = space.edges(centre)
+        sides, held = _sides(space, centre), held or {}
         self.constant: dict[str, str] = {}
         self.bound = {name: f"on the {side} bound" for name, side in sides.items()}
+        self.bound |= {name: f"on {edge}" for name, edge in held.items()}
+        moving = np.ones(centre.size, dtype=bool)
         self.ranges = np.zeros(centre.size)  # 0 for a discrete or a fixed column
         leaving = np.zeros(centre.size)
         for parameter, columns in space.parameters:
@@ -53,15 +62,17 @@ class Neighbourhood:
             elif isinstance(parameter, Real):
                 self.ranges[columns] = _range(parameter, centre[columns])
                 leaving[columns] = {"lower": 1, "upper": -1}.get(sides.get(parameter.name, ""), 0)
+                moving[columns] = parameter.name not in self.bound
+        self.sizes = np.clip(np.abs(centre), _SMALLEST * np.minimum(self.ranges, 1), self.ranges)
         constraints = space.region.constraints if space.region else []
         gaps, sizes = space.region.gaps(centre[None]) if space.region else np.empty((2, 1, 0))
         binds = np.array([c.relation == "==" for c in constraints], dtype=bool) | (gaps[0] >= -1e-7 * sizes[0])
         normals = np.array([c.coefficients for c in constraints]).reshape(-1, centre.size)
         self._normals, self._slack = normals[~binds], -gaps[0, ~binds]
-        self.axes = _along(normals[binds], self.ranges * (leaving == 0))
+        self.axes = _along(normals[binds], self.ranges * moving)
         self.exits = np.diag(leaving * self.ranges)[(leaving != 0) & ~normals[binds].any(axis=0)]
         for parameter, columns in space.parameters:
-            if parameter.name in self.constant or parameter.name in sides:
+            if parameter.name in self.constant or parameter.name in self.bound:
                 continue
             faces = [c for c, tight in zip(constraints, binds, strict=True) if tight and c.coefficients[columns.start]]
             if limit := next((c for c in faces if c.relation != "=="), None):
@@ -75,16 +86,29 @@ class Neighbourhood:
         rows = np.clip(self.centre + steps, space.lower, space.upper)
         return space.region.complete(rows) if space.region else rows
 
+    def allows(self, step: Array) -> bool:
+        return bool(self._space.allows(self.rows(step[None]))[0])
+
     def line(self, axis: Array) -> Line:
         moving = axis != 0
-        sizes = np.clip(np.abs(self.centre), 1e-4 * self.ranges, self.ranges)
-        span, size = (float((length[moving] / np.abs(axis[moving])).min()) for length in (self.ranges, sizes))
+        span, size = (float((length[moving] / np.abs(axis[moving])).min()) for length in (self.ranges, self.sizes))
         return Line(axis, self._reach(axis), self._reach(-axis), span, size)
 
     def _reach(self, axis: Array) -> float:
         usage = np.r_[axis, -axis, self._normals @ axis]
         slack = np.r_[self._space.upper - self.centre, self.centre - self._space.lower, self._slack]
         return float((slack[usage > 0] / usage[usage > 0]).min(initial=math.inf))
+
+
+def _sides(space: Space, centre: Array) -> dict[str, str]:
+    """The parameters on a bound. A wide range is no reason to think a value near one."""
+    sides, edges = {}, space.edges(centre)
+    for parameter, columns in space.parameters:
+        if side := edges.get(parameter.name):
+            value, limit = centre[columns.start], parameter.limits[side == "upper"]
+            if abs(value - limit) <= 1e-6 * max(abs(value), 1) or not math.isfinite(limit):
+                sides[parameter.name] = side
+    return sides
 
 
 def _range(parameter: Real, value: Array) -> float:

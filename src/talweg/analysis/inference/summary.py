@@ -11,8 +11,7 @@ from scipy import special
 from talweg.analysis.inference.findings import Findings, deviations
 from talweg.arrays import Array
 from talweg.errors import listing
-from talweg.objectives.moments import Moments
-from talweg.records import Check, Inference, MomentFit
+from talweg.records import Check, Inference
 from talweg.space.parameters import Parameters
 
 LEVEL = 0.95
@@ -25,6 +24,7 @@ def inference(
     findings: Findings | None,
     notes: Mapping[str, str],
     targets: Sequence[str],
+    caveat: str,
 ) -> Inference:
     """A parameter with a note gets NaN throughout."""
     places = {parameter.name: columns.start for parameter, columns in parameters}
@@ -38,9 +38,11 @@ def inference(
     lower, upper, unknown = named(row - margin), named(row + margin), np.full(row.size, math.nan)
     statistic, j_degrees = findings.j_test
     slopes = findings.sensitivity
+    errors = {kind: deviations(matrix) for kind, matrix in findings.covariances.items()}
+    errors |= {} if findings.worst_case is None else {"worst_case": findings.worst_case}
     return Inference(
         method=method,
-        standard_errors={kind: named(deviations(matrix)) for kind, matrix in findings.covariances.items()},
+        standard_errors={kind: named(values) for kind, values in errors.items()},
         covariance={
             name: named(unknown if name in notes else findings.covariances[method][place])
             for name, place in places.items()
@@ -57,17 +59,24 @@ def inference(
             for name, place in places.items()
             if targets
         },
+        caveat=caveat if len(notes) < len(places) else "",
     )
 
 
 def checks(found: Inference, lacking: Mapping[str, str], findings: Findings | None) -> list[Check]:
     gap = findings.disagreement if findings else math.nan
     message = f"The standard errors at two step sizes agree to within {max(gap, 0.001):.1%}."
+    rough = bool(findings and findings.regressed)
     if lacking:
         names = {note: [name for name in lacking if lacking[name] == note] for note in lacking.values()}
         message = " ".join(f"No standard error for {listing(group)}: {note}." for note, group in names.items())
+    message = found.caveat if rough and not lacking else f"{message} {found.caveat}".strip()
     nothing_to_say = not lacking and len(found.notes) == len(found.intervals)
-    made = [] if nothing_to_say else [Check("standard_errors", not lacking, gap, message)]
+    made = [] if nothing_to_say else [Check("standard_errors", not lacking and not rough, gap, message)]
+    if findings and findings.rivals:
+        rivals = listing(f"{name} = {value:.0f}" for name, value in findings.rivals.items())
+        message = f"The data cannot reject {rivals}. The other standard errors allow for that, but only roughly."
+        made.append(Check("integers", False, len(findings.rivals), message))
     if found.j_degrees:
         fits = found.j_pvalue >= 1 - LEVEL
         message = f"J = {found.j_statistic:.3g} on {found.j_degrees} degrees of freedom (p = {found.j_pvalue:.2g}): "
@@ -80,10 +89,3 @@ _REJECTED = (
     "the gaps to the targets are too large for sampling error. See which moments the model misses; "
     "the standard errors assume that it is right."
 )
-
-
-def moment_fits(moments: Moments, found: Mapping[str, float]) -> list[MomentFit]:
-    """The targeted moments in the targets' order, and then the others."""
-    errors = np.full(len(moments.names), math.nan) if moments.covariance is None else deviations(moments.covariance)
-    aims = dict(zip(moments.names, zip(moments.targets.tolist(), errors.tolist(), strict=True), strict=True))
-    return [MomentFit(name, value, *aims.get(name, (math.nan, math.nan))) for name, value in found.items()]

@@ -1,0 +1,152 @@
+"""Pays for the calls around the best point: few while all is well, and more on each sign of trouble."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from talweg.analysis.inference.edges import binding_edges
+from talweg.analysis.inference.findings import Findings, Response, involved
+from talweg.analysis.inference.information import Information
+from talweg.analysis.inference.neighbourhood import Neighbourhood, Probe, together
+from talweg.analysis.inference.outputs import Outputs
+from talweg.analysis.inference.precision import is_single
+from talweg.analysis.inference.regression import regress
+from talweg.analysis.inference.sandwich import Sandwich
+from talweg.calls.lanes import Job, Lane
+from talweg.calls.ledger import NO_CALL, repeat_tag
+from talweg.objectives.answers import Wants
+from talweg.search.context import Context
+from talweg.stages.base import Search
+
+_ASTRAY, _ASTRAY_ROUGH = 0.3, 2.0  # standard errors to the slopes' optimum, beyond which an edge is looked for
+_AS_GOOD = 3.84  # chi-squared units within which another whole number cannot be rejected
+_TRUSTED = 0.2  # the doubt in a regression's standard errors, as their share, up to which they are given
+
+
+def integers(context: Context) -> dict[str, int]:
+    """The column of each whole number that is estimated."""
+    pairs = context.problem.parameters
+    return {p.name: columns.start for p, columns in pairs if p.type == "integer" and p.limits[0] < p.limits[1]}
+
+
+class Survey:
+    """Whatever it finds goes into ``stored`` at once, since the budget or a signal may end it at any call."""
+
+    def __init__(self, context: Context, stored: dict[str, Any]) -> None:
+        self._context, self._stored = context, stored
+        self._outputs = Outputs(context.problem, context.ledger, context.best.entry)
+        self._single = is_single(context.ledger)
+        self._findings: Findings | None = None
+        self._met_failure = False
+        self._look(Neighbourhood(context.space, stored["centre"]))
+
+    def _look(self, around: Neighbourhood) -> None:
+        self._around, outputs = around, self._outputs
+        self._method: Information | Sandwich
+        if self._context.problem.has_residuals:
+            sampling = outputs.sampling()
+            pilot = regress(*outputs.stored(around, sampling), sampling, rough=True)
+            self._method = Sandwich(around, outputs.centre, sampling, pilot, single=self._single)
+        else:
+            self._method = Information(around, float(outputs.centre.sum()), single=self._single)
+
+    def _keep(self, findings: Findings) -> None:
+        self._findings, self._stored["findings"] = findings, findings.stored()
+
+    def run(self, fewest: int, usual: int) -> bool:
+        """Whether the budget was enough. If it is short of the ``usual`` calls, stored ones may stand in for them."""
+        left = self._context.left
+        if left >= fewest / 2 and self._pay([(self._measure(), Wants(terms=True))]):
+            return self._allow_for_held()
+        if self._findings is None and left < usual and isinstance(self._method, Sandwich):
+            sampling = self._outputs.sampling()
+            # If there were calls enough for a smooth model, this one is not.
+            fit = regress(*self._outputs.stored(self._around, sampling), sampling, rough=left >= fewest)
+            if fit and (found := self._method.regressed(fit)) and not found.notes and found.disagreement < _TRUSTED:
+                self._keep(found)
+        return False
+
+    def _measure(self) -> Probe[None]:
+        done = yield from self._method.quickly(self._keep)
+        if not done or self._met_failure or self._troubled():
+            around, space = self._around, self._context.space
+            edges: dict[str, str] = {}
+            for axis, wall in (yield from binding_edges(around, self._method.rise)):
+                touching = involved(axis[None], around.sizes, 1e-6)
+                edges |= {p.name: wall for p, columns in space.parameters if touching[columns.start]}
+            if edges:
+                self._stored["edges"], self._findings = edges, None
+                self._stored.pop("findings", None)
+                self._look(Neighbourhood(space, around.centre, edges))
+                done = yield from self._method.quickly(self._keep)
+        if not done:
+            yield from self._method.thoroughly(self._keep)
+
+    def _troubled(self) -> bool:
+        assert self._findings
+        found = self._findings
+        allowed = (_ASTRAY_ROUGH if found.rough else _ASTRAY) * found.errors + 1e-6 * self._around.sizes
+        return bool(found.notes or (np.abs(found.shift) > allowed).any())
+
+    def _allow_for_held(self) -> bool:
+        """Widen the standard errors for what the differences held: whole numbers, and uncertain fixed values."""
+        assert self._findings
+        found = self._findings
+        if integers(self._context) and not self._pay([(self._integers(found), Wants(terms=True))]):
+            return False
+        self._keep(found)
+        return True
+
+    def _integers(self, found: Findings) -> Probe[None]:
+        """Each counts in the J test. One whose neighbour fits as well is treated as if it were continuous."""
+        space, centre, counted = self._context.space, self._around.centre, []
+        for name, column in integers(self._context).items():
+            sides = [side for side in (-1, 1) if space.lower[column] <= centre[column] + side <= space.upper[column]]
+            offsets = np.outer(sides, np.arange(centre.size) == column).astype(float)
+            answers = yield from together([self._method.response(offset) for offset in offsets])
+            if not (near := {side: answer for side, answer in zip(sides, answers, strict=True) if answer}):
+                continue
+            counted.append(slope := _slope(near, 1))
+            if (least := min(answer.cost for answer in near.values())) < _AS_GOOD:
+                found.rivals[name] = centre[column] + min(near, key=lambda side: near[side].cost)
+                chance, width = special.expit(-least / 2), space.upper[column] - space.lower[column]
+                found.widen(slope, max(1 / max(slope.cost, 4 / width**2), chance * (1 - chance)))
+        if counted:
+            found.j_test = self._method.j_test(counted)
+
+    def _pay(self, probes: Sequence[tuple[Probe[Any], Wants]]) -> list[Job]:
+        """Run probes side by side within the budget. Returns their jobs, or none if some did not finish."""
+        context = self._context
+        jobs = [Job(self._search(probe, wants), in_rows=True, wants=wants) for probe, wants in probes]
+        # A lane needs a share to start, even if there is no call to make.
+        if context.left >= len(jobs) or not (len(self._around.axes) or len(self._around.exits) or integers(context)):
+            context.run("check", [Lane([job], max(context.left // len(jobs), 1)) for job in jobs])
+        return jobs if all(job.done for job in jobs) else []
+
+    def _search(self, probe: Probe[Any], wants: Wants) -> Search:
+        """The probe as the engine runs it: rows go out, and what their calls kept comes back."""
+        ledger, tag = self._context.ledger, repeat_tag(wants.repeat)
+        outputs: Any = None
+        while True:
+            try:
+                with np.errstate(all="ignore"):  # a failed call is NaN, which every test turns down
+                    steps = probe.send(outputs)
+            except StopIteration as end:
+                return end.value
+            rows, outputs = self._around.rows(np.nan_to_num(steps)), []
+            for part in np.array_split(rows, 1 + len(rows) // 1000):  # a larger batch is not kept by point
+                yield part
+                outputs += [self._outputs.of(ledger.answer(ledger.index.get(r.tobytes() + tag, NO_CALL))) for r in part]
+            self._met_failure |= any(math.isnan(found[0]) for found in outputs)
+
+
+def _slope(near: dict[int, Response], step: float) -> Response:
+    """The response to a unit change, from those to a ``step`` to one side or both."""
+    weights = np.array(list(near)) / len(near) / step
+    shift, outputs = weights @ [r.shift for r in near.values()], weights @ [r.outputs for r in near.values()]
+    return Response(shift, sum(r.cost for r in near.values()) / len(near) / step**2, outputs)
