@@ -4,7 +4,19 @@ One that does not apply to the result raises ``ValueError`` and says why.
 """
 
 from talweg.reporting.fit_plots import moments, sensitivity
+from talweg.reporting.ridge_plot import ridge
 from talweg.reporting.search_plots import annealing, optima, progress
 from talweg.reporting.space_plots import landscape, profiles, scan, slices
 
-__all__ = ["annealing", "landscape", "moments", "optima", "profiles", "progress", "scan", "sensitivity", "slices"]
+__all__ = [
+    "annealing",
+    "landscape",
+    "moments",
+    "optima",
+    "profiles",
+    "progress",
+    "ridge",
+    "scan",
+    "sensitivity",
+    "slices",
+]

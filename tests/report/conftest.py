@@ -1,6 +1,7 @@
 import math
 import os
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -38,3 +39,39 @@ def awkward(tmp_path_factory):
     targets = {name: tuple(pair) for name, pair in targets.items()}
     talweg.calibrate(model, dict(zip(NAMES, bounds, strict=True)), targets, budget=900, out=out)
     return out
+
+
+@pytest.fixture(scope="session")
+def long_names():
+    """A linear calibration of 30 parameters, whose names of 60 letters differ only in the middle."""
+    sectors = [*(f"sector_{n:02}" for n in range(26)), "manufacturing", "manufacturers", "MINING_WWW", "mining"]
+    names = [f"elasticity_of_substitution_in_{sector}_between_the_inputs" for sector in sectors]
+    moments = [f"share_of_the_expenditure_of_{sector}_on_imported_goods" for sector in [*sectors, "all", "none"]]
+    scales = np.resize([1.0, 25_000.0, 0.0004], 30)
+    slopes = np.r_[np.eye(30), np.ones((1, 30)), np.arange(30)[None] / 30] / scales
+
+    def model(risk_free_rate_of_interest_on_government_bonds, **values):
+        return dict(zip(moments, slopes @ [values[name] for name in names], strict=True))
+
+    bounds = {name: (-1.25 * scale, 3.75 * scale) for name, scale in zip(names, scales, strict=True)}
+    targets = {name: (value, 0.05) for name, value in zip(moments, slopes @ scales + 0.01, strict=True)}
+    fixed = {"risk_free_rate_of_interest_on_government_bonds": 0.03}
+    return talweg.calibrate(model, bounds, targets, fixed=fixed, budget=1500)
+
+
+@pytest.fixture
+def typeset(program, tmp_path):
+    """Compiles LaTeX with booktabs alone. Gives the PDF's text without spaces, and the log."""
+    pdflatex, pdftotext = program("pdflatex"), program("pdftotext")
+
+    def compile_(body, packages="booktabs"):
+        (tmp_path / "paper.tex").write_text(
+            f"\\documentclass{{article}}\\usepackage{{{packages}}}\\begin{{document}}\n{body}\n\\end{{document}}\n"
+        )
+        command = [pdflatex, "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "paper.tex"]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+        assert done.returncode == 0, done.stdout[-1500:]
+        text = subprocess.check_output([pdftotext, "-raw", "paper.pdf", "-"], cwd=tmp_path).decode()
+        return "".join(text.split()), done.stdout
+
+    return compile_

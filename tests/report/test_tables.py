@@ -1,8 +1,8 @@
 import csv
+import dataclasses
 import html
 import io
 import re
-import subprocess
 
 import pytest
 from hypothesis import given, settings
@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 import talweg
-from talweg.reporting import markup
-from talweg.reporting.table import Column, Table, decimals
+from talweg.reporting import digits, markup, tables
+from talweg.reporting.table import Column, Table
 
 QUICK = settings(derandomize=True, max_examples=150, deadline=None, database=None)
 NAMES = st.text("ab1 _*`~[]()<>&;#!|\\$=+-@\"',β", min_size=1).filter(lambda name: name == name.strip())
@@ -33,7 +33,7 @@ def test_any_name_renders_as_itself_in_markdown(name):
 @QUICK
 @given(NAMES, st.floats(allow_nan=False, allow_infinity=False))
 def test_csv_has_no_formula_and_keeps_every_digit(name, number):
-    _, (text, figure) = csv.reader(io.StringIO(Table([Column("a", "A", [name]), Column("b", "B", [number], 2)]).csv()))
+    _, (text, figure) = csv.reader(io.StringIO(Table([Column("a", "A", [name]), Column("b", "B", [number])]).csv()))
     assert text[0] not in "=+-@"
     assert text in (name, "'" + name)
     assert float(figure) == number
@@ -53,8 +53,32 @@ def test_latex_is_printable_ascii_with_balanced_braces(text):
 @QUICK
 @given(st.lists(st.floats(-1e300, 1e300), min_size=1, max_size=4))
 def test_no_number_is_rounded_out_of_sight(values):
-    texts = Column("a", "A", values, decimals(values, 4)).texts
-    assert [float(text) for text in texts] == pytest.approx(values, rel=5e-3, abs=1e-320)
+    places = digits.aligned(digits.places_for(value, 4) for value in values)
+    assert [float(text) for text in map(digits.rounded, values, places)] == pytest.approx(values, rel=5e-3, abs=1e-320)
+
+
+@QUICK
+@given(st.floats(1e-12, 1e12), st.floats(2e-6, 10), st.sampled_from([1, -1]))
+def test_numbers_that_differ_print_differently(value, apart, sign):
+    values = [sign * value, sign * value * (1 + apart)]
+    first, second = map(float, digits.told_apart(values))
+    assert second - first == pytest.approx(values[1] - values[0], rel=0.15)
+
+
+@pytest.mark.parametrize("ends", [(0.000120, 0.000145), (5000.01, 5000.04), (1.2e-9, 1.4e-9)])
+def test_optima_print_with_digits_enough_to_differ(awkward, ends):
+    result = talweg.load(awkward)
+    optima = [dataclasses.replace(result.optima[0], params=dict.fromkeys(result.params, end)) for end in ends]
+    for column in tables.optima(dataclasses.replace(result, optima=optima)).columns[3:]:
+        assert list(map(float, column.texts)) == pytest.approx(ends, abs=(ends[1] - ends[0]) / 10)
+
+
+def test_a_perfect_fit_has_gaps_of_zero(awkward):
+    result = talweg.load(awkward)
+    fits = [dataclasses.replace(fit, model=fit.target - 6.741e-11) for fit in result.moments if fit.targeted]
+    *_, gaps, in_errors = tables.moments(dataclasses.replace(result, moments=fits)).columns
+    assert set(in_errors.texts) == {"0.00"}
+    assert set(gaps.texts) == {"0.0000"}
 
 
 def test_control_characters_cannot_steer_a_terminal():
@@ -75,21 +99,13 @@ def test_csv_holds_the_estimates_and_the_fit(awkward):
     assert (fits["'=1+1"]["target"], fits["'@spare"]["model"], fits["'@spare"]["target"]) == ("-2.5", "7.0", "")
 
 
-def test_latex_compiles_and_shows_the_names(awkward, program, tmp_path):
-    pdflatex, pdftotext = program("pdflatex"), program("pdftotext")
+def test_latex_compiles_and_shows_the_names(awkward, typeset):
     names = ["[x]", "*y", "\\input{secret}", '~^#{}--"`', "β̂ σ_ε² x₁ Ω µ é ñ ß ç £ € ≤ ∞", "中😀"]
     every_letter = [chr(code) for code in (*range(32, 0x180), *range(0x300, 0x400), *range(0x2010, 0x20B0))]
     names += ["".join(every_letter[i : i + 8]) for i in range(0, len(every_letter), 8)]
     extra = Table([Column("a", "A", names), Column("b", "B", [-1e-30, float("inf")] + [1] * (len(names) - 2))])
     parts = [(awkward / "exhibits" / f"{name}.tex").read_text() for name in ("estimates", "moments", "appendix")]
-    body = "\n\n".join([*parts, extra.latex()])
-    (tmp_path / "paper.tex").write_text(
-        f"\\documentclass{{article}}\\usepackage{{booktabs}}\\begin{{document}}\n{body}\n\\end{{document}}\n"
-    )
-    command = [pdflatex, "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "paper.tex"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
-    assert done.returncode == 0, done.stdout[-1500:]
-    text = subprocess.check_output([pdftotext, "-raw", "paper.pdf", "-"], cwd=tmp_path).decode().replace(" ", "")
+    text, _ = typeset("\n\n".join([*parts, extra.latex()]))
     for name in ("<b>β", "&50%</b>", "=1+1", "a|b", "[x]", "\\input{secret}", "U+4E2D"):
         assert name in text
 

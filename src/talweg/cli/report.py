@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from talweg.errors import InputError
 
@@ -31,7 +31,7 @@ def report(
         config: The run's config, for the profiles, if it has moved.
     """
     from talweg import files
-    from talweg.reporting import exhibits, prose
+    from talweg.reporting import exhibits
     from talweg.reporting.markup import printable
     from talweg.results import folder
     from talweg.runs import profiles
@@ -47,9 +47,10 @@ def report(
         problem = _problem(run / files.CONFIG, config, workers)
         profiles.profile(problem, result, run, budget or result.settings["budget"], lambda note: print(printable(note)))
         result = folder.load(run)
-    page, *others = exhibits.write(result, run, with_figures=True)
-    print(result, *prose.better_profile(result), sep="\n")
-    print(printable(f"Report: {page}"), printable(f"Tables, figures and appendix: {others[0].parent}"), sep="\n")
+    page = exhibits.write(result, run, with_figures=True)
+    print(result, printable(f"Report: {page}"), sep="\n\n")
+    print(printable(f"Tables, figures and appendix: {run / files.EXHIBITS}"))
+    folder.mend_history(result, run)
 
 
 def _problem(record: Path, config: Path | None, workers: int | None) -> Problem:
@@ -57,6 +58,7 @@ def _problem(record: Path, config: Path | None, workers: int | None) -> Problem:
     from talweg.config import load_config
 
     path: Path | None
+    stored: dict[str, Any] = {}
     try:
         stored = json.loads(record.read_text(encoding="utf-8"))
         path, overrides = config or Path(stored["path"]), dict(stored["overrides"])
@@ -64,5 +66,13 @@ def _problem(record: Path, config: Path | None, workers: int | None) -> Problem:
         path, overrides = config, {}
     if path is None or not path.exists():
         found = f"there is no config {path}" if path else f"the run in {record.parent} names no config"
-        raise InputError(f"profiles call the model, but {found}; give the model's config with --config")
-    return load_config(path, overrides | {"cluster": None} | ({"workers": workers} if workers else {})).problem
+        raise InputError(
+            f"profiles call the model, but {found}; give the model's config with --config, "
+            "or call result.profile() in Python"
+        )
+    loaded = load_config(path, overrides | {"cluster": None} | ({"workers": workers} if workers else {}))
+    if (name := stored.get("specification")) is None:
+        return loaded.problem
+    if name not in loaded.specifications:
+        raise InputError(f"this run is the specification {name!r}, which {path} no longer has; put it back")
+    return loaded.specifications[name].problem

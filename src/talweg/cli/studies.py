@@ -12,16 +12,18 @@ from typing import Any, TextIO
 
 from talweg.cli.progress import Terminal
 from talweg.config import Config
-from talweg.files import write_whole
+from talweg.files import REPORT, write_whole
 from talweg.flows.run import default_folder
+from talweg.reporting.digits import shown, shown_value
+from talweg.reporting.entries import flat
 from talweg.reporting.markup import printable
-from talweg.reporting.prose import counted
-from talweg.reporting.table import Column, Table, shown, shown_value
+from talweg.reporting.notes import counted
+from talweg.reporting.table import Column, Number, Table
 from talweg.studies.findings import Conclusion
 from talweg.studies.scores import Score
 from talweg.studies.study import Study
 
-_WIDEST_CELL = 32
+_WIDEST_CELL, MAX_CURVES = 32, 14
 
 
 def open_study(config: Config, out: Path | None, terminal: Terminal) -> Study:
@@ -40,6 +42,40 @@ def present(findings: Conclusion, terminal: Terminal, as_json: TextIO | None) ->
     path = findings.study.folder / f"{findings.kind}.json"
     write_whole(path, lambda part: part.write_text(text + "\n", encoding="utf-8"))
     terminal.note(f"Every run is listed in {path}")
+    try:
+        page = _report(findings).encode(errors="replace")
+        write_whole(path.with_name(REPORT), lambda part: part.write_bytes(page))
+    except Exception as error:  # the findings are printed and saved
+        terminal.warn(f"the study's report is not written: {error}")
+    else:
+        terminal.note(f"Report: {path.with_name(REPORT)}")
+
+
+def _report(findings: Conclusion) -> str:
+    from talweg.reporting import page, study_plots
+    from talweg.reporting.canvas import rendered
+
+    study, goal, scores = findings.study, findings.goal, findings.scores
+    runs = {s.method: [run for run in study.runs if run.contender.label == s.method] for s in scores[:MAX_CURVES]}
+    needed = {method: [goal.calls_needed(run) for run in own] for method, own in runs.items()}
+    gaps = {
+        method: [[(calls, score - goal.sign * goal.target) for calls, score in run.progress] for run in own]
+        for method, own in runs.items()
+    }
+    figures = {
+        "successes": study_plots.successes(needed, study.budget),
+        "gaps": study_plots.gaps(gaps, study.budget, goal.tolerance),
+    }
+    solved = [score for score in scores if score.params]
+    return page.study(
+        {name: rendered(figure, "svg") for name, figure in figures.items()},
+        title=study.config.name,
+        findings=findings,
+        terms=_terms(findings),
+        rates=_rates(scores),
+        solutions=_solutions(solved, None) if solved else None,
+        curves=len(runs),
+    )
 
 
 def _logged(findings: Conclusion, terminal: Terminal) -> str | None:
@@ -55,16 +91,19 @@ def _logged(findings: Conclusion, terminal: Terminal) -> str | None:
     return run_id
 
 
-def _text(findings: Conclusion) -> str:
-    study, goal, scores = findings.study, findings.goal, findings.scores
-    source = "the target" if goal.known else "the best value that any run found"
-    heading = (
-        f"{printable(study.config.name)}: {counted(scores[0].runs, 'seed')}, at most {study.budget:,} calls a run\n"
-        f"A success comes within {goal.tolerance:.3g} of {shown_value(goal.target)}, {source}.\n"
+def _terms(findings: Conclusion) -> tuple[str, str]:
+    goal, source = findings.goal, "the target" if findings.goal.known else "the best value that any run found"
+    return (
+        f"{counted(findings.scores[0].runs, 'seed')}, at most {findings.study.budget:,} calls a run",
+        f"A success comes within {goal.tolerance:.3g} of {shown_value(goal.target)}, {source}.",
     )
-    parts = [heading, _rates(scores).text()]
+
+
+def _text(findings: Conclusion) -> str:
+    scores, (effort, success) = findings.scores, _terms(findings)
+    parts = [f"{printable(findings.study.config.name)}: {effort}\n{success}\n", _rates(scores).text()]
     if solved := [score for score in scores if score.params]:
-        parts.append(_solutions(solved).text())
+        parts.append(_solutions(solved, _WIDEST_CELL).text())
     if findings.conclusion:
         parts += [findings.conclusion + "\n", *map(printable, findings.details["toml"].split("\n")), ""]
     return "\n".join(parts)
@@ -86,17 +125,16 @@ def _rates(scores: Sequence[Score]) -> Table:
     return Table(columns, [printable(f"{score.method} failed: {score.errors[0]}") for score in scores if score.errors])
 
 
-def _solutions(scores: Sequence[Score]) -> Table:
-    """Each method's best run, side by side."""
-    names = list(scores[0].params)
-    columns = [Column("", "best run", [*names, "value", "verdict"])]
+def _solutions(scores: Sequence[Score], widest: int | None) -> Table:
+    """Each method's best run, side by side. A text longer than ``widest`` is cut."""
+
+    def cell(value: Any) -> str:
+        text = shown(value, 7)
+        return text if not widest or len(text) <= widest else text[: widest - 3] + "..."
+
+    columns = [Column("", "best run", [*flat(scores[0].params), "value", "verdict"])]
     for score in scores:
-        cells = [*score.params.values(), shown_value(score.best_value), score.verdict]
-        columns.append(Column("", printable(score.method), cells, show=_cell))
-    flat = any(score.verdict == "not_identified" for score in scores)
-    return Table(columns, ["The best value holds along a direction, so the parameters may differ."] * flat)
-
-
-def _cell(value: Any) -> str:
-    text = shown(value, 7)
-    return text if len(text) <= _WIDEST_CELL else text[: _WIDEST_CELL - 3] + "..."
+        cells = [*flat(score.params).values(), Number(shown_value(score.best_value)), score.verdict]
+        columns.append(Column("", printable(score.method), cells, cell))
+    ridge = any(score.verdict == "not_identified" for score in scores)
+    return Table(columns, ["The best value holds along a direction, so the parameters may differ."] * ridge)

@@ -3,27 +3,40 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import io
+import itertools
 import logging
 import math
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec
 
 import matplotlib
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, XAxis, YAxis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
-from talweg.reporting.markup import printable
+from talweg.reporting import labels
 
 WIDTH = 8.6  # inches
 INK, GREY, FAILED = "#1c2430", "#9aa3ad", "#d1372c"
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
-STAGE_COLOURS = {"trial": GREY, "scan": "#56b4e9", "anneal": "#e69f00", "polish": "#007a5a", "check": "#cc79a7"}
+STAGE_COLOURS = {
+    "reused": "#c9b8a0",
+    "trial": GREY,
+    "scan": "#56b4e9",
+    "anneal": "#e69f00",
+    "polish": "#007a5a",
+    "check": "#cc79a7",
+}
+BEST: dict[str, Any] = {"marker": "*", "ls": "", "ms": 12, "color": INK, "mec": "white", "mew": 0.6, "zorder": 5}
+_TICK_GAP, _HALF_LINE, _OVERHANG = 0.08, 0.04, 0.09  # inches: between labels, of their height, and beyond an axis
+_Arguments = ParamSpec("_Arguments")
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _STYLE = {
     "font.size": 9,
@@ -62,6 +75,54 @@ def styled() -> Iterator[None]:
             yield
     finally:
         log.disabled = was_disabled
+
+
+def drawn(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
+    """Marks a function that makes a figure. It runs in talweg's style, and its ticks are thinned until none collide."""
+
+    @functools.wraps(draw)
+    def styled_and_spaced(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Figure:
+        with styled():
+            figure = draw(*args, **kwargs)
+            for axes in figure.axes:
+                _space_ticks(axes.yaxis, axes.get_position().height * figure.get_figheight())
+                _make_room(axes)
+                _space_ticks(axes.xaxis, axes.get_position().width * WIDTH)
+        return figure
+
+    return styled_and_spaced
+
+
+def _make_room(axes: Axes) -> None:
+    """A panel gives way to ticks that would run into its label."""
+    if getattr(axes.yaxis.get_major_formatter(), "func", None) is not number or axes.get_box_aspect():
+        return
+    box, (low, high) = axes.get_position(), sorted(axes.get_ylim())
+    room = -axes.yaxis.label.get_position()[0] * box.width * WIDTH
+    ticks = (labels.inches(number(tick)) for tick in axes.get_yticks() if low <= tick <= high)
+    if room > 0 and (lack := max(ticks, default=0) + 1.5 * _TICK_GAP - room) > 0:
+        axes.set_position((box.x0 + lack / WIDTH, box.y0, box.width - lack / WIDTH, box.height))
+        axes.yaxis.set_label_coords(-(room + lack) / (box.width * WIDTH - lack), 0.5)
+
+
+def _space_ticks(axis: XAxis | YAxis, length: float) -> None:
+    if getattr(axis.get_major_formatter(), "func", None) is not number:
+        return  # names, which were fitted to their room
+    ticks, across = np.asarray(axis.get_majorticklocs()), isinstance(axis, XAxis)
+    low, high, *places = axis.get_transform().transform(np.r_[sorted(axis.get_view_interval()), ticks])
+    spans = {}
+    for tick, place in zip(ticks.tolist(), places, strict=True):
+        middle, half = (place - low) / (high - low) * length, labels.inches(number(tick)) / 2 if across else _HALF_LINE
+        if -1e-9 <= middle <= length + 1e-9:
+            spans[tick] = middle - half, middle + half
+    overhang = _OVERHANG * (2.5 if length > 2.5 else 1)  # wide panels stand further apart, or at the edge
+    inside = [tick for tick, (left, right) in spans.items() if left > -overhang and right < length + overhang]
+    for stride in range(1, len(inside) + 1):
+        kept = inside[inside.index(0) % stride if 0 in inside else 0 :: stride]
+        if all(spans[a][1] + _TICK_GAP <= spans[b][0] for a, b in itertools.pairwise(kept)):
+            if len(kept) < len(spans):
+                axis.set_major_locator(FixedLocator(kept))
+            return
 
 
 class Drawing(Figure):
@@ -111,18 +172,12 @@ def legend(figure: Figure) -> None:
             handle.set(alpha=1, markersize=11 if handle.get_marker() == "*" else 6)
 
 
-def label(text: object, most: int = 40) -> str:
-    """A user's name, never read as mathematics. A long one loses its middle: names often differ only at the end."""
-    name = printable(str(text))
-    return (name if len(name) <= most else f"{name[: most // 2]}…{name[-((most - 1) // 2) :]}").replace("$", r"\$")
-
-
 def number(value: float, place: int | None = None) -> str:
     """A tick's label. Matplotlib's own powers of ten would start its slow mathematics parser."""
-    if value and not 1e-3 <= abs(value) < 1e5:
-        mantissa, exponent = f"{value:.5e}".split("e")
+    if value and not 1e-4 <= abs(value) < 1e6:
+        mantissa, exponent = f"{value:.9e}".split("e")
         power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
-        return f"{float(mantissa):g}×{power}".replace("-", "−").removeprefix("1×")
+        return f"{float(mantissa):.10g}×{power}".replace("-", "−").removeprefix("1×")
     return f"{value:z,.10g}".replace("-", "−")
 
 

@@ -2,58 +2,94 @@
 
 from __future__ import annotations
 
+import contextlib
 import textwrap
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from talweg.errors import InputError, suggest
+from talweg.errors import InputError, RunError, suggest
 from talweg.files import EXHIBITS, REPORT, write_whole
-from talweg.reporting import markup, page, prose, tables
+from talweg.reporting import markup, page, tables
+from talweg.reporting.appendix import appendix
+from talweg.reporting.side_by_side import specifications
+from talweg.reporting.table import SUFFIXES, Table
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
 
-_TABLES = {"estimates": tables.estimates, "moments": tables.moments}
-_SUFFIXES = {"latex": "tex", "csv": "csv", "markdown": "md"}
+_TABLES = {"estimates": tables.estimates, "moments": tables.moments, "sensitivity": tables.fixed_sensitivity}
+_LACKING = {
+    "moments": "this result has no moments; they come from calibrate()",
+    "sensitivity": "this result has no sensitivity to fixed values; give their standard errors as fixed_se",
+}
 _FIGURES = ("pdf", "png")
 
 
 def table(result: Result, name: str, form: str) -> str:
     if name not in _TABLES:
         raise InputError(f"there is no table {name!r}; {suggest(name, _TABLES)}")
-    if form not in _SUFFIXES:
-        raise InputError(f"there is no format {form!r}; {suggest(form, _SUFFIXES)}")
-    if name == "moments" and not result.moments:
-        raise InputError("this result has no moments; they come from calibrate()")
-    return str(getattr(_TABLES[name](result), form)())
+    if not (found := _TABLES[name](result)).visible:
+        raise InputError(_LACKING[name])
+    return found.form(form)
 
 
-def write(result: Result, folder: Path, *, with_figures: bool) -> list[Path]:
-    """The files written, the report first."""
+def write(result: Result, folder: Path, *, with_figures: bool) -> Path:
+    """The report's path. A file that cannot be written costs a warning, and no other file."""
     from talweg import plots
     from talweg.reporting.canvas import rendered
 
-    paragraph = prose.appendix(result)
-    texts = {"appendix.txt": paragraph + "\n", "appendix.tex": _wrapped(markup.latex(paragraph))}
-    for name in _TABLES if result.moments else ["estimates"]:
-        texts |= {f"{name}.{suffix}": table(result, name, form) for form, suffix in _SUFFIXES.items()}
-    files = {folder / EXHIBITS / name: _encoded(text) for name, text in texts.items()}
-
+    paragraph = appendix(result)
+    files: dict[str, bytes | None] = {  # None for a file that would show an earlier result
+        "appendix.txt": _encoded(paragraph + "\n"),
+        "appendix.tex": _encoded(_wrapped(markup.latex(paragraph))),
+    }
+    for name, build in _TABLES.items():
+        files |= _forms(name, build(result))
+    files |= _forms("specifications", specifications(result) or Table([]))
+    if with_figures:
+        files |= {f"{name}.{suffix}": None for name in plots.__all__ for suffix in _FIGURES}
     drawings, problems = {}, list[str]()
     for name, figure, svg in page.figures(result, problems):
         drawings[name] = svg
         for suffix in _FIGURES if with_figures else ():
-            files[folder / EXHIBITS / f"{name}.{suffix}"] = rendered(figure, suffix)
-    files = {folder / REPORT: _encoded(page.report(result, folder.resolve().name, drawings, problems))} | files
-    for path, content in files.items():
-        write_whole(path, lambda part, content=content: part.write_bytes(content))  # type: ignore[misc]
-    for name in set(plots.__all__) - set(drawings) if with_figures else ():
-        for suffix in _FIGURES:
-            (folder / EXHIBITS / f"{name}.{suffix}").unlink(missing_ok=True)  # it showed an earlier result
+            files[f"{name}.{suffix}"] = rendered(figure, suffix)
+    report = _encoded(page.report(result, result.name or folder.resolve().name, drawings, problems))
+    paths = {folder / REPORT: report} | {folder / EXHIBITS / name: content for name, content in files.items()}
+    refusals = write_each(paths)
+    if len(refusals) == sum(content is not None for content in paths.values()):
+        raise RunError(refusals[0])
     for problem in problems:
         warnings.warn(problem, stacklevel=2)
-    return list(files)
+    if refusals:
+        warn_of(refusals, folder)
+    return folder / REPORT
+
+
+def _forms(name: str, table: Table) -> dict[str, bytes | None]:
+    return {f"{name}.{end}": _encoded(table.form(form)) if table.visible else None for form, end in SUFFIXES.items()}
+
+
+def write_each(files: Mapping[Path, bytes | None]) -> list[str]:
+    """Write each file, or remove it if it has no content. Returns why any could not be written."""
+    refusals = []
+    for path, content in files.items():
+        if content is None:
+            with contextlib.suppress(OSError):
+                path.unlink()
+            continue
+        try:
+            write_whole(path, lambda part, content=content: part.write_bytes(content))  # type: ignore[misc]
+        except RunError as error:
+            refusals.append(str(error))
+    return refusals
+
+
+def warn_of(refusals: list[str], folder: Path) -> None:
+    more = f" (and {len(refusals) - 1} more)" if refusals[1:] else ""
+    advice = f"The result is saved, and talweg report {folder} writes what is out of date"
+    warnings.warn(f"{refusals[0].rstrip('.')}{more}. {advice}.", stacklevel=3)
 
 
 def _wrapped(text: str) -> str:

@@ -2,63 +2,74 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from talweg.reporting import canvas
+from talweg.reporting import canvas, labels
 from talweg.reporting.canvas import GREY, INK, STAGE_COLOURS
-from talweg.reporting.scales import NothingToPlot
+from talweg.reporting.scales import NothingToPlot, thinned
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
 
-MAX_ROWS, MAX_COLUMNS = 60, 40
+MAX_ROWS, MAX_COLUMNS, MAX_DOTS = 60, 36, 500
+_NAME_ROOM = 2.4  # inches
 
 
 def _room(names: list[str]) -> float:
     """Inches for the longest of these tick labels."""
-    return 0.25 + 0.08 * max(map(len, names))
+    return 0.25 + max(map(labels.inches, names))
 
 
-@canvas.styled()
+@canvas.drawn
 def moments(result: Result) -> Figure:
     """The model's moments against their targets, and each gap: in standard errors, if all targets have one."""
     fits = [fit for fit in result.moments if np.isfinite(fit.target - fit.model)]
     if not fits:
-        raise NothingToPlot("this result has no targeted moments; they come from calibrate()")
+        raise NothingToPlot("this result has no moments with targets; they come from calibrate()")
     model, target, se = np.array([(fit.model, fit.target, fit.se) for fit in fits]).T
     standardised = bool((se > 0).all())
     gaps = (model - target) / (se if standardised else 1)
     rows = np.sort(np.argsort(-np.abs(gaps), kind="stable")[:MAX_ROWS])
-    names = [canvas.label(fits[row].name, 28) for row in rows]
+    names = labels.shortened((fits[row].name for row in rows), _NAME_ROOM)
+    aside = np.array([not fit.targeted for fit in fits])
+    dotted = np.union1d(rows, thinned(np.arange(len(fits)), MAX_DOTS))
     tall, colour = max(2.4, 0.17 * len(rows)), STAGE_COLOURS["polish"]
     figure, (pairs, dots) = canvas.panels(2, 2, tall, gap=_room(names) + 0.2)
 
     pairs.axline((target[0], target[0]), slope=1, color=GREY, linewidth=1)
-    pairs.errorbar(target, model, xerr=1.96 * se if standardised else None, fmt="o", ms=4, color=colour, elinewidth=0.8)
+    for chosen, face, kind in ((~aside, colour, "targeted"), (aside, "white", "not targeted")):
+        style: Any = {"ms": 4.5, "color": colour, "mfc": face, "zorder": 3}
+        if (some := dotted[chosen[dotted]]).size:
+            bars = 1.96 * se[some] if standardised else None
+            pairs.errorbar(target[some], model[some], xerr=bars, fmt="o", elinewidth=0.8, **style)
+            dots.plot(gaps[rows][chosen[rows]], np.flatnonzero(chosen[rows]), "o", label=kind, **style)
     ends = np.r_[pairs.get_xlim(), pairs.get_ylim()]
     pairs.set(xlabel="Target", ylabel="Model", xlim=(ends.min(), ends.max()), ylim=(ends.min(), ends.max()))
     pairs.set_box_aspect(1)
     pairs.set_anchor("NW")
-    pairs.xaxis.set_label_coords(0.5, -0.12)
+    side = min(tall, pairs.get_position(original=True).width * canvas.WIDTH)
+    pairs.xaxis.set_label_coords(0.5, -0.28 / side)
+    pairs.yaxis.set_label_coords(-0.65 / side, 0.5)
 
     if standardised:
         dots.axvspan(-1.96, 1.96, color=GREY, alpha=0.18, linewidth=0)
     dots.axvline(0, color=GREY, linewidth=1)
     dots.hlines(range(len(rows)), 0, gaps[rows], color=colour, linewidth=1)
-    dots.plot(gaps[rows], range(len(rows)), "o", ms=4, color=colour)
     dots.set_yticks(range(len(rows)), names)
     reach = 1.15 * max(np.abs(gaps).max(), 2.5 if standardised else 0.01 * np.abs(target).max()) or 1
     dots.set(xlim=(-reach, reach), ylim=(len(rows) - 0.4, -0.6))
     dots.set_xlabel("Model − target" + (", in standard errors" if standardised else ""))
     for axis in (pairs.xaxis, pairs.yaxis, dots.xaxis):
         canvas.plain_ticks(axis, 5)
+    if aside.any():
+        canvas.legend(figure)
     return figure
 
 
-@canvas.styled()
+@canvas.drawn
 def sensitivity(result: Result) -> Figure:
     """How each estimate moves when a target rises by its standard error, as a share of its largest such move."""
     found = result.inference.sensitivity if result.inference else {}
@@ -70,7 +81,8 @@ def sensitivity(result: Result) -> Figure:
     matrix = np.array([[found[name][target] * sizes.get(target, 1) for name in parameters] for target in targets])
     matrix /= np.maximum(np.nanmax(np.abs(matrix), axis=0), 1e-300)
     rows = np.sort(np.argsort(-np.abs(matrix).max(axis=1), kind="stable")[:MAX_ROWS])
-    across, down = [canvas.label(name, 28) for name in parameters], [canvas.label(targets[row], 28) for row in rows]
+    across = labels.shortened(parameters, _NAME_ROOM * 0.75)
+    down = labels.shortened((targets[row] for row in rows), _NAME_ROOM * 0.9)
     left = max(0.85, _room(down))
     cell = min(1.3, (canvas.WIDTH - left - 1) / len(across))
     upright = _room(across) - 0.2 > cell

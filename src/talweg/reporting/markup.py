@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import re
+import shutil
+import textwrap
 import unicodedata
+from typing import Any
 
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 # An underscore between two letters or digits starts no emphasis, and names read better without the backslash.
@@ -22,6 +25,7 @@ _TEXT = (
     | {sign: f"{{{sign}}}" for sign in "[]*-"}  # or they would join a \\ before them, or make a dash
     | {"~": r"\~{}", "^": r"\^{}", "`": r"\`{}", '"': r'\texttt{"}', "–": "--", "—": "---", "‘": "{`}", "’": "'"}
     | {"ß": r"\ss{}", "ø": r"\o{}", "Ø": r"\O{}", "ł": r"\l{}", "æ": r"\ae{}", "£": r"\pounds{}", "€": r"\texteuro{}"}
+    | {"†": r"\dag{}", "‡": r"\ddag{}", "§": r"\S{}"}
     | dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
 )
 _ACCENTS = {  # in text, and in mathematics
@@ -42,6 +46,13 @@ _ACCENTS = {  # in text, and in mathematics
 def printable(text: str) -> str:
     """Text on one line, with control characters spelt out."""
     return _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
+def filled(text: str, indent: str = "") -> str:
+    """A paragraph for the terminal. Names and paths stay whole."""
+    width, hanging = min(100, shutil.get_terminal_size((100, 0)).columns), 2 * indent
+    whole: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
+    return textwrap.fill(printable(text), max(width, 20), initial_indent=indent, subsequent_indent=hanging, **whole)
 
 
 def markdown(text: str) -> str:

@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
-from talweg.reporting import markup, prose, tables
-from talweg.reporting.table import shown, shown_value
+from talweg.reporting import layout, markup, notes, prose, tables
+from talweg.reporting.appendix import appendix
+from talweg.reporting.digits import shown, shown_value
+from talweg.reporting.side_by_side import specifications
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,10 +34,11 @@ def _templates() -> jinja2.Environment:
         "shown": shown,
         "shown_value": shown_value,
         "printable": markup.printable,
-        "counted": prose.counted,
+        "counted": notes.counted,
     }
     templates.filters["json"] = functools.partial(json.dumps, ensure_ascii=False)
-    templates.globals |= {"prose": prose, "tables": tables}
+    templates.globals |= {"prose": prose, "tables": tables, "notes": notes, "layout": layout}
+    templates.globals |= {"appendix": appendix, "specifications": specifications}
     return templates
 
 
@@ -46,7 +49,8 @@ def figures(result: Result, problems: list[str]) -> Iterator[tuple[str, Figure, 
     from talweg.reporting.scales import NothingToPlot
 
     # With equal bars the table says it all, and with one parameter the landscape does.
-    needless = {"optima": len({optimum.hits for optimum in result.optima}) < 2, "slices": len(result.params) < 2}
+    equal_bars = len({optimum.hits for optimum in result.optima}) < 2
+    needless = {"optima": equal_bars or result.verdict == "not_identified", "slices": len(result.x) < 2}
     for name in plots.__all__:
         if needless.get(name):
             continue
@@ -60,9 +64,17 @@ def figures(result: Result, problems: list[str]) -> Iterator[tuple[str, Figure, 
 
 
 def report(result: Result, title: str, drawings: dict[str, bytes], problems: list[str]) -> str:
-    images = {name: f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}" for name, svg in drawings.items()}
-    context: dict[str, Any] = {"title": title, "images": images, "warnings": [*result.warnings, *problems]}
+    context = {"title": title, "images": _images(drawings), "warnings": [*result.warnings, *problems]}
     return _templates().get_template("report.html.jinja").render(result=result, **context)
+
+
+def study(drawings: dict[str, bytes], **context: Any) -> str:
+    """The report of ``talweg compare`` or ``talweg tune``."""
+    return _templates().get_template("study.html.jinja").render(images=_images(drawings), **context)
+
+
+def _images(drawings: dict[str, bytes]) -> dict[str, str]:
+    return {name: f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}" for name, svg in drawings.items()}
 
 
 def card(result: Result) -> str:

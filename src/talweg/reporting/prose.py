@@ -1,32 +1,30 @@
-"""A result in words: its headline, its printed summary, and the paragraph for a paper's appendix."""
+"""A result in words: its headline, what casts doubt on it, and its printed summary."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
-import shutil
-import textwrap
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from talweg.errors import listing
-from talweg.reporting import tables
-from talweg.reporting.markup import printable
-from talweg.reporting.table import shown, shown_value
+from talweg.records import Check
+from talweg.reporting import notes, tables
+from talweg.reporting.digits import shown, shown_value
+from talweg.reporting.entries import entries
+from talweg.reporting.markup import filled, printable
+from talweg.reporting.notes import counted, joined
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
 
 UNFINISHED = ("interrupted", "max_time", "outage", "unfinished")
+UNCONFIRMED = "The search did not confirm this point as the optimum."
+MAX_FITS = 12  # in the summary
 _HEADLINES = {
     "agree": "Independent starts agree",
     "several_optima": "Several points are equally good",
     "not_identified": "The parameters are not identified",
     "unconfirmed": "The answer is not confirmed",
-}
-_OBJECTIVES = {
-    "likelihood": "negative log-likelihood",
-    "residuals": "sum of squared residuals",
-    "moments": "weighted sum of squared moment gaps",
 }
 _ENDINGS = {
     "budget": "budget spent",
@@ -36,31 +34,61 @@ _ENDINGS = {
     "outage": "the model stopped working",
     "unfinished": "not yet",
 }
-_METHODS = {  # as a paper would call them; any other keeps its name
-    "halton": "Halton sequence",
-    "sobol": "Sobol sequence",
-    "lhs": "Latin hypercube",
-    "random": "random search",
-    "pso": "particle swarm",
-    "apso": "adaptive particle swarm",
-    "de": "differential evolution",
-    "ga": "genetic algorithm",
-    "cuckoo": "cuckoo search",
-    "cmaes": "CMA-ES",
-    "metropolis": "Metropolis rule",
-    "sweep": "one coordinate at a time",
-    "auto": "derivatives where the objective was smooth, direct search elsewhere",
-    "bfgs": "BFGS",
-    "lbfgsb": "L-BFGS-B",
-    "least_squares": "Gauss-Newton",
-    "nelder_mead": "Nelder-Mead",
-    "brent": "Brent's method",
+# The checks that decide the verdict, whose message speaks for them.
+_IN_VERDICT = ("values_agree", "parameters_agree", "polish_confirms", "gradient_zero", "identified")
+_HARMLESS = ("no_failures",)  # worth a line, but no doubt about the answer
+_DOUBTS = {  # what a failed check adds to the headline
+    "j_test": "the J test rejects the model",
+    "interior": "a limit binds",
+    "standard_errors": "standard errors are missing",
+    "drift": "the estimates have moved",
 }
-_STEPS = {"scan": "scanned the parameter space", "anneal": "annealed from good points", "polish": "refined locally"}
+
+
+def _failed(result: Result) -> list[Check]:
+    spoken_for = _IN_VERDICT if result.verdict != "agree" else ()
+    failed = [check for check in result.checks if not check.passed and check.name not in spoken_for]
+    bound = [entry.name for entry in entries(result) if entry.on_a_bound]
+    if bound and not any(check.name == "interior" for check in result.checks):  # a run that was not checked
+        failed.append(Check("interior", False, len(bound), f"On a bound: {listing(bound)}."))
+    return failed
+
+
+def doubts(result: Result) -> list[str]:
+    """In a few words each, what the verdict alone would hide."""
+    serious = [check.name for check in _failed(result) if check.name not in _HARMLESS]
+    found = [_DOUBTS.get(name, f"the check {name} failed") for name in serious]
+    found += ["the model stopped working"] * (result.stopped == "outage")
+    return found + ["a profile found a better point"] * bool(better_profile(result))
 
 
 def headline(result: Result) -> str:
-    return _HEADLINES.get(result.verdict, result.verdict)
+    text, others = _HEADLINES.get(result.verdict, result.verdict), doubts(result)
+    if result.verdict == "agree":
+        return f"{text}, but {joined(others)}" if others else text
+    return "The run has not ended" if result.stopped == "unfinished" else text
+
+
+def is_sound(result: Result) -> bool:
+    return result.verdict == "agree" and not doubts(result)
+
+
+def reservation(result: Result) -> str:
+    """For the notes of a table; nothing if the verdict is ``agree``."""
+    return {
+        "agree": "",
+        "several_optima": "Other points are equally good.",
+        "not_identified": "Not all parameters are identified.",
+    }.get(result.verdict, UNCONFIRMED)
+
+
+def ridge(result: Result) -> str:
+    names = result.unidentified
+    moving = f"{listing(names)} move together" if names[1:] else f"{listing(names) or 'a parameter'} moves"
+    return (
+        f"The best value holds along a ridge on which {moving}, so the estimate is one point of many. "
+        "Green dots are the calls that fit as well as it does; grey ones came close."
+    )
 
 
 def ending(result: Result) -> str:
@@ -69,85 +97,42 @@ def ending(result: Result) -> str:
 
 def advice(result: Result) -> list[str]:
     """What else calls for action: the failed checks that the verdict has not dealt with, and a better profile."""
-    in_verdict = ("values_agree", "parameters_agree", "polish_confirms", "gradient_zero", "identified")
-    failed = (check.message for check in result.checks if not check.passed and check.name not in in_verdict)
-    lines = [message for message in failed if message not in result.message]
-    return [*lines, *better_profile(result)]
+    failed = sorted(_failed(result), key=lambda check: check.name in _HARMLESS)
+    return [*(check.message for check in failed if check.message not in result.message), *better_profile(result)]
 
 
 def better_profile(result: Result) -> list[str]:
     """A warning, if a profile came upon a point that beats the result by more than rounding."""
     gains = (result.profiles["value"] - result.fun) * (1 if result.settings["maximize"] else -1)
-    if not gains.max() > 1e-6 * max(abs(result.fun), gains.abs().max()) + 1e-12:
+    if not gains.max() > max(1e-6 * max(abs(result.fun), gains.abs().max()) + 1e-12, result.tolerance):
         return []
     row = result.profiles.iloc[int(gains.argmax())]
     where = printable(f"{row['parameter']} = {shown(float(row['at']))}")
     return [f"The profile at {where} found a better value, {shown_value(float(row['value']))}. Raise the run's budget."]
 
 
-def objective(result: Result) -> str:
-    """What the value is."""
-    name = _OBJECTIVES.get(result.settings["kind"], "objective")
-    return name.removeprefix("negative ") if result.settings["maximize"] else name
-
-
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+def effort(result: Result) -> str:
+    """The calls, as in "after 40 calls"."""
+    failed = f", of which {result.nfailed:,} failed" if result.nfailed else ""
+    if not result.reused:
+        return f"after {counted(result.nfev, 'call')}{failed}"
+    earlier = counted(result.reused, "earlier answer")
+    return f"after {counted(result.nfev, 'call')}{failed}. It reused {earlier}"
 
 
 def summary(result: Result) -> str:
-    failed = f", of which {result.nfailed:,} failed" if result.nfailed else ""
     extreme = "Highest" if result.settings["maximize"] else "Lowest"
-    value = f"{extreme} {objective(result)}: {shown_value(result.fun)} after {counted(result.nfev, 'call')}{failed}."
-    value += f" It reused {counted(result.reused, 'earlier answer')}." if result.reused else ""
-    width = min(100, shutil.get_terminal_size((100, 0)).columns)
-    verdict = textwrap.fill(printable(f"Verdict: {result.verdict}. {result.message}"), width)
-    return f"{value}\n{verdict}\n\n{tables.estimates(result).text()}".rstrip()
-
-
-def appendix(result: Result) -> str:
-    """Says only what the run did and found, so an unconfirmed result reads as one."""
-    sentences = [*_method(result), *_findings(result), tables.standard_error_source(result)]
-    return printable(" ".join(sentence for sentence in sentences if sentence))
-
-
-def _joined(parts: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
-
-
-def _method(result: Result) -> Iterator[str]:
-    settings, versions = result.settings, result.versions
-    free = sum(lower != upper for lower, upper in (tables.limits(result, name) for name in result.params))
-    labels = {"python": "Python", "numpy": "NumPy", "scipy": "SciPy"}
-    stack = ", ".join(f"{label} {versions[name]}" for name, label in labels.items() if name in versions)
-    limits = f", subject to {_joined(settings['constraints'])}," if settings["constraints"] else ""
-    yield (
-        f"We {'maximised' if settings['maximize'] else 'minimised'} the {objective(result)} over "
-        f"{counted(free, 'parameter')}{limits} with talweg {versions['talweg']} ({stack}) and random seed "
-        f"{settings['seed']}."
-    )
-    used = {stage: [_METHODS.get(name, name) for name in tables.methods(result, stage)] for stage in _STEPS}
-    if steps := [f"{_STEPS[stage]} ({', '.join(names)})" for stage, names in used.items() if names]:
-        rounds = max(stage.round for stage in result.stages)
-        yield f"The search {_joined(steps)}{f', in {rounds} rounds' if rounds > 1 else ''}."
-    failed = f", of which {result.nfailed:,} failed" if result.nfailed else ""
-    cut = ", and was stopped before its end" if result.stopped in UNFINISHED else ""
-    yield f"It took {counted(result.nfev, 'evaluation')} of the model{failed}{cut}."
-    if result.reused:
-        yield f"It also used {counted(result.reused, 'evaluation')} from earlier runs of the same model."
-
-
-def _findings(result: Result) -> Iterator[str]:
-    yield f"The best value found was {shown_value(result.fun)}."
-    if starts := sum(optimum.hits for optimum in result.optima):
-        hits = next((check.figure for check in result.checks if check.name == "values_agree"), result.optima[0].hits)
-        ends = f", which ended at {len(result.optima)} distinct points" if result.optima[1:] else ""
-        yield f"It was reached by {hits:.0f} of {counted(starts, 'independent start')}{ends}."
-    yield {
-        "agree": "A local search confirmed an optimum there.",
-        "several_optima": "The best value was reached at separate points, of which we report one.",
-        "not_identified": f"The value holds along a direction in {listing(result.unidentified) or 'the parameters'}, "
-        "so the point reported is one of many.",
-    }.get(result.verdict, "The search did not confirm this point as the optimum.")
-    if starts > 1 and math.isfinite(result.unseen_share):
-        yield f"An estimated {result.unseen_share:.0%} of the parameter space leads to optima that were not seen."
+    lines = [
+        filled(f"{extreme} {notes.objective(result)}: {shown_value(result.fun)} {effort(result)}."),
+        filled(f"Verdict: {result.verdict}. {result.message}"),
+        *(filled(f"! {line}", " ") for line in advice(result)),
+    ]
+    shown_tables = [tables.estimates(result)]
+    if fits := [fit for fit in result.moments if not math.isnan(fit.target)]:
+        shown_tables.append(tables.moments(dataclasses.replace(result, moments=fits), MAX_FITS))
+    parts, said = ["\n".join(lines) + "\n"], set[str]()
+    for table in shown_tables:
+        new = " ".join(note for note in table.notes if note not in said)
+        said.update(table.notes)
+        parts.append(dataclasses.replace(table, notes=[new] if new else []).text())
+    return "\n".join(parts).rstrip()

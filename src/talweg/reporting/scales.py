@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -10,8 +11,9 @@ from matplotlib.axes import Axes
 
 from talweg.arrays import Array, Indices, Mask
 from talweg.calls.history import column_names
-from talweg.reporting import canvas
-from talweg.reporting.table import shown
+from talweg.reporting import canvas, labels
+from talweg.reporting.digits import shown
+from talweg.reporting.entries import flat
 from talweg.space.kinds import Parameter, Real
 from talweg.space.parameters import Parameters
 
@@ -41,19 +43,37 @@ class NothingToPlot(ValueError):
 
 
 class Calls:
-    """The history as arrays. A call's ``gap`` is how much worse it is than the best; NaN if it failed."""
+    """The reused answers and the history, as arrays.
+
+    A call's ``gap`` is how much worse it is than the best; NaN if it failed, or broke a constraint that others kept.
+    """
 
     def __init__(self, result: Result) -> None:
-        self.result, self.history = result, result.history
-        if not self.history["value"].notna().any():
-            raise NothingToPlot("this run made no call that succeeded; its answers were reused")
+        self.result = result
+        self._tables = [*([result._reused()] if result._reused and result.reused else []), result.history]
+        self.reused = sum(map(len, self._tables[:-1]))
         self.sign = -1.0 if result.settings["maximize"] else 1.0
-        self.gaps = self.gap(self.history["value"].to_numpy())
+        self.gaps = self.gap(self.column("value"))
         self.failed: Mask = np.isnan(self.gaps)
-        self.stages = {str(name): (self.history["stage"] == name).to_numpy() for name in canvas.STAGE_COLOURS}
-        sampled = self.stages["scan"] | self.stages["trial"]
+        if self.failed.all():
+            raise NothingToPlot("this run made no call that succeeded; its answers were reused")
+        if "status" in result.history and ((broke := self._is("status", "infeasible")) | self.failed).sum() < len(
+            self.gaps
+        ):
+            self.gaps[broke] = np.nan
+        self.good: Mask = ~np.isnan(self.gaps)
+        own = np.arange(len(self.gaps)) >= self.reused
+        self.stages = {name: self._is("stage", name) & own for name in canvas.STAGE_COLOURS} | {"reused": ~own}
+        sampled = self.stages["scan"] | self.stages["trial"] | ~own
         early = self.gaps[(self.gaps > 0) & sampled][: 50 + 10 * len(result.params)]  # before a scan closes in
         self.spread = float(np.clip(np.quantile(early, 0.25), 1 / _HUGE * 1e20, _HUGE / 1e20)) if early.size else 1.0
+
+    def column(self, name: str) -> Any:
+        parts = [table[name].to_numpy() for table in self._tables]
+        return np.concatenate(parts) if parts[1:] else parts[0]
+
+    def _is(self, column: str, value: str) -> Mask:
+        return np.concatenate([(table[column] == value).to_numpy(dtype=bool) for table in self._tables])
 
     def gap(self, values: Any) -> Array:
         with np.errstate(over="ignore"):
@@ -86,8 +106,7 @@ class Height:
     def apply(self, axes: Axes, ticks: int = 6) -> None:
         """Better is down when minimising, and up when maximising."""
         if not self.logarithmic:
-            axes.ticklabel_format(axis="y", useOffset=False)
-            axes.locator_params(axis="y", nbins=ticks)
+            canvas.plain_ticks(axes.yaxis, ticks)
             return
         axes.set_yscale("symlog", linthresh=self._floor, linscale=max(1, math.log10(self.top / self._floor) / ticks))
         canvas.decade_ticks(axes.yaxis, self._floor, self.top, ticks, zero=True)
@@ -98,11 +117,11 @@ class Height:
 class Ruler:
     """The axis of a number or a category. An open side ends where the search thins out."""
 
-    def __init__(self, result: Result, parameter: Parameter) -> None:
-        self.parameter, self.name = parameter, parameter.name
-        self._column = column_names(list(result.params))[self.name]
+    def __init__(self, parameter: Parameter, best: Any, names: list[str]) -> None:
+        self.parameter, self.name, self._names = parameter, parameter.name, names
+        self._column = column_names(names)[self.name]
         self.logarithmic = isinstance(parameter, Real) and parameter.scale == "log"
-        self.best = float(self.positions([result.params[self.name]])[0])
+        self.best = float(self.positions([best])[0])
         self.low, self.high = map(float, parameter.limits)
         if isinstance(parameter, Real):
             is_open = [math.isinf(self.low) or (self.logarithmic and self.low <= 0), math.isinf(self.high)]
@@ -115,8 +134,13 @@ class Ruler:
     @classmethod
     def all(cls, result: Result) -> list[Ruler]:
         """Subsets and permutations lie on no axis, and a fixed parameter needs none."""
-        parameters = Parameters(result.parameters).all
-        return [cls(result, p) for p in parameters if p.type not in ("subset", "permutation") and np.ptp(p.limits)]
+        parameters, best = Parameters(result.parameters), flat(result.params)
+        on_axes = [p for p in parameters.all if p.type not in ("subset", "permutation") and np.ptp(p.limits)]
+        return [cls(parameter, best[parameter.name], parameters.names) for parameter in on_axes]
+
+    def title(self, room: float, size: float = 9) -> str:
+        """Its name in so many inches, unlike that of any other parameter."""
+        return _titles(tuple(self._names), round(room, 2), size)[self.name]
 
     def positions(self, values: Any) -> Array:
         if isinstance(self.parameter, Real):
@@ -126,7 +150,7 @@ class Ruler:
         return np.array([codes.get(value, codes.get(None, np.nan)) for value in values], dtype=float)
 
     def of(self, calls: Calls) -> Array:
-        return self.positions(calls.history[self._column])
+        return self.positions(calls.column(self._column))
 
     def share(self, positions: Array) -> Array:
         """0 at the axis's low end and 1 at its high end."""
@@ -145,16 +169,26 @@ class Ruler:
         inside = (shares >= 0) & (shares <= 1 + 1e-12)
         return np.where(inside, np.minimum(np.clip(shares, 0, 1) * count, count - 1), count).astype(np.intp)
 
-    def apply(self, axes: Axes, side: Literal["x", "y"], ticks: int = 6) -> None:
-        axis, parameter = getattr(axes, f"{side}axis"), self.parameter
+    def apply(self, axes: Axes, side: Literal["x", "y"], ticks: int = 6, window: tuple[float, float] = (0, 1)) -> None:
+        """``window`` is the part of the axis to show."""
+        axis, parameter, box = getattr(axes, f"{side}axis"), self.parameter, axes.get_position()
+        room = box.width * canvas.WIDTH if side == "x" else box.height * axes.figure.bbox.height / axes.figure.dpi
         if self.logarithmic:
             axes.set(**{f"{side}scale": "log"})
-            canvas.decade_ticks(axis, self.low, self.high, ticks)
+            low, high = self.at(np.array(window))
+            canvas.decade_ticks(axis, low, high, ticks)
         elif isinstance(parameter, Real):
             canvas.plain_ticks(axis, ticks, integer=parameter.type == "integer")
         else:
             codes = range(0, len(parameter.items), math.ceil(len(parameter.items) / (ticks + 2)))
-            axis.set_ticks(codes, [canvas.label(shown(parameter.items[code]), 2 * ticks) for code in codes])
-        margin = 0.025 if parameter.type == "real" else 0.1
-        axes.set(**{f"{side}lim": self.at(np.array([-margin, 1 + margin]))})
-        axis.set_label_text(canvas.label(self.name, 7 * ticks))
+            each = room / (len(codes) + 0.5) - 0.05 if side == "x" else 0.45
+            axis.set_ticks(codes, labels.shortened((shown(parameter.items[code]) for code in codes), each))
+        margin = (0.025 if parameter.type == "real" else 0.1) * (window[1] - window[0])
+        axes.set(**{f"{side}lim": self.at(np.array([window[0] - margin, window[1] + margin]))})
+        size = 9 if room > 2 else 8
+        axis.set_label_text(self.title(room + 0.08, size), size=size)
+
+
+@functools.lru_cache(maxsize=8)
+def _titles(names: tuple[str, ...], room: float, size: float) -> dict[str, str]:
+    return dict(zip(names, labels.shortened(names, room, size), strict=True))

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from talweg.reporting import canvas
+from talweg.reporting import canvas, labels
 from talweg.reporting.canvas import GREY, INK, STAGE_COLOURS
+from talweg.reporting.digits import shown_value
 from talweg.reporting.scales import Calls, Height, NothingToPlot, thinned
-from talweg.reporting.table import shown_value
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
@@ -18,24 +18,27 @@ if TYPE_CHECKING:
 MAX_OPTIMA, MAX_CHAINS, MAX_POINTS = 20, 12, 400
 
 
-@canvas.styled()
+@canvas.drawn
 def progress(result: Result) -> Figure:
     """The best value so far against calls. A dot is an improvement, in the colour of the stage that made it."""
     calls = Calls(result)
-    best = np.fmin.accumulate(calls.gaps)
+    if calls.reused == len(calls.gaps):
+        raise NothingToPlot("this run made no call; its answers were reused")
+    running = np.fmin.accumulate(calls.gaps)
+    first = max(calls.reused - 1, 0)  # the best reused answer stands at call 0
+    best, offset = running[first:], int(not calls.reused)
     gains = np.flatnonzero(best < np.r_[np.inf, np.nan_to_num(best[:-1], nan=np.inf)])
     gains = np.union1d(thinned(gains, 2 * MAX_POINTS), gains[[0, -1]])
     height = Height(calls, best[gains], depth=1e-8)
     figure, (axes,) = canvas.panels(height=2.4)
     steps = np.r_[gains, len(best) - 1]
-    axes.plot(steps + 1, height.of(best[steps]), drawstyle="steps-post", color=GREY, linewidth=1)
+    axes.plot(steps + offset, height.of(best[steps]), drawstyle="steps-post", color=GREY, linewidth=1)
     for stage, within in calls.stages.items():
-        if (own := gains[within[gains]]).size:
-            axes.plot(own + 1, height.of(best[own]), "o", markersize=4, mew=0, color=STAGE_COLOURS[stage], label=stage)
+        if (own := gains[within[first + gains]]).size:
+            axes.plot(own + offset, height.of(best[own]), "o", ms=4, mew=0, color=STAGE_COLOURS[stage], label=stage)
     height.apply(axes)
-    if (
-        len(best) > 100 and np.argmax(best <= 1e-8 * calls.spread) < len(best) / 8
-    ):  # or all that happened would hug the left edge
+    # On a linear scale, all that happened might hug the left edge.
+    if offset and len(best) > 100 and np.argmax(best <= 1e-8 * calls.spread) < len(best) / 8:
         axes.set_xscale("log")
         canvas.decade_ticks(axes.xaxis, 1, len(best), 8)
     else:
@@ -45,26 +48,27 @@ def progress(result: Result) -> Figure:
     return figure
 
 
-@canvas.styled()
+@canvas.drawn
 def optima(result: Result) -> Figure:
     """How many independent starts ended at each of the best optima."""
     best = result.optima[:MAX_OPTIMA]
     if not best:
         raise NothingToPlot("no search of this run has ended, so there are no optima to plot")
-    figure, (axes,) = canvas.panels(height=0.2 * len(best) + 0.2, left=1.5)
+    values = [f"{rank}: {shown_value(optimum.fun).replace('-', '−')}" for rank, optimum in enumerate(best, start=1)]
+    figure, (axes,) = canvas.panels(height=0.2 * len(best) + 0.2, left=1.6)
     ranks, hits = np.arange(len(best)), [optimum.hits for optimum in best]
     calls = Calls(result)
-    on_top = calls.gap([optimum.fun for optimum in best]) <= 1e-8 * calls.spread
+    on_top = calls.gap([optimum.fun for optimum in best]) <= max(1e-8 * calls.spread, result.tolerance)
     bars = axes.barh(ranks, hits, height=0.7, color=np.where(on_top, STAGE_COLOURS["polish"], GREY).tolist())
     axes.bar_label(bars, padding=3, fontsize=8)
-    axes.set_yticks(ranks, [shown_value(optimum.fun).replace("-", "−") for optimum in best])
+    axes.set_yticks(ranks, values)
     axes.set(xlabel="Independent starts that ended there", xlim=(0, 1.08 * max(1, *hits)), ylim=(len(best) - 0.4, -0.6))
-    axes.set_title("Value", x=-0.012, horizontalalignment="right")
+    axes.set_title("Rank and value", x=-0.012, horizontalalignment="right")
     canvas.plain_ticks(axes.xaxis, 8, integer=True)
     return figure
 
 
-@canvas.styled()
+@canvas.drawn
 def annealing(result: Result) -> Figure:
     """For each method, the temperature of its longest chains, and the share of all moves that were accepted."""
     needed = {"step", "temperature", "accepted"}
@@ -93,7 +97,7 @@ def annealing(result: Result) -> Figure:
             canvas.plain_ticks(heat.yaxis, 4)
         for panel, title in ((heat, "temperature"), (rate, "moves accepted, %")):
             canvas.plain_ticks(panel.xaxis, 5, integer=True)
-            panel.set_title(f"{canvas.label(method)}: {title}", loc="left", color=INK)
+            panel.set_title(f"{labels.literal(method)}: {title}", loc="left", color=INK)
         heat.set_xlabel("Step")
         rate.set(xlabel="Progress of the chain, %", xlim=(0, 100), ylim=(-5, 105), yticks=[0, 50, 100])
     return figure

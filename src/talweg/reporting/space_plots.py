@@ -12,15 +12,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from talweg.arrays import Array, Indices
-from talweg.reporting import canvas, tables
-from talweg.reporting.canvas import FAILED, INK, STAGE_COLOURS
+from talweg.reporting import canvas
+from talweg.reporting.canvas import BEST, FAILED, INK, STAGE_COLOURS
+from talweg.reporting.entries import entries, flat
 from talweg.reporting.scales import Calls, Height, NothingToPlot, Ruler, lowest_in_cells, thinned
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
 
 MAX_PANELS, MAX_PATHS = 60, 8
-_BEST: dict[str, Any] = {"marker": "*", "ls": "", "ms": 12, "color": INK, "mec": "white", "mew": 0.6, "zorder": 5}
 _CROSS: dict[str, Any] = {"marker": "x", "ls": "", "ms": 3.5, "mew": 0.8, "color": FAILED, "label": "failed"}
 _LIKELIHOOD_RATIO = 1.920729  # half the 95% point of chi-squared with one degree of freedom
 
@@ -39,12 +39,12 @@ def _row_of_panels(count: int, gap: float) -> tuple[Figure, list[Axes], int]:
     return *canvas.panels(count, columns, height, bottom=0.55, gap=gap), columns
 
 
-@canvas.styled()
+@canvas.drawn
 def slices(result: Result) -> Figure:
     """Every call's value against each parameter. The lower edge of a cloud bounds the profile from above."""
     rulers, calls = _rulers(result), Calls(result)
     figure, axes, columns = _row_of_panels(len(rulers), gap=0.2)
-    height, good = Height(calls, calls.gaps, depth=1e-3), np.flatnonzero(~calls.failed)
+    height, good = Height(calls, calls.gaps, depth=1e-3), np.flatnonzero(calls.good)
     # Each stage is thinned on its own, or a large scan would crowd out the rest.
     sample = np.concatenate([thinned(good[within[good]], 2000 // columns) for within in calls.stages.values()])
     gaps = calls.gaps[good]
@@ -55,7 +55,7 @@ def slices(result: Result) -> Figure:
             if (own := drawn[within[drawn]]).size:
                 dots: Any = {"ms": 3.6 - 0.35 * columns, "mew": 0, "alpha": 0.65, "color": STAGE_COLOURS[stage]}
                 panel.plot(positions[own], height.of(calls.gaps[own]), "o", label=stage, rasterized=True, **dots)
-        panel.plot(ruler.best, height.of(0), label="best", **_BEST)
+        panel.plot(ruler.best, height.of(0), label="best", **BEST)
         ruler.apply(panel, "x", {1: 8, 2: 5, 3: 4}.get(columns, 3))
         height.apply(panel, 7 - columns)
         if place % columns:
@@ -66,11 +66,11 @@ def slices(result: Result) -> Figure:
     return figure
 
 
-@canvas.styled()
+@canvas.drawn
 def scan(result: Result) -> Figure:
     """The scanned points in pairs of parameters, darker where better, with every stage's failures as crosses."""
     rulers, calls = _rulers(result), Calls(result)
-    good: Indices = np.flatnonzero(calls.stages["scan"] & ~calls.failed)
+    good: Indices = np.flatnonzero(calls.stages["scan"] & calls.good)
     failed: Indices = np.flatnonzero(calls.failed)
     if len(rulers) < 2 or not good.size:
         raise NothingToPlot("this figure needs a scan over at least two parameters")
@@ -89,7 +89,7 @@ def scan(result: Result) -> Figure:
         panel.scatter(x[good], y[good], size, ranks, cmap="Blues_r", vmin=0, vmax=1.35, lw=0, rasterized=True)
         if failed.size:
             panel.plot(x[failed], y[failed], rasterized=failed.size > 100, **_CROSS)
-        panel.plot(across.best, up.best, label="best", **_BEST)
+        panel.plot(across.best, up.best, label="best", **BEST)
         across.apply(panel, "x", 4)
         up.apply(panel, "y", 4)
     canvas.legend(figure)
@@ -103,12 +103,11 @@ def _separation(positions: Array, some: Indices, others: Indices) -> float:
     return float(np.abs(below[0] - below[1]).max())
 
 
-@canvas.styled()
+@canvas.drawn
 def landscape(result: Result) -> Figure:
     """The objective over one or two parameters, interpolated between the calls, with the searches' paths."""
     rulers, calls = _rulers(result), Calls(result)
-    lower_upper = (tables.limits(result, name) for name in result.params)
-    if len(rulers) > 2 or len(rulers) < sum(lower != upper for lower, upper in lower_upper):
+    if len(rulers) > 2 or len(rulers) < sum(not entry.is_fixed for entry in entries(result)):
         raise NothingToPlot("a landscape needs one or two free parameters; slices() shows any number")
     figure = (_curve if len(rulers) == 1 else _map)(calls, *rulers)
     canvas.legend(figure)
@@ -117,7 +116,7 @@ def landscape(result: Result) -> Figure:
 
 def _curve(calls: Calls, ruler: Ruler) -> Figure:
     figure, (axes,) = canvas.panels(height=3)
-    positions, good = ruler.of(calls), np.flatnonzero(~calls.failed)
+    positions, good = ruler.of(calls), np.flatnonzero(calls.good)
     cells = ruler.cells(positions, 600)
     line = np.r_[good[lowest_in_cells(cells[good], calls.gaps[good])], thinned(np.flatnonzero(calls.failed), 600)]
     line = line[cells[line] < 600]
@@ -129,7 +128,8 @@ def _curve(calls: Calls, ruler: Ruler) -> Figure:
     if (failed := line[calls.failed[line]]).size:
         axes.plot(positions[failed], np.full(failed.size, 0.98), transform=axes.get_xaxis_transform(), **_CROSS)
     values = [calls.result.fun, *(optimum.fun for optimum in calls.result.optima[1:])]
-    _mark_optima(axes, _optima(calls.result, ruler), height.of(calls.gap(values)))
+    places = _optima(calls.result, ruler)
+    _mark_optima(axes, places, height.of(calls.gap(values[: len(places)])))
     ruler.apply(axes, "x", 8)
     height.apply(axes)
     axes.set_ylabel(height.title)
@@ -138,7 +138,7 @@ def _curve(calls: Calls, ruler: Ruler) -> Figure:
 
 def _map(calls: Calls, across: Ruler, up: Ruler) -> Figure:
     figure, (axes,) = canvas.panels(height=4.6, right=1.75)
-    x, y, good = across.of(calls), up.of(calls), np.flatnonzero(~calls.failed)
+    x, y, good = across.of(calls), up.of(calls), np.flatnonzero(calls.good)
     columns, rows = across.cells(x, 60), up.cells(y, 60)
     good = good[(columns[good] < 60) & (rows[good] < 60)]
     nodes = good[lowest_in_cells((60 * rows + columns)[good], calls.gaps[good])]
@@ -190,21 +190,24 @@ def _paths(result: Result, rulers: list[Ruler], *others: str) -> list[tuple[str,
 
 
 def _optima(result: Result, ruler: Ruler) -> Array:
-    return ruler.positions([result.params[ruler.name], *(optimum.params[ruler.name] for optimum in result.optima[1:])])
+    points = [result.params, *(optimum.params for optimum in result.optima[1:] if result.verdict != "not_identified")]
+    return ruler.positions([flat(point)[ruler.name] for point in points])
 
 
 def _mark_optima(axes: Axes, x: Array, y: Array) -> None:
     if len(x) > 1:
         axes.plot(x[1:], y[1:], "o", ms=6, color="white", mec=INK, zorder=4, label="other optima")
-    axes.plot(x[0], y[0], label="best", **_BEST)
+    axes.plot(x[0], y[0], label="best", **BEST)
 
 
-@canvas.styled()
+@canvas.drawn
 def profiles(result: Result) -> Figure:
     """The best value at each setting of a parameter, with the other real parameters optimised again."""
     table = result.profiles
     if table.empty:
-        raise NothingToPlot("this result has no profiles; make them with: talweg report RUN --profile")
+        raise NothingToPlot(
+            "this result has no profiles; make them with result.profile(), or talweg report RUN --profile"
+        )
     rulers = [ruler for ruler in Ruler.all(result) if (table["parameter"] == ruler.name).any()][:MAX_PANELS]
     figure, axes, columns = _row_of_panels(len(rulers), gap=0.6)
     sign, colour = -1 if result.settings["maximize"] else 1, STAGE_COLOURS["polish"]
@@ -214,7 +217,7 @@ def profiles(result: Result) -> Figure:
         panel.plot(rows["at"], change, "o-", ms=3.5, color=colour, label="profile")
         if rough.any():
             panel.plot(rows["at"][rough], change[rough], "o", ms=5, color="white", mec=colour, label="not converged")
-        panel.plot(ruler.best, 0, label="best", **_BEST)
+        panel.plot(ruler.best, 0, label="best", **BEST)
         if result.settings["kind"] == "likelihood":
             panel.axhline(sign * _LIKELIHOOD_RATIO, color=canvas.GREY, ls="--", lw=1, label="95% likelihood ratio")
         # A flat profile must look flat, not like its rounding errors magnified.
@@ -223,6 +226,7 @@ def profiles(result: Result) -> Figure:
         panel.margins(0.07, 0.1)
         canvas.plain_ticks(panel.xaxis, 7 - columns if columns > 1 else 8, integer=ruler.parameter.type == "integer")
         canvas.plain_ticks(panel.yaxis, 4)
-        panel.set(xlabel=canvas.label(ruler.name, 24), ylabel="" if place % columns else "Change in value")
+        panel.set_xlabel(ruler.title(panel.get_position().width * canvas.WIDTH + 0.4))
+        panel.set_ylabel("" if place % columns else "Change in value" if columns < 4 else "Change")
     canvas.legend(figure)
     return figure

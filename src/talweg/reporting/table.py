@@ -3,40 +3,39 @@
 from __future__ import annotations
 
 import csv
+import functools
 import io
+import itertools
 import math
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+from talweg.errors import InputError, suggest
 from talweg.reporting import markup
+from talweg.reporting.digits import is_number, shown
 
-_SMALL, _LARGE = 1e-4, 1e7  # beyond these, a number is written with an exponent
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
+SUFFIXES = {"latex": "tex", "csv": "csv", "markdown": "md"}
+_WIDEST_PADDING = 64
 
 
-def shown(value: Any, digits: int = 6) -> str:
-    """A parameter's value or a figure, for a reader. NaN is an empty cell."""
-    if isinstance(value, list | tuple):
-        return ", ".join(shown(item, digits) for item in value) or "(none)"
-    if not isinstance(value, float):
-        return markup.printable(str(value))
-    return "" if math.isnan(value) else re.sub(r"e\+?(-?)0*", r"e\1", f"{value + 0.0:.{digits}g}")
+class Number(str):
+    """Figures that are already rounded, such as ``(0.004)``. They are set as mathematics, to the right."""
 
 
-def shown_value(value: float) -> str:
-    """A value of the objective: in full, unless it is so small that its digits are probably rounding error."""
-    return shown(value, 10 if abs(value) > 1e-9 else 3)
+class Name(str):
+    """A name, for which LaTeX alone gets the ``label``, as it is written."""
+
+    label: str | None
+
+    def __new__(cls, name: str, label: str | None = None) -> Name:
+        self = super().__new__(cls, markup.printable(name))
+        self.label = label
+        return self
 
 
-def decimals(values: Iterable[Any], digits: int) -> int:
-    """The decimal places, up to six, that give each real number so many significant digits."""
-    sizes = [abs(value) for value in values if isinstance(value, float) and _SMALL <= abs(value) < _LARGE]
-    return min(6, max(0, digits - 1 - math.floor(math.log10(min(sizes, default=1)))))
+class Lines(tuple[str, ...]):
+    """A cell of several lines, such as an estimate above its standard error."""
 
 
 @dataclass(frozen=True)
@@ -46,67 +45,91 @@ class Column:
     key: str
     title: str
     values: Sequence[Any]
-    places: int | None = None  # fixed decimal places, so that the points line up
-    show: Callable[[Any], str] = shown  # where there are none
+    show: Callable[[Any], str] = shown
+    in_latex: bool = True
 
-    @property
-    def numeric(self) -> bool:
-        return any(map(is_number, self.values))
+    @functools.cached_property
+    def cells(self) -> list[Lines]:
+        return [value if isinstance(value, Lines) else Lines([self._cell(value)]) for value in self.values]
 
-    @property
+    def _cell(self, value: Any) -> str:
+        if isinstance(value, Number | Name):
+            return value
+        return Number(self.show(value)) if is_number(value) else self.show(value)
+
+    @functools.cached_property
     def texts(self) -> list[str]:
-        return [self._text(value) for value in self.values]
+        return [line for cell in self.cells for line in cell]
 
-    def _text(self, value: Any) -> str:
-        if self.places is None or not isinstance(value, float):
-            return self.show(value)
-        fits = value == 0 or _SMALL <= abs(value) < _LARGE
-        return f"{value:z.{self.places}f}" if fits else shown(value, 4)
+    @functools.cached_property
+    def numeric(self) -> bool:
+        return any(isinstance(text, Number) and text for text in self.texts)
+
+
+class Row(NamedTuple):
+    """A line of cells, or else the heading of a panel."""
+
+    cells: Sequence[str]
+    heading: str | None = None
 
 
 @dataclass(frozen=True)
 class Table:
-    """A reader sees only the columns that have something in them; CSV always has them all."""
+    """A reader sees only the columns that have something in them. CSV has all of ``data``, or else of ``columns``."""
 
     columns: list[Column]
     notes: list[str] = field(default_factory=list)
+    panels: dict[int, str] = field(default_factory=dict)  # the heading above a row; an empty one is a rule
+    data: Callable[[], list[Column]] | None = None
 
     @property
     def visible(self) -> list[Column]:
         return [column for column in self.columns if any(column.texts)]
 
-    def rows(self, cell: Callable[[Any, str], str] = lambda value, text: text) -> list[tuple[str, ...]]:
-        """The titles, then each row, with ``cell(value, text)`` applied."""
-        columns = [[cell(c.title, c.title), *map(cell, c.values, c.texts)] for c in self.visible]
-        return list(zip(*columns, strict=True))
+    def lines(self, columns: Sequence[Column], cell: Callable[[str], str] = str) -> Iterator[Row]:
+        """The titles, then the panels' headings and each line of each row, with ``cell`` applied."""
+        yield Row([cell(markup.printable(column.title)) for column in columns])
+        for place, cells in enumerate(zip(*(column.cells for column in columns), strict=True)):
+            if place in self.panels:
+                yield Row([], self.panels[place])
+            for line in itertools.zip_longest(*cells, fillvalue=""):
+                if any(line):
+                    yield Row([cell(text) for text in line])
 
-    def _aligned(self, rows: list[tuple[str, ...]]) -> list[list[str]]:
-        widths = [max(3, min(40, max(map(len, cells)))) for cells in zip(*rows, strict=True)]
-        pads = [str.rjust if column.numeric else str.ljust for column in self.visible]
-        return [[pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)] for row in rows]
+    def padded(self, columns: Sequence[Column], cell: Callable[[str], str] = str) -> list[Row]:
+        rows = list(self.lines(columns, cell))
+        texts = zip(*(row.cells for row in rows if row.cells), strict=True)
+        widths = [max(3, min(_WIDEST_PADDING, max(map(len, column)))) for column in texts]
+        pads = [str.rjust if column.numeric else str.ljust for column in columns]
+        return [Row([p(c, w) for p, c, w in zip(pads, cells, widths, strict=False)], head) for cells, head in rows]
+
+    def form(self, name: str) -> str:
+        if not isinstance(name, str) or name not in SUFFIXES:
+            raise InputError(f"there is no format {name!r}; {suggest(name, SUFFIXES)}")
+        return str(getattr(self, name)())
 
     def text(self) -> str:
-        return "\n".join(["  ".join(row).rstrip() for row in self._aligned(self.rows())] + self.notes) + "\n"
+        rows = (heading or "  ".join(cells).rstrip() for cells, heading in self.padded(self.visible))
+        return "\n".join([*rows, *map(markup.filled, self.notes)]) + "\n"
 
     def markdown(self) -> str:
-        head, *body = self._aligned(self.rows(lambda value, text: markup.markdown(text)))
-        rule = ["-" * (len(h) - 1) + (":" if c.numeric else "-") for h, c in zip(head, self.visible, strict=True)]
-        lines = [f"| {' | '.join(row)} |" for row in (head, rule, *body)]
+        head, *body = self.padded(self.visible, markup.markdown)
+        rule = ["-" * (len(h) - 1) + (":" if c.numeric else "-") for h, c in zip(head.cells, self.visible, strict=True)]
+        rows = [cells or [f"**{heading}**", *[""] * len(rule[1:])] for cells, heading in body if cells or heading]
+        lines = [f"| {' | '.join(row)} |" for row in (head.cells, rule, *rows)]
         return "\n".join(lines + (["", markup.markdown(" ".join(self.notes))] if self.notes else [])) + "\n"
 
     def csv(self) -> str:
-        file = io.StringIO()
+        file, columns = io.StringIO(), self.data() if self.data else self.columns
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(column.key for column in self.columns)
-        writer.writerows(zip(*(map(_csv_cell, column.values) for column in self.columns), strict=True))
+        writer.writerow(markup.spreadsheet(column.key) for column in columns)
+        writer.writerows(zip(*(map(_csv_cell, column.values) for column in columns), strict=True))
         return file.getvalue()
 
     def latex(self) -> str:
-        """A ``tabular`` for ``\\input``, which needs only booktabs. The notes follow as comments."""
-        head, *body = (" & ".join(row).rstrip() + r" \\" for row in self._aligned(self.rows(_latex_cell)))
-        layout = "".join("p{5cm}" if max(map(len, c.texts)) > 40 else "r" if c.numeric else "l" for c in self.visible)
-        lines = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", head, r"\midrule", *body, r"\bottomrule"]
-        return "\n".join([*lines, r"\end{tabular}", *(f"% {markup.latex(note)}" for note in self.notes)]) + "\n"
+        from talweg.reporting.tabular import tabular
+
+        return tabular(self)
 
 
 def _csv_cell(value: Any) -> str:
@@ -114,9 +137,3 @@ def _csv_cell(value: Any) -> str:
         return markup.spreadsheet(shown(value, 17))
     # A spreadsheet would run "-inf" as a formula; an open bound is an empty cell, as it is null in JSON.
     return str(value) if math.isfinite(value) else ""
-
-
-def _latex_cell(value: Any, text: str) -> str:
-    if not (text and is_number(value)):
-        return markup.latex(text)
-    return "$" + re.sub(r"e(-?\d+)", r" \\times 10^{\1}", text).replace("inf", r"\infty") + "$"

@@ -9,7 +9,7 @@ import itertools
 import json
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_type_hints
 
@@ -20,14 +20,16 @@ import pydantic
 from talweg.calls import journal, store
 from talweg.calls.store import Stored
 from talweg.errors import InputError, RunError
-from talweg.files import EARLIER, EXHIBITS, HISTORY, OWN_FILES, PROFILES, REPORT, RESULT, TRACES, write_whole
-from talweg.results import unfinished
+from talweg.files import CONFIG, EARLIER, EXHIBITS, HISTORY, OWN_FILES, PROFILES, REPORT, RESULT, TRACES, write_whole
+from talweg.results import frames, unfinished
 from talweg.results.result import FORMAT, Result, held
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _PROFILE_TABLE = f"{PROFILES}/profiles.parquet"
+_SPECIFICATIONS = f"{EXHIBITS}/specifications.json"
+_REUSED = "_reused"  # the answers of earlier runs, which are kept among the traces
 _LOCK = ".lock"
 
 
@@ -68,7 +70,11 @@ def move_run(source: Path, target: Path, also: tuple[str, ...] = ()) -> Path:
             if (source / name).exists():
                 (source / name).rename(target / name)
     except OSError as error:
-        raise RunError(f"cannot move the earlier run to {target}: {error.strerror}; choose another folder") from None
+        held_open = isinstance(error, PermissionError) and error.filename
+        advice = f"close {error.filename} if another program has it open, or " if held_open else ""
+        raise RunError(
+            f"cannot move the earlier run to {target}: {error.strerror}; {advice}choose another folder"
+        ) from None
     with contextlib.suppress(OSError):
         source.rmdir()  # only a shelf is empty now: a run folder holds its lock
     return target
@@ -87,7 +93,7 @@ def stored_runs(folder: Path) -> list[Stored]:
 def finished(folder: Path) -> Result | None:
     """The result that was last saved, if it can be read."""
     try:
-        return _with_profiles(_stored(folder), folder)
+        return _with_extras(_stored(folder), folder)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError):
@@ -95,41 +101,74 @@ def finished(folder: Path) -> Result | None:
 
 
 def save(result: Result, folder: Path) -> None:
-    """The history and the result first, and then the report, which may fail without harm."""
-    write_whole(folder / HISTORY, _parquet(result.history))
-    for stale in (folder / TRACES).glob("*.parquet"):
-        stale.unlink()
-    for method, table in result.traces.items():
-        write_whole(folder / TRACES / f"{method}.parquet", _parquet(table))
-    text = json.dumps(result.to_dict(), indent=1, allow_nan=False, ensure_ascii=False)
-    write_whole(folder / RESULT, lambda path: path.write_text(text + "\n", encoding="utf-8", errors="replace"))
+    """Only the result itself must be written: the journal has the history, and the report can be made again."""
+    refusals = _save_tables(result, folder)
+    _write_json(folder / RESULT, result.to_dict())
+    if refusals:
+        from talweg.reporting import exhibits
+
+        exhibits.warn_of(refusals, folder)
+    _save_report(result, folder)
+
+
+def _save_tables(result: Result, folder: Path) -> list[str]:
+    """Returns why any could not be written."""
+    traces = result.traces | ({_REUSED: result._reused()} if result._reused and result.reused else {})
+    tables = {folder / HISTORY: result.history} | {folder / TRACES / f"{k}.parquet": v for k, v in traces.items()}
+    for stale in set((folder / TRACES).glob("*.parquet")) - set(tables):
+        with contextlib.suppress(OSError):
+            stale.unlink()
+    refusals = []
+    for path, table in tables.items():
+        try:
+            frames.write(table, path)
+        except RunError as error:
+            refusals.append(str(error))
+    return refusals
+
+
+def _write_json(path: Path, content: Any) -> None:
+    text = json.dumps(content, indent=1, allow_nan=False, ensure_ascii=False)
+    write_whole(path, lambda part: part.write_text(text + "\n", encoding="utf-8", errors="replace"))
+
+
+def _save_report(result: Result, folder: Path) -> None:
     try:
         from talweg.reporting import exhibits
 
         # Figures that were once asked for are kept up to date, unless the user is waiting for the run to end.
         with_figures = result.stopped != "interrupted" and any((folder / EXHIBITS).glob("*.pdf"))
-        exhibits.write(_with_profiles(result, folder), folder, with_figures=with_figures)
+        exhibits.write(_with_extras(result, folder), folder, with_figures=with_figures)
     except Exception as error:
-        with contextlib.suppress(OSError):
-            (folder / REPORT).unlink()  # it would show an earlier result
-        warnings.warn(f"the result is saved in {folder}, but its report is not: {error!r}", stacklevel=2)
+        if not isinstance(error, RunError):
+            with contextlib.suppress(OSError):
+                (folder / REPORT).unlink()  # it would show an earlier result, and cannot be made again
+        cause = error if isinstance(error, RunError) else repr(error)
+        warnings.warn(f"the result is saved in {folder}, but its report is not: {cause}", stacklevel=3)
 
 
 def save_profiles(table: pd.DataFrame, folder: Path) -> None:
-    write_whole(folder / _PROFILE_TABLE, _parquet(table))
+    frames.write(table, folder / _PROFILE_TABLE)
 
 
-def _parquet(table: pd.DataFrame) -> Callable[[Path], object]:
-    def write(path: Path) -> None:
-        import pyarrow as pa
+def save_specifications(results: Mapping[str, Result], folder: Path) -> None:
+    """Put the table of these results in the exhibits and the report of the first, which is the run in ``folder``."""
+    (name, baseline), *others = results.items()
+    if others:
+        kept = {name: None} | {other: result.to_dict() for other, result in others}
+        _write_json(folder / _SPECIFICATIONS, {"format": FORMAT, "results": kept})
+    elif (folder / _SPECIFICATIONS).exists():
+        (folder / _SPECIFICATIONS).unlink()
+    else:
+        return
+    _save_report(baseline, folder)
 
-        try:
-            table.to_parquet(path)
-        except (pa.ArrowInvalid, pa.ArrowTypeError):  # choices that mix text and numbers
-            mixed = table.select_dtypes(object).columns
-            table.assign(**{name: table[name].map(str) for name in mixed}).to_parquet(path)
 
-    return write
+def mend_history(result: Result, folder: Path) -> None:
+    """Write the history of a saved result, if that failed at the time."""
+    if result.stopped != "unfinished" and frames.length(folder / HISTORY) != result.nfev:
+        with contextlib.suppress(InputError):
+            frames.write(result.history, folder / HISTORY)
 
 
 def named_by(path: str | os.PathLike[str]) -> Path:
@@ -148,7 +187,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
     if result is None and not path.exists():
         raise InputError(f"cannot read the result in {folder}, and there is no journal; run it again")
     if result is None or (path.exists() and unfinished.most_calls(path) > result.nfev):
-        so_far = _with_profiles(unfinished.from_journal(path), folder)
+        so_far = _with_extras(unfinished.from_journal(path), folder)
         so_far = dataclasses.replace(so_far, _runs=functools.partial(stored_runs, folder.absolute()))
         result = result if result and result.nfev >= so_far.nfev else so_far
     return result
@@ -156,32 +195,38 @@ def load(folder: str | os.PathLike[str]) -> Result:
 
 def _stored(folder: Path) -> Result:
     """The tables are read at once, since a run that goes on will replace them."""
-    import pandas as pd
-
     stored: dict[str, Any] = json.loads((folder / RESULT).read_text(encoding="utf-8-sig"))
     if stored["format"] > FORMAT:
         raise InputError(f"{folder / RESULT} has format {stored['format']}; upgrade talweg to open it")
-    hints = get_type_hints(Result, localns={"pd": pd, "Stored": Stored}, include_extras=True)
-    names = [field.name for field in dataclasses.fields(Result) if field.name in stored and field.name != "x"]
-    fields = {name: pydantic.TypeAdapter(hints[name]).validate_python(stored[name]) for name in names}
-    history = _read(folder / HISTORY)
-    tables = {path.stem: _read(path) for path in sorted((folder / TRACES).glob("[!.]*.parquet"))}
-    return Result(
-        x=np.array(stored["x"], dtype=float),
-        **fields,
+    history = frames.read(folder / HISTORY)
+    if history is not None and len(history) != stored["nfev"] and (folder / journal.NAME).exists():
+        history = None  # it could not be replaced when the result was saved
+    found = {path.stem: frames.read(path) for path in sorted((folder / TRACES).glob("[!.]*.parquet"))}
+    tables = {name: table for name, table in found.items() if table is not None}
+    reused = tables.pop(_REUSED, None)
+    return dataclasses.replace(
+        _from_dict(stored),
         _runs=functools.partial(stored_runs, folder.absolute()),
         _history=functools.partial(_lost_history, folder.absolute()) if history is None else held(history),
-        _traces=held({method: table for method, table in tables.items() if table is not None}),
+        _traces=held(tables),
+        _reused=None if reused is None else held(reused),
     )
 
 
-def _read(path: Path) -> pd.DataFrame | None:
+@functools.cache
+def _adapters() -> dict[str, pydantic.TypeAdapter[Any]]:
     import pandas as pd
 
-    try:
-        return pd.read_parquet(path)
-    except (OSError, ValueError):
-        return None
+    hints = get_type_hints(Result, localns={"pd": pd, "Stored": Stored}, include_extras=True)
+    return {name: pydantic.TypeAdapter(hint) for name, hint in hints.items() if name != "x" and name[0] != "_"}
+
+
+def _from_dict(stored: dict[str, Any]) -> Result:
+    """What ``Result.to_dict`` gave, without its tables."""
+    import pandas as pd
+
+    fields = {name: adapter.validate_python(stored[name]) for name, adapter in _adapters().items() if name in stored}
+    return Result(x=np.array(stored["x"], dtype=float), **fields, _history=pd.DataFrame, _traces=dict)
 
 
 def _lost_history(folder: Path) -> pd.DataFrame:
@@ -190,6 +235,15 @@ def _lost_history(folder: Path) -> pd.DataFrame:
     return unfinished.from_journal(folder / journal.NAME).history
 
 
-def _with_profiles(result: Result, folder: Path) -> Result:
-    table = _read(folder / _PROFILE_TABLE)
-    return result if table is None else dataclasses.replace(result, _profiles=held(table))
+def _with_extras(result: Result, folder: Path) -> Result:
+    """What the folder holds beside the result: profiles, specifications and the config's name."""
+    changes: dict[str, Any] = {}
+    if (table := frames.read(folder / _PROFILE_TABLE)) is not None:
+        changes["_profiles"] = held(table)
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        stored = json.loads((folder / _SPECIFICATIONS).read_text(encoding="utf-8"))
+        if stored["format"] <= FORMAT:
+            changes["_specifications"] = {name: kept and _from_dict(kept) for name, kept in stored["results"].items()}
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        changes["name"] = result.name or str(json.loads((folder / CONFIG).read_text(encoding="utf-8"))["name"])
+    return dataclasses.replace(result, **changes) if changes else result

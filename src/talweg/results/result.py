@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import functools
+import math
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from talweg.arrays import Array
+from talweg.errors import InputError
 from talweg.records import Check, FailureGroup, Figure, Inference, MomentFit, Optimum, StageRun, plain
 
 if TYPE_CHECKING:
@@ -64,15 +66,21 @@ class Result:
     mlflow_run_id: str | None = None
     prefect_flow_run_id: str | None = None
     reused: int = 0  # answers of earlier runs that were known from the start; they are not in nfev or the history
+    name: str | None = None  # of the config; it heads the report
+    tolerance: Figure = math.nan  # the verdict took values that differ by less to be the same
     _runs: Callable[[], list[Stored]] = field(kw_only=True, default=list)  # what `reuse` takes
     # Tables are built on first use: a history can have millions of rows.
     _history: Callable[[], pd.DataFrame] = field(kw_only=True)
     _traces: Callable[[], dict[str, pd.DataFrame]] = field(kw_only=True)
     _profiles: Callable[[], pd.DataFrame] = field(kw_only=True, default=profile_table)
+    _reused: Callable[[], pd.DataFrame] | None = field(kw_only=True, default=None)  # as a history, for the figures
+    _profiler: Callable[..., Result] | None = field(kw_only=True, default=None)
+    # This result and the other specifications of its config, for the table in its report. This one's place holds None.
+    _specifications: dict[str, Result | None] = field(kw_only=True, default_factory=dict)
 
     @functools.cached_property
     def history(self) -> pd.DataFrame:
-        """A row for each call: ``stage``, the parameters, ``value`` and ``status``."""
+        """A row for each call: ``stage``, the parameters, ``value``, ``status``, and any moments."""
         return self._history()
 
     @functools.cached_property
@@ -85,9 +93,27 @@ class Result:
         """What ``talweg report --profile`` found: ``parameter``, ``at``, ``value`` and ``converged``."""
         return self._profiles()
 
+    def derive(self, function: Callable[..., Any]) -> pd.DataFrame:
+        """``estimate``, ``se``, ``low`` and ``high`` of a function of the parameters, which returns a number or a dict.
+
+        It is called as the model is, about four times for each parameter, and gets the ``fixed`` values that it names.
+        """
+        from talweg.analysis.inference.derived import derive
+
+        return derive(function, self.params, self.parameters, self.settings, self.inference)
+
+    def profile(self, *names: str, budget: int | None = None) -> Result:
+        """This result with ``profiles`` and ``inference.profile_intervals``, for these parameters or for all."""
+        if self._profiler is None:
+            raise InputError(
+                "profiles call the model, which a loaded or copied result lacks; repeat the call that made it "
+                "(its answers are stored), or use talweg report --profile"
+            )
+        return self._profiler(self, names, budget)
+
     def table(
         self,
-        name: Literal["estimates", "moments"] = "estimates",
+        name: Literal["estimates", "moments", "sensitivity"] = "estimates",
         format: Literal["markdown", "latex", "csv"] = "markdown",
     ) -> str:
         """A table for a paper, as text. The LaTeX needs booktabs."""
@@ -96,16 +122,16 @@ class Result:
         return exhibits.table(self, name, format)
 
     def appendix(self) -> str:
-        """A paragraph for a paper that states the methods, starts, calls, seed and versions."""
-        from talweg.reporting import prose
+        """A paragraph for a paper that states the weights, methods, starts, calls, seed and versions."""
+        from talweg.reporting.appendix import appendix
 
-        return prose.appendix(self)
+        return appendix(self)
 
     def report(self, folder: str | os.PathLike[str]) -> Path:
         """Write report.html in ``folder``, with the tables and figures in ``exhibits/``. Returns the report's path."""
         from talweg.reporting import exhibits
 
-        return exhibits.write(self, Path(folder), with_figures=True)[0]
+        return exhibits.write(self, Path(folder), with_figures=True)
 
     def to_dict(self) -> dict[str, Any]:
         """All but the tables, as strict JSON can hold it: NaN and infinity become None."""
@@ -129,4 +155,5 @@ class Result:
         """The tables go along, built: what builds them holds the whole run, and perhaps the model."""
         state = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         tables = {name: held(getattr(self, name[1:])) for name in ("_history", "_traces", "_profiles")}
-        return state | tables | {"_runs": held(self._runs())}
+        reused = held(self._reused()) if self._reused else None
+        return state | tables | {"_runs": held(self._runs()), "_reused": reused, "_profiler": None}

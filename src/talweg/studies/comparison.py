@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from talweg.config import Config
@@ -55,8 +56,8 @@ def contenders(configs: Sequence[Config], methods: Sequence[str], *, alone: bool
     if not methods:
         chosen = any(choice.stage or choice.skipped for choice in first.problem.choices.values())
         methods = [AS_WRITTEN] if configs[1:] else [AS_WRITTEN] * chosen + list(USUAL)
-    stems = [config.path.stem for config in configs]
-    names = stems if len(set(stems)) == len(stems) else [str(config.path) for config in configs]
+    paths = [config.path or Path(config.name) for config in configs]
+    names = [path.stem if len({path.stem for path in paths}) == len(paths) else str(path) for path in paths]
     found = {}
     for config, name in zip(configs, names, strict=True):
         for method in methods:

@@ -1,0 +1,114 @@
+"""The paragraph for a paper's appendix. It says only what the run did and found, in sentences fit to print."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from talweg.errors import listing
+from talweg.reporting import notes, prose, tables
+from talweg.reporting.digits import shown
+from talweg.reporting.entries import entries, fixed_numbers
+from talweg.reporting.markup import printable
+from talweg.reporting.notes import counted, joined
+
+if TYPE_CHECKING:
+    from talweg.results.result import Result
+
+_METHODS = {  # as a paper would call them; any other keeps its name
+    "halton": "Halton sequence",
+    "sobol": "Sobol sequence",
+    "lhs": "Latin hypercube",
+    "random": "random search",
+    "pso": "particle swarm",
+    "apso": "adaptive particle swarm",
+    "de": "differential evolution",
+    "ga": "genetic algorithm",
+    "cuckoo": "cuckoo search",
+    "cmaes": "CMA-ES",
+    "metropolis": "Metropolis rule",
+    "sweep": "one coordinate at a time",
+    "auto": "derivatives where the objective was smooth, direct search elsewhere",
+    "bfgs": "BFGS",
+    "lbfgsb": "L-BFGS-B",
+    "least_squares": "Gauss-Newton",
+    "nelder_mead": "Nelder-Mead",
+    "brent": "Brent's method",
+}
+_STEPS = {"scan": "scanned the parameter space", "anneal": "annealed from good points", "polish": "refined locally"}
+MAX_NAMES = 8  # in one sentence
+
+
+def appendix(result: Result) -> str:
+    sentences = [*_question(result), *_search(result), *_findings(result), *_inference(result)]
+    return printable(" ".join(filter(None, sentences)))
+
+
+def _some(names: list[str], noun: str) -> str:
+    return joined(names) if len(names) <= MAX_NAMES else counted(len(names), noun)
+
+
+def _question(result: Result) -> Iterator[str]:
+    settings, versions = result.settings, result.versions
+    free = sum(not entry.is_fixed for entry in entries(result))
+    labels = {"python": "Python", "numpy": "NumPy", "scipy": "SciPy"}
+    stack = ", ".join(f"{label} {versions[name]}" for name, label in labels.items() if name in versions)
+    limits = f", subject to {_some(settings['constraints'], 'constraint')}," if settings["constraints"] else ""
+    yield (
+        f"We {'maximised' if settings['maximize'] else 'minimised'} the {notes.objective(result)} over "
+        f"{counted(free, 'parameter')}{limits} with talweg {versions['talweg']} ({stack}) and random seed "
+        f"{settings['seed']}."
+    )
+    if fixed := [f"{name} = {shown(value)}" for name, value in fixed_numbers(result).items()]:
+        yield f"We held {_some(fixed, 'further parameter')} fixed."
+    if targeted := sum(fit.targeted for fit in result.moments):
+        exact = [fit.name for fit in result.moments if tables.mark(fit) == tables.EXACT]
+        aside = [fit.name for fit in result.moments if not fit.targeted and shown(fit.target)]
+        text = f"We targeted {counted(targeted, 'moment')}"
+        text += f", requiring an exact match for {_some(exact, 'moment')}" if exact else ""
+        yield text + (f", and left {_some(aside, 'further moment')} untargeted." if aside else ".")
+    yield notes.weights(result)
+    yield notes.simulation(result)
+
+
+def _search(result: Result) -> Iterator[str]:
+    used = {stage: [_METHODS.get(name, name) for name in tables.methods(result, stage)] for stage in _STEPS}
+    if steps := [f"{_STEPS[stage]} ({', '.join(names)})" for stage, names in used.items() if names]:
+        rounds = max(stage.round for stage in result.stages)
+        yield f"The search {joined(steps)}{f', in {rounds} rounds' if rounds > 1 else ''}."
+    failed = f", of which {result.nfailed:,} failed" if result.nfailed else ""
+    cut = ", and was stopped before its end" if result.stopped in prose.UNFINISHED else ""
+    earlier = f"{counted(result.reused, 'evaluation')} from earlier runs of the same model"
+    if not result.nfev:
+        yield f"The estimation rests on {earlier}{cut}."
+        return
+    yield f"The estimation took {counted(result.nfev, 'evaluation')} of the model{failed}{cut}."
+    if result.reused:
+        yield f"It also used {earlier}."
+
+
+def _findings(result: Result) -> Iterator[str]:
+    yield f"The best value found was {shown(result.fun, 7 if abs(result.fun) > 1e-6 else 2)}."
+    starts = sum(optimum.hits for optimum in result.optima)
+    hits = next((check.figure for check in result.checks if check.name == "values_agree"), 0)
+    if 1 <= hits <= starts > 1:
+        yield f"It was reached by {hits:.0f} of {counted(starts, 'independent start')}."
+    if result.settings.get("search") == "local":
+        yield "The search was local, from one starting point, so a better optimum may exist elsewhere."
+    flat = listing(result.unidentified) or "the parameters"
+    yield {
+        "agree": "A local search confirmed an optimum there.",
+        "several_optima": "The best value was reached at separate points, of which we report one.",
+        "not_identified": f"The objective is flat along a direction in {flat}, so the point reported is one of many.",
+    }.get(result.verdict, prose.UNCONFIRMED)
+    if bound := [entry.name for entry in entries(result) if entry.on_a_bound]:
+        yield f"A bound binds for {_some(bound, 'parameter')}."
+
+
+def _inference(result: Result) -> Iterator[str]:
+    yield notes.standard_errors(result)
+    if notes.worst_case(result):
+        yield "They take the targets to be independent; worst-case standard errors allow for any correlation."
+    if result.inference and result.inference.profile_intervals:
+        yield notes.PROFILE
+    yield notes.j_test(result)

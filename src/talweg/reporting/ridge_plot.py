@@ -1,0 +1,67 @@
+"""The picture of a direction along which the best value holds."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from talweg.arrays import Array
+from talweg.reporting import canvas
+from talweg.reporting.canvas import BEST, GREY, STAGE_COLOURS
+from talweg.reporting.scales import Calls, Height, NothingToPlot, Ruler, thinned
+
+if TYPE_CHECKING:
+    from talweg.results.result import Result
+
+MAX_PANELS, MAX_DOTS = 6, 1500
+_SAME, _CLOSE = 1e-8, 1e-3  # shares of the scanned values' spread
+_MARGIN = 0.3  # around the ridge, as a share of its length
+
+
+@canvas.drawn
+def ridge(result: Result) -> Figure:
+    """The calls that fit as well as the best, in the parameters that are not identified."""
+    rulers = [ruler for ruler in Ruler.all(result) if ruler.name in result.unidentified]
+    if not rulers:
+        raise NothingToPlot("this result has no ridge: no parameter was found to be unidentified")
+    calls = Calls(result)
+    tolerance = result.tolerance if result.tolerance > 0 else _SAME * calls.spread
+    same = np.flatnonzero(calls.gaps <= tolerance)
+    close = np.flatnonzero((calls.gaps > tolerance) & (calls.gaps <= max(100 * tolerance, _CLOSE * calls.spread)))
+    reach = {ruler: np.ptp(ruler.share(np.r_[ruler.best, ruler.of(calls)[same]])) for ruler in rulers}
+    lead, *others = sorted(rulers, key=lambda ruler: -reach[ruler])[: MAX_PANELS + 1]
+    columns = min(3, max(1, len(others)))
+    figure, axes = canvas.panels(max(1, len(others)), columns, 2.6 if columns < 3 else 2.0)
+    close = close if others else np.flatnonzero(calls.gaps > tolerance)
+    groups = (
+        (thinned(close, MAX_DOTS), GREY, "close" if others else "worse"),
+        (same, STAGE_COLOURS["polish"], "as good"),
+    )
+    height = Height(calls, calls.gaps, depth=_CLOSE)
+    for panel, other in itertools.zip_longest(axes, others):
+        x, y = lead.of(calls), other.of(calls) if other else height.of(calls.gaps)
+        for places, colour, label in groups:
+            if (some := thinned(places, MAX_DOTS)).size:
+                panel.plot(x[some], y[some], "o", ms=4, mew=0, color=colour, label=label, rasterized=some.size > 200)
+        panel.plot(lead.best, other.best if other else height.of(0), label="estimate", **BEST)
+        lead.apply(panel, "x", 8 - columns, _window(lead, x[same]) if other else (0, 1))
+        if other:
+            other.apply(panel, "y", 4, _window(other, y[same]))
+        else:
+            height.apply(panel)
+            panel.set_ylabel(height.title)
+    canvas.legend(figure)
+    return figure
+
+
+def _window(ruler: Ruler, positions: Array) -> tuple[float, float]:
+    """The part of the axis that holds the ridge, so that wide bounds do not shrink it to a dot."""
+    shares = ruler.share(np.r_[ruler.best, positions])
+    low, high = float(shares.min()), float(shares.max())
+    if not 1e-6 < high - low < math.inf:
+        return 0, 1
+    return max(min(0, low), low - _MARGIN * (high - low)), min(max(1, high), high + _MARGIN * (high - low))

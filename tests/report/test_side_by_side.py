@@ -1,0 +1,119 @@
+import csv
+import dataclasses
+import io
+import re
+
+import pytest
+
+import talweg
+from talweg.cli.app import main
+from talweg.reporting.side_by_side import table
+from talweg.results import folder
+
+TARGETS = {"young": (1.3, 0.1), "middle": (1.0, 0.1), "old": (0.9, 0.2)}
+
+
+def level(mu, shift):
+    return dict.fromkeys(TARGETS, mu + shift) | {"twice": 2 * mu}
+
+
+def estimate(targets=TARGETS, upper=3, shift=0.0, **settings):
+    bounds = {"mu": {"bounds": (0, upper), "label": r"$\mu$"}}
+    return talweg.calibrate(level, bounds, targets, fixed={"shift": shift}, **settings)
+
+
+@pytest.fixture(scope="module")
+def results():
+    """The estimate is a weighted mean: 252.5 / 225 for the baseline, with a variance of 1 / 225."""
+    return {
+        "Baseline": estimate(),
+        "No young": estimate({name: TARGETS[name] for name in ("middle", "old")}),
+        "=Equal_&_50%": estimate(weights="identity", shift=0.25),
+        "Bound": estimate(upper=1),
+    }
+
+
+def test_csv_has_every_figure_in_full(results):
+    head, *rows = csv.reader(io.StringIO(table(results, "csv")))
+    assert head == ["panel", "name", "statistic", "Baseline", "No young", "'=Equal_&_50%", "Bound"]
+    cells = {tuple(row[:3]): row[3:] for row in rows}
+    assert list(map(float, cells["parameter", "mu", "estimate"])) == pytest.approx(
+        [252.5 / 225, 0.98, 3.2 / 3 - 0.25, 1], abs=1e-5
+    )
+    assert list(map(float, cells["parameter", "mu", "se"][:3])) == pytest.approx(
+        [225**-0.5, 125**-0.5, 0.06**0.5 / 3], rel=1e-3
+    )
+    assert cells["moment", "young", "targeted"] == ["1", "0", "1", "1"]
+    assert cells["fixed", "shift", "value"] == ["0.0", "0.0", "0.25", "0.0"]
+    assert cells["fit", "", "j_degrees"][:2] == ["2", "1"]
+
+
+def test_standard_errors_stand_in_parentheses_below_their_estimates(results):
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table(results).splitlines()]
+    place = next(place for place, row in enumerate(rows) if row[0] == "mu")
+    assert rows[place][1:5] == ["1.122", "0.980", "0.817", r"1.000\*"]
+    assert rows[place + 1][:5] == ["", "(0.067)", "(0.089)", "(0.082)", ""]
+    assert next(row for row in rows if row[:1] == ["young"])[1:] == ["1.122", "0.980†", "1.067", "1.000", "1.300"]
+    assert next(row for row in rows if row[:1] == ["J"])[1:3] == ["5.89", "0.20"]
+
+
+def test_the_latex_fits_the_page_and_prints_its_notes(results, typeset):
+    code = table(results, "latex")
+    assert code.startswith(r"\begin{tabular}")
+    assert code.endswith("\\end{tabular}\n")
+    assert r"$\mu$" in code
+    text, log = typeset("\\noindent" + code)
+    assert "Overfull" not in log
+    for part in ("&", "50%", "(0.067)", "Fixedparameters", "Nottargeted", "Onabound", "sandwich", "0.053"):
+        assert part in text
+
+
+def test_a_label_alone_is_latex(typeset):
+    bounds = {r"$\alpha$": (0, 1), "b": {"bounds": (0, 1), "label": r"[$\beta_{1}$]"}}
+    result = talweg.minimize(lambda **values: sum(values.values()), bounds, budget=30)
+    for code in (result.table(format="latex"), table({"$x$": result}, "latex")):
+        text, _ = typeset(code)
+        assert r"\alpha" in text
+        assert "[β1]" in text
+    assert "beta" not in result.table() + result.table(format="csv") + result._repr_html_()
+
+
+def test_long_names_wrap_within_the_page_and_a_long_table_can_run_on(long_names, typeset):
+    run_on = r"\let\tabular\longtable \let\endtabular\endlongtable"
+    codes = [long_names.table(name, "latex") for name in ("estimates", "moments")]
+    codes.append(table(dict.fromkeys(["Baseline", "Without the youngest"], long_names), "latex"))
+    text, log = typeset("\n\n".join(f"{{{run_on} {code}}}" for code in codes), "booktabs,longtable")
+    assert "Overfull" not in log
+    assert text.count("manufacturers") == 4
+
+
+def test_results_need_not_share_parameters_targets_or_kind(results):
+    other = talweg.minimize(lambda nu, kind: nu + (kind == "b"), {"nu": (1, 2), "kind": {"choices": ["a", "b"]}})
+    moved = estimate(TARGETS | {"old": (0.5, 0.2)})
+    lines = table({"A": results["Baseline"], "B": other, "C": moved}).replace(" ", "").splitlines()
+    assert "|kind||a|||" in lines
+    assert "|inthedata|0.900||0.500||" in lines
+
+
+def test_a_doubtful_result_is_not_passed_off_as_sound(results):
+    doubtful = dataclasses.replace(results["Baseline"], verdict="unconfirmed")
+    assert "Hasty: the search did not confirm" in table({"Baseline": results["Baseline"], "Hasty": doubtful})
+
+
+@pytest.mark.parametrize("given", [{}, [1], {"a": "runs/a"}])
+def test_what_is_no_result_is_explained(given):
+    with pytest.raises(ValueError, match="give results by name"):
+        table(given)
+
+
+def test_the_specifications_stay_in_the_baselines_report_until_they_are_dropped(results, tmp_path):
+    folder.save(results["Baseline"], tmp_path)
+    folder.save_specifications(results, tmp_path)
+    (tmp_path / "exhibits/specifications.tex").unlink()
+    with pytest.raises(SystemExit, match="0"):
+        main(["report", str(tmp_path)])
+    assert (tmp_path / "exhibits/specifications.tex").read_text() == table(results, "latex")
+    assert re.search('id="specifications".*No young', (tmp_path / "report.html").read_text("utf-8"), re.DOTALL)
+    folder.save_specifications({"Baseline": results["Baseline"]}, tmp_path)
+    assert not list(tmp_path.glob("exhibits/specifications.*"))
+    assert "No young" not in (tmp_path / "report.html").read_text("utf-8")
