@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from talweg.api import calibrate, least_squares, maximize, minimize
     from talweg.flows.calibration import calibration_flow
     from talweg.flows.launch import run
+    from talweg.objectives.targets.bootstrap import data_moments
+    from talweg.reporting.side_by_side import table
     from talweg.results.folder import load
     from talweg.results.result import Result
     from talweg.stages.base import Stage, Task
@@ -29,18 +31,22 @@ __all__ = [
     "Task",
     "calibrate",
     "calibration_flow",
+    "data_moments",
     "least_squares",
     "load",
     "maximize",
     "minimize",
     "plots",
     "run",
+    "table",
 ]
 
 _HOMES = {
     "flows.calibration": ("calibration_flow",),
     "flows.launch": ("run",),
     "api": ("calibrate", "least_squares", "maximize", "minimize"),
+    "objectives.targets.bootstrap": ("data_moments",),
+    "reporting.side_by_side": ("table",),
     "results.folder": ("load",),
     "results.result": ("Result",),
     "stages.base": ("Stage", "Task"),

@@ -9,11 +9,13 @@ from typing import Any
 
 from talweg.objectives.moments import Moments
 from talweg.objectives.readings import Residuals
+from talweg.objectives.targets.bounds import read_bounds
 from talweg.problem import Problem, scalar_reading
 from talweg.results.result import Result
 from talweg.runs.session import Session
 from talweg.settings import Settings
 from talweg.space.parameters import Parameters
+from talweg.space.scipy_bounds import as_pairs
 
 
 def minimize(objective: Callable[..., Any], bounds: Any, **options: Any) -> Result:
@@ -37,18 +39,19 @@ def minimize(objective: Callable[..., Any], bounds: Any, **options: Any) -> Resu
     ('agree', [1.0, -2.0])
     """
     settings = Settings.of(options)
-    return solve(Problem(objective, Parameters(bounds), scalar_reading(settings, maximize=False), settings))
+    return solve(Problem(objective, _parameters(bounds, settings), scalar_reading(settings, maximize=False), settings))
 
 
 def maximize(objective: Callable[..., Any], bounds: Any, **options: Any) -> Result:
     """Find the highest value of ``objective``. The arguments are those of ``minimize``."""
     settings = Settings.of(options)
-    return solve(Problem(objective, Parameters(bounds), scalar_reading(settings, maximize=True), settings))
+    return solve(Problem(objective, _parameters(bounds, settings), scalar_reading(settings, maximize=True), settings))
 
 
 def least_squares(residuals: Callable[..., Any], bounds: Any, **options: Any) -> Result:
     """Minimise the plain sum of squares of the vector that ``residuals`` returns, as ``minimize`` would."""
-    return solve(Problem(residuals, Parameters(bounds), Residuals(), Settings.of(options)))
+    settings = Settings.of(options)
+    return solve(Problem(residuals, _parameters(bounds, settings, least_squares=True), Residuals(), settings))
 
 
 def calibrate(
@@ -79,7 +82,15 @@ def calibrate(
     (0.3, 0.05)
     """
     reading = Moments.of(targets, covariance, weights, simulation_ratio, exact, untargeted)
-    return solve(Problem(model, Parameters(bounds), reading, Settings.of(options)))
+    settings = Settings.of(options)
+    return solve(Problem(model, _parameters(bounds, settings), reading, settings))
+
+
+def _parameters(bounds: Any, settings: Settings, *, least_squares: bool = False) -> Parameters:
+    pairs, doubts = as_pairs(read_bounds(bounds), settings.x0, least_squares=least_squares)
+    parameters = Parameters(pairs)
+    parameters.warnings += doubts
+    return parameters
 
 
 def solve(problem: Problem) -> Result:

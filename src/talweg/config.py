@@ -12,15 +12,17 @@ from pathlib import Path
 from typing import Any
 
 from talweg.config_file import ConfigFile
-from talweg.errors import InputError, brief, suggest
+from talweg.errors import InputError, brief
 from talweg.objectives.moments import Moments
 from talweg.objectives.program import Program
 from talweg.objectives.readings import Reading, Residuals
 from talweg.objectives.source import Sources
+from talweg.objectives.targets.bounds import read_bounds
 from talweg.objectives.targets.weights import scheme_named
 from talweg.problem import Problem, scalar_reading
-from talweg.settings import Settings
+from talweg.settings import Settings, advice_on
 from talweg.space.parameters import Parameters
+from talweg.space.scipy_bounds import as_pairs
 from talweg.stages.table import METHODS
 
 MODELS = ("objective", "model", "residuals", "command")
@@ -113,9 +115,15 @@ class Config:
             raise InputError(f"there are no parameters; {advice}", ("parameters",))
         if not self.path and not given.keys() & MODELS:
             raise InputError("there is no model; give objective=loss (or model, residuals or command)", ("objective",))
-        parameters, kind = Parameters(given["parameters"]), _kind(given)
+        bounds = given["parameters"] = read_bounds(self._path("parameters", given["parameters"]))
+        parameters, kind = Parameters(bounds if self.path else as_pairs(bounds, given.get("x0"))[0]), _kind(given)
         settings = Settings.of({key: self._setting(key, given[key]) for key in given if key in Settings.model_fields})
         reading = self._reading(kind, given, settings)
+        persistent = given.get("persistent", False)
+        if not isinstance(persistent, bool) or (persistent and kind != "command"):
+            raise InputError(
+                f"persistent: found {brief(persistent)}; write true or false, for a command", ("persistent",)
+            )
         if kind != "command":
             model = self._callable(given[kind], kind)
         elif settings.vectorized:
@@ -144,6 +152,8 @@ class Config:
     def _setting(self, key: str, value: Any) -> Any:
         if key in ("feasible", "gradient", "jacobian", "setup") and value is not None:
             return self._callable(value, key)
+        if key == "args" and isinstance(value, list) and not self._is_override(key):  # a config has no tuples
+            return tuple(value)
         if key in ("data", "out", "reuse"):
             return [self._path(key, item) for item in value] if isinstance(value, list) else self._path(key, value)
         if key not in METHODS:
@@ -157,10 +167,12 @@ class Config:
 
     def _path(self, key: str, value: Any) -> Any:
         """A path from the config's folder, or from the current one if it is an override."""
+        if isinstance(value, Mapping) and isinstance(value.get("file"), str | Path):
+            return dict(value) | {"file": self._path(key, Path(value["file"]))}
         if not isinstance(value, str | Path):
             return value
-        if key == "weights" and (scheme_named(value) or str(value).isidentifier()):  # a scheme, or a misspelt one
-            return value
+        if key == "weights" and isinstance(value, str) and (scheme_named(value) or value.isidentifier()):
+            return value  # a scheme, or a misspelt one
         try:
             if self._is_override(key):
                 return Path(value).expanduser().resolve()
@@ -182,7 +194,7 @@ def load_config(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any
 def _check_keys(table: Mapping[str, Any]) -> None:
     for key in table:
         if key not in KEYS:
-            raise InputError(f"unknown key {key!r}; {suggest(key, KEYS)}", (key,))
+            raise InputError(f"unknown key {key!r}; {advice_on(key, KEYS)}", (key,))
 
 
 def _specifications(tables: Any) -> dict[str, Mapping[str, Any]]:

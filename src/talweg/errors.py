@@ -29,6 +29,10 @@ class Interrupted(KeyboardInterrupt):
         super().__init__(message)
         self.result = result
 
+    def _render_traceback_(self) -> list[str]:
+        """What a notebook shows in place of a traceback."""
+        return [f"Interrupted: {self}"]
+
 
 def suggest(found: object, known: Iterable[str]) -> str:
     """The advice for an unknown name: the nearest known one, or else the list."""

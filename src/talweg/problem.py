@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -12,7 +14,8 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import InputError, brief, suggest
-from talweg.objectives.function import FunctionModel
+from talweg.objectives.conditions import Conditions
+from talweg.objectives.function import FunctionModel, setup_of
 from talweg.objectives.identity import digest, file_digest, source_of
 from talweg.objectives.moments import Moments
 from talweg.objectives.objective import Model, Objective
@@ -20,11 +23,13 @@ from talweg.objectives.readings import Likelihood, Reading, Value, is_scalar
 from talweg.records import plain
 from talweg.settings import CAP_PER_PARAMETER, Settings, choose
 from talweg.space.kinds import Categorical
+from talweg.space.names import array_of
 from talweg.space.parameters import Parameters
 from talweg.space.space import Space
 from talweg.stages.table import METHODS
 
 _FEASIBLE_POINTS = 1000
+_MOST_SQUARED = 1000  # independent targets, above which a run's hash no longer holds their weights as a square matrix
 _SEARCH = ("seed", "width", "rounds", "x0", "previous", "gradient", *METHODS)
 _NEWER_SEARCH = {"search": "global", "tolerance": None, "jacobian": False}  # as runs that lack them were made
 
@@ -36,26 +41,28 @@ class Problem:
     """
 
     def __init__(self, model: Callable[..., Any], parameters: Parameters, reading: Reading, settings: Settings) -> None:
-        self.parameters, self.reading, self.settings = parameters, reading, settings
+        self.parameters, self.reading, self.settings = parameters, (reading := copy.copy(reading)), settings
         self.has_residuals = not is_scalar(reading.kind)
         fixed = settings.fixed
-        for name in parameters.names:
+        for name in parameters.arguments:
             if name in fixed:
                 raise InputError(f"{name!r} is both a parameter and fixed; remove one of them", ("fixed", name))
         _check_fixed_se(settings)
         for path in settings.data:
             if not path.exists():
                 raise InputError(f"data: there is no file {path}; correct the path", ("data",))
-        if settings.gradient and settings.vectorized:
-            raise InputError("gradient: a vectorised objective cannot have one; remove either", ("gradient",))
-        called: Model = model  # type: ignore[assignment]
-        if not hasattr(model, "isolated"):
-            key = "model" if reading.kind == "moments" else "objective"
-            called = FunctionModel(model, parameters, fixed, key, vectorized=settings.vectorized)
-        gradient = settings.gradient and FunctionModel(settings.gradient, parameters, fixed, "gradient")
-        self.objective = Objective(called, reading.parse, gradient, settings.vectorized)
-        feasible = settings.feasible and FunctionModel(settings.feasible, parameters, fixed, "feasible", lenient=True)
-        self.space = Space(parameters, settings.constraints, fixed, feasible)
+        self.warnings: list[str] = []
+        objective, feasible = self._objective(model)
+        targets = reading.listed if isinstance(reading, Moments) else ()
+        self.space = Space(parameters, settings.constraints, fixed, feasible, targets)
+        outputs = [name for formula in self.space.formulas for name in formula.outputs]
+        needed = frozenset([*outputs, *map(array_of, (*outputs, *targets))])
+        self.objective = dataclasses.replace(objective, parse=functools.partial(reading.parse, needed=needed))
+        exact = reading.measure_exact if isinstance(reading, Moments) and reading.exact.any() else None
+        is_constrained = exact or self.space.formulas or self.space.cheap
+        self.conditions = reading.conditions = (
+            Conditions(self.space, reading.outputs, exact) if is_constrained else None
+        )
 
         self.choices = {role: choose(role, getattr(settings, role)) for role in METHODS}
         for role, choice in self.choices.items():
@@ -64,11 +71,39 @@ class Problem:
         scan = self.choices["scan"]
         self.one_pass = settings.rounds == 1 or scan.skipped or scan.stage is not None  # the textbook workflow
         dim = max(self.space.dim, 1)
-        self.warnings = [w for role, choice in self.choices.items() for w in choice.review(role, dim, settings.budget)]
-        self.warnings += getattr(reading, "warnings", ())
+        self.warnings += [w for role, choice in self.choices.items() for w in choice.review(role, dim, settings.budget)]
+        self.warnings += [*parameters.warnings, *getattr(reading, "warnings", ())]
+        if settings.fixed_se and (reading.kind == "value" or getattr(reading, "covariance", 0) is None):
+            self.warnings.append("fixed_se: it has no effect, since this problem gives no standard errors")
         self.starts = self._starts()
         self.previous = None if settings.previous is None else self._row(settings.previous, "previous")
         self.budget = settings.budget or CAP_PER_PARAMETER * dim + sum(map(self.demand, METHODS))
+
+    def _objective(self, model: Any) -> tuple[Objective, Model | None]:
+        """The model with its slopes, and the function ``feasible``."""
+        settings, parameters, fixed = self.settings, self.parameters, self.settings.fixed
+        for key in ("gradient", "jacobian"):
+            if getattr(settings, key) and settings.vectorized:
+                raise InputError(f"{key}: a vectorised objective cannot have one; remove either", (key,))
+        if settings.jacobian and not self.has_residuals:
+            raise InputError("jacobian: it is for residuals or moments; for one number use gradient", ("jacobian",))
+        setup = setup_of(settings.setup, parameters, fixed) if settings.setup else None
+
+        def called(function: Any, key: str, args: tuple[Any, ...] = settings.args, **options: bool) -> Any:
+            return function and FunctionModel(function, parameters, fixed, key, args=args, setup=setup, **options)
+
+        if hasattr(model, "isolated"):
+            for key in (key for key in ("setup", "args") if getattr(settings, key)):
+                raise InputError(f"{key}: it is for a Python function, not a command; remove it", (key,))
+        else:
+            key = "model" if self.reading.kind == "moments" else "objective"
+            model = FunctionModel(
+                model, parameters, fixed, key, vectorized=settings.vectorized, args=settings.args, setup=setup
+            )
+            model.fixed.warnings = self.warnings
+        gradient, jacobian = called(settings.gradient, "gradient"), called(settings.jacobian, "jacobian")
+        objective = Objective(model, self.reading.parse, gradient, settings.vectorized, jacobian, parameters)
+        return objective, called(settings.feasible, "feasible", (), lenient=True)
 
     def demand(self, role: str) -> int:
         """The calls that a stage's own settings ask for; 0 if they leave that open."""
@@ -82,7 +117,7 @@ class Problem:
         if given is None:
             own = {parameter.name: parameter.start for parameter in self.parameters.all if parameter.start is not None}
             given = [own] if own else []
-        elif not (isinstance(given, list | tuple | np.ndarray) and len(given) and _is_point(given[0], self.parameters)):
+        elif self.parameters.is_one_point(given):
             given = [given]
         return np.array([self._row(point, "x0") for point in given]).reshape(-1, self.parameters.width)
 
@@ -92,8 +127,11 @@ class Problem:
             if parameter.start is not None:
                 default[columns] = parameter.encode(parameter.start)
         row = self.parameters.row(point, key, default)[None]
+        given = row.copy()
         if self.space.region and not self.space.region.holds(row)[0]:
             row = self.space.region.complete(row)
+        row = self.space.restore(row)
+        if (row != given).any():
             self.warnings.append(f"{key}: {brief(point)} breaks a constraint, so the nearest feasible point is used")
         return np.asarray(row[0])
 
@@ -105,14 +143,24 @@ class Problem:
     @functools.cached_property
     def model_hash(self) -> str:
         """Changes with the model's source, ``fixed``, the bounds and constraints, the targets and the data."""
-        return self.hash_within(self.parameters, self.settings.constraints)
+        return self.hash_within(self.parameters, self._constraints, square=False)
 
-    def hash_within(self, parameters: Parameters, constraints: Sequence[str]) -> str:
+    def hash_within(self, parameters: Parameters, constraints: Sequence[Any], *, square: bool = True) -> str:
         """The ``model_hash`` under other limits. Journals of format 1 name their model by it alone."""
         settings, (model, data), reading = self.settings, self._sources, self.reading
         limits = _bounds(parameters), constraints, settings.feasible and source_of(settings.feasible)
-        scoring = (reading.kind, reading.names, reading.targets, reading.root) if isinstance(reading, Moments) else None
-        return digest((model, scoring or reading.identity(), settings.fixed, limits, data))
+        scoring = reading.identity()
+        is_moments = isinstance(reading, Moments) and not reading.exact.any()
+        if isinstance(reading, Moments) and is_moments and (square or len(reading.names) <= _MOST_SQUARED):
+            root = np.diag(reading.root) if reading.root.ndim == 1 else reading.root
+            scoring = reading.kind, reading.names, reading.targets, root
+        return digest((model, scoring, settings.fixed, limits, data))
+
+    @functools.cached_property
+    def _constraints(self) -> list[Any]:
+        """Their texts, and the source and limits of those that are functions."""
+        parts = self.space.cheap.parts.values() if self.space.cheap else ()
+        return [*self.space.texts, *((source_of(function), lower, upper) for function, lower, upper in parts)]
 
     @functools.cached_property
     def model_id(self) -> str:
@@ -127,16 +175,21 @@ class Problem:
         The question is an ``objective`` within limits, of which ``feasible`` may be one.
         """
         settings, parameters, feasible = self.settings, self.parameters, None
-        if settings.feasible:  # it is quick, so what it says can stand for whatever it reads
+        if settings.feasible or self.space.cheap:  # they are quick, so what they say can stand for whatever they read
             rows = self.space.from_cube(np.random.RandomState(0).random((_FEASIBLE_POINTS, self.space.dim)))
-            feasible = digest([source_of(settings.feasible), self.space.allows(rows)])
-        objective = digest(self.reading.identity())
-        question = digest([objective, _bounds(parameters), settings.constraints, feasible])
+            said = [source_of(settings.feasible) if settings.feasible else None, self.space.allows(rows)]
+            if cheap := self.space.cheap:  # to six digits, on which processors agree
+                said.append([f"{gap:.6g}" for row in rows[:5] for gap in cheap.measure(row).gaps])
+            feasible = digest(said)
+        objective = digest([self.reading.identity(), self._constraints] if self.conditions else self.reading.identity())
+        asked = [objective, _bounds(parameters), self._constraints, feasible]
+        question = digest([*asked, settings.fixed_se] if settings.fixed_se else asked)
         return {"model": self.model_id, "question": question, "objective": objective, "feasible": feasible}
 
     def searches_as(self, run: Mapping[str, Any]) -> bool:
         """Whether a stored run made the search that this one would, budget apart. Newer settings may be missing."""
-        theirs, ours = run.get("settings", {}), plain(self.describe())
+        theirs = run.get("settings", {})
+        ours = plain({key: value for key, value in self.describe().items() if key != "targets"})
         for role, choice in self.choices.items():
             if theirs.get(role) and ours[role]:
                 theirs = theirs | {role: plain(choice.defaults()) | theirs[role]}
@@ -148,19 +201,21 @@ class Problem:
     def describe(self) -> dict[str, Any]:
         """The settings that shape the result, as plain values."""
         shaping: tuple[str, ...]
-        shaping = ("seed", "width", "rounds", "stop_when_confirmed", "constraints", "vectorized", "timeout")
+        shaping = ("seed", "width", "rounds", "stop_when_confirmed", "vectorized", "timeout")
         shaping += ("search", "tolerance", "fixed_se")
         return {
             "kind": self.reading.kind,
             "maximize": self.reading.sign < 0,
             "budget": self.budget,
             **{name: getattr(self.settings, name) for name in shaping},
+            "constraints": [*self.space.texts, *(self.space.cheap.names() if self.space.cheap else ())],
             **{role: choice.describe() for role, choice in self.choices.items()},
             "x0": [self.parameters.named(row) for row in self.starts],
             "previous": None if self.previous is None else self.parameters.named(self.previous),
             "fixed": {name: _plain(value) for name, value in self.settings.fixed.items()},
             "gradient": self.settings.gradient is not None,
             "jacobian": self.settings.jacobian is not None,
+            **(self.reading.describe() if isinstance(self.reading, Moments) else {}),
         }
 
 
@@ -187,11 +242,6 @@ def _bounds(parameters: Parameters) -> list[tuple[str, dict[str, Any]]]:
 
 def scalar_reading(settings: Settings, *, maximize: bool) -> Reading:
     return (Likelihood if settings.likelihood else Value)(-1.0 if maximize else 1.0)
-
-
-def _is_point(first: Any, parameters: Parameters) -> bool:
-    """Whether the first item of ``x0`` is a whole point, and not the first parameter's value."""
-    return isinstance(first, dict) or (parameters.all[0].width == 1 and isinstance(first, list | tuple | np.ndarray))
 
 
 def _plain(value: Any) -> Any:

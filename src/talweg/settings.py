@@ -18,6 +18,18 @@ from talweg.stages.table import METHODS, method_name
 DEFAULT = "default"
 CAP_PER_PARAMETER = 2000  # calls, when no budget is given
 MAX_WORKERS = 4096
+_SCIPY_WORDS = {
+    "maxiter max_iter maxfun maxfev max_nfev niter": ("budget", "use budget, which counts calls of the model"),
+    "jac fprime Dfun": ("jacobian", "use gradient for the slopes of one number, or jacobian for those of residuals"),
+    "tol ftol xtol gtol atol": ("tolerance", "use tolerance, the difference in the objective that does not matter"),
+    "method": ("polish", 'name a method under scan, anneal or polish, or use search="local"'),
+    "options": ("budget", "give each setting as a keyword of its own, such as budget or tolerance"),
+    "rng random_state": ("seed", "use seed, a whole number"),
+    "n_jobs": ("workers", "use workers"),
+    "kwargs": ("fixed", "use fixed, a dict of further arguments"),
+    "integrality x_scale": ("fixed", 'give "type", "scale" or "typical" with the bounds of each parameter'),
+    "callback disp verbose": ("out", "see result.history, or watch a run with talweg.run"),
+}
 
 
 def _not_bool(value: Any) -> Any:
@@ -79,7 +91,7 @@ class Settings(pydantic.BaseModel):
     fixed_se: Annotated[dict[str, Size], BeforeValidator(_as_dict)] = {}
     args: Annotated[tuple[Any, ...], BeforeValidator(_as_tuple)] = ()
     setup: Callable[..., Any] | None = None
-    constraints: Annotated[list[str], BeforeValidator(_as_list)] = []
+    constraints: Annotated[list[Any], BeforeValidator(_as_sources)] = []  # texts, and SciPy's objects
     feasible: Callable[..., Any] | None = None
     gradient: Callable[..., Any] | None = None
     jacobian: Callable[..., Any] | None = None
@@ -112,13 +124,22 @@ def explained(error: pydantic.ValidationError, known: Iterable[str], within: tup
     key = (*within, *first["loc"][:1])
     place = ".".join(map(str, key))
     if first["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
-        return InputError(f"unknown key {place!r}; {suggest(key[-1], known)}", key)
+        return InputError(f"unknown key {place!r}; {advice_on(str(key[-1]), known)}", key)
     if first["type"] == "missing":
         return InputError(f"{place} is missing; add it", key)
     reason = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     if not first["loc"]:
         return _stage_error(reason, within)
     return InputError(f"{place}: found {brief(first['input'])}; {reason[:1].lower()}{reason[1:]}", key)
+
+
+def advice_on(unknown: str, known: Iterable[str]) -> str:
+    """For an unknown key: the equivalent here if it is SciPy's, else the nearest known one."""
+    known = list(known)
+    for theirs, (ours, advice) in _SCIPY_WORDS.items():
+        if unknown in theirs.split() and ours in known:
+            return advice
+    return suggest(unknown, known)
 
 
 def _stage_error(reason: str, within: tuple[str, ...]) -> InputError:

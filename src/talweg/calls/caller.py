@@ -2,25 +2,39 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import random
 import re
+import threading
 import time
 from typing import Any
 
 import numpy as np
 
+from talweg.arrays import Array
 from talweg.calls.stopping import Stop, Stopper
-from talweg.objectives.answers import Answer, Answers, Request, failure_of
+from talweg.objectives.answers import Answer, Answers, Malformed, Request, Wants, failure_of
 from talweg.objectives.objective import Objective
 
 _WATCHED_CALLS = 32
 _DRAWS = re.compile(r"rand(om|n|int)|\b(rand|rvs)\b")
+_GLOBAL_DRAWS = re.compile(r"(?<!rng\.)\brandom\.(?!default_rng|Generator|Random|SeedSequence)|\.rvs\b")
 _SLOW = 5e-4  # seconds a call, above which seeding (about 20 µs) is not worth saving
+
+
+class _Turns:
+    """The global generators belong to one thread at a time. ``count`` says how often they were seeded or reset."""
+
+    lock = threading.RLock()
+    count = 0
 
 
 class Caller:
     """Every call goes through one, here or in a worker. Each starts from the same state of NumPy and ``random``.
+
+    Threads share that state, so a model that draws from it has it to itself for the whole of a call. One whose first
+    call left it alone, and whose source does not speak of it, waits for no other thread.
 
     With ``skip_idle_seeding`` it stops seeding once the model has proved fast and has left that state alone,
     unless its source speaks of draws. It starts again after a request in which the state changed.
@@ -28,58 +42,118 @@ class Caller:
 
     def __init__(self, objective: Objective, *, scalar: bool, skip_idle_seeding: bool = False) -> None:
         self.objective, self._scalar = objective, scalar
-        watch = skip_idle_seeding and not _DRAWS.search(repr(objective.model.identity()))
-        self._to_watch = _WATCHED_CALLS if watch else 0
+        source = repr(objective.model.identity())
+        self._may_skip = skip_idle_seeding and not _DRAWS.search(source)
+        self._suspect = bool(_GLOBAL_DRAWS.search(source))
         self._times: list[float] = []
-        self._seeding = True
+        self._seeding, self._turn, self._began = True, -1, 0.0
         self._twins = (np.random.RandomState(0), random.Random())
+
+    def prepare(self) -> None:
+        """Run ``setup`` ahead of the first call, which reports any failure."""
+        with contextlib.suppress(Exception, SystemExit), _Turns.lock:
+            getattr(self.objective.model, "prepare", dict)()
 
     def answer(self, request: Request, into: Answers, stopper: Stopper) -> Answers:
         """Fill ``into`` row by row, so that it keeps what was finished if the run is stopped."""
-        objective, (rows, wants, _), (values, full) = self.objective, request, into
+        (rows, wants, _), (values, full), seen = request, into, self.objective.seen
+        objective = self.objective.with_fixed(wants.fixed) if wants.fixed else self.objective
         if objective.vectorized:
-            self._seed(request)
-            return objective.at_once(rows, wants, scalar=self._scalar)
+            held = self._begin(request, stopper)
+            try:
+                return objective.at_once(rows, wants, scalar=self._scalar)
+            finally:
+                self._end(held)
         model, scalar = getattr(objective.model, "direct", objective.model), self._scalar
-        sloped = wants.gradient and objective.gradient
+        has_slopes = objective.gradient or objective.jacobian
         for row in rows.copy():  # the model may edit its argument
             if stopper.reason:
                 raise Stop
-            if self._seeding or wants.repeat:
-                began = self._seed(request)
+            seeded = self._seeding or bool(wants.repeat) or seen.draws
+            held = seeded and self._begin(request, stopper)
             try:
-                if sloped:
-                    found = objective.with_gradient(row, wants)
+                if has_slopes and (wants.gradient or not seen.slopes):
+                    found = self._with_slopes(objective, row, wants)
                 elif not (isinstance(found := model(row), float) and scalar):
                     found = objective.parse(found, wants)
             except (Exception, SystemExit) as error:
                 found = Answer(failure=failure_of(error))
+            finally:
+                if seeded:
+                    self._end(held)
             if stopper.broke_in:
                 raise Stop
             if isinstance(found, Answer):
                 full[len(values)], found = found, math.nan
             values.append(float(found))
-            if self._to_watch:
-                self._watch(time.perf_counter() - began)
         if not self._seeding:
-            self._seeding = self._has_drawn()
+            self._look()
         return into
 
-    def _watch(self, seconds: float) -> None:
-        self._times.append(seconds)
-        self._to_watch = 0 if self._has_drawn() else self._to_watch - 1
-        self._seeding = len(self._times) < _WATCHED_CALLS or np.median(self._times).item() > _SLOW
+    @staticmethod
+    def _with_slopes(objective: Objective, row: Array, wants: Wants) -> float | Answer:
+        """The first call tries them even if they are not wanted, so that a wrong shape shows at once."""
+        found = objective.parse(objective.model(row.copy()), wants)
+        if wants.gradient:
+            return objective.with_slopes(row, found)
+        try:
+            objective.seen.slopes = objective.with_slopes(row, found) is not found
+        except Malformed:
+            raise
+        except Exception:  # they may work elsewhere
+            objective.seen.slopes = True
+        return found
 
-    def _has_drawn(self) -> bool:
-        return np.random.random() != self._twins[0].random() or random.random() != self._twins[1].random()
-
-    def _seed(self, request: Request) -> float:
-        """Returns the time at which the call begins."""
+    def _begin(self, request: Request, stopper: Stopper) -> bool:
+        """Seed the generators. Returns whether they are held until the call ends."""
+        seen = self.objective.seen
+        while not _Turns.lock.acquire(blocking=False):
+            if not self._needs_turn():
+                self._began = time.perf_counter()
+                return False
+            if stopper.reason:
+                raise Stop
+            if _Turns.lock.acquire(timeout=0.05):
+                break
         seed = (request.draws + 0x9E3779B9 * max(request.wants.repeat, 0)) % 2**32
-        generators: tuple[Any, ...] = (np.random, random, *(self._twins if self._to_watch or not self._seeding else ()))
-        for generator in generators:
-            generator.seed(seed)
-        return time.perf_counter()
+        generators: tuple[Any, ...] = (np.random, random, *(() if seen.draws else self._twins))
+        held = False
+        try:
+            for generator in generators:
+                generator.seed(seed)
+            self._turn = _Turns.count = _Turns.count + 1
+            self._began, held = time.perf_counter(), self._needs_turn()
+        finally:
+            if not held:
+                _Turns.lock.release()
+        return held
+
+    def _needs_turn(self) -> bool:
+        seen = self.objective.seen
+        return seen.draws or seen.quiet_calls < (_WATCHED_CALLS if self._suspect else 1)
+
+    def _end(self, held: bool) -> None:
+        try:
+            seconds = time.perf_counter() - self._began
+            self._look()
+        finally:
+            if held:
+                _Turns.lock.release()
+        if self._may_skip and len(self._times) < _WATCHED_CALLS:
+            self._times.append(seconds)
+            self._seeding = len(self._times) < _WATCHED_CALLS or np.median(self._times).item() > _SLOW
+
+    def _look(self) -> None:
+        """Note whether the model has drawn since the last seeding, if no other thread can be the cause."""
+        seen = self.objective.seen
+        if seen.draws or not _Turns.lock.acquire(blocking=False):
+            return
+        try:
+            if self._turn == _Turns.count:
+                seen.draws = np.random.random() != self._twins[0].random() or random.random() != self._twins[1].random()
+            seen.quiet_calls += 1
+        finally:
+            _Turns.lock.release()
 
 
 def global_random_state() -> tuple[Any, Any]:
@@ -87,5 +161,11 @@ def global_random_state() -> tuple[Any, Any]:
 
 
 def restore_global_random_state(state: tuple[Any, Any]) -> None:
-    np.random.set_state(state[0])
-    random.setstate(state[1])
+    """Not while another thread's model is drawing: that thread seeds its calls, and restores the state in turn."""
+    if _Turns.lock.acquire(blocking=False):
+        try:
+            _Turns.count += 1
+            np.random.set_state(state[0])
+            random.setstate(state[1])
+        finally:
+            _Turns.lock.release()

@@ -12,6 +12,7 @@ import numpy as np
 from talweg.arrays import Array, Indices
 from talweg.calls.ledger import Ledger
 from talweg.objectives.answers import Failure
+from talweg.objectives.conditions import BARRIER
 from talweg.records import FailureGroup, StageRun
 from talweg.space.kinds import Real
 from talweg.space.parameters import Parameters
@@ -44,6 +45,10 @@ def history_table(ledger: Ledger, entries: Indices, parameters: Parameters) -> p
     status = np.zeros(len(entries), dtype=np.int8)
     status[failed] = [STATUSES.index(ledger.failure(entry).kind) for entry in entries[failed].tolist()]
     scores[failed] = np.nan
+    if getattr(ledger, "conditions", None):  # a score is then a rank, and not always the value
+        status[scores >= BARRIER] = STATUSES.index("infeasible")
+        worked = np.flatnonzero(~np.isnan(scores))
+        scores[worked] = [ledger.score_of(ledger.answer(entry)) for entry in entries[worked].tolist()]
     firsts, codes = np.array([(first, STAGES.index(name)) for first, _, name in ledger.spans()] or [(0, 0)]).T
     stage = codes.astype(np.int8)[np.searchsorted(firsts, entries, side="right") - 1]
     names = column_names(parameters.names)
@@ -64,7 +69,7 @@ def stage_runs(ledger: Ledger, settings: Mapping[str, Any], calls: int) -> Itera
             continue
         number, before = number + (STAGES.index(stage) <= before), STAGES.index(stage)
         lowest, method = min(ledger.scores[first:stop]), (settings[stage] or {}).get("method", "")
-        yield StageRun(stage, method, stop - first, ledger.sign * lowest if lowest < math.inf else math.nan, number)
+        yield StageRun(stage, method, stop - first, ledger.sign * lowest if lowest < BARRIER else math.nan, number)
 
 
 class Traces:

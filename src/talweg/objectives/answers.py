@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import re
 import traceback
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import brief
+from talweg.space.names import entry_names
 
 MAX_ERROR_TEXT = 4000
+MAX_UNASKED = 200  # entries of an array that is kept although no target or constraint names it
 NOTHING = np.empty(0)
+# Among an answer's extras, under names that no constraint can hold:
+OBSERVATIONS = "# of observations"  # the terms that a likelihood was summed from
+COUNTED = "# counted"  # the moments are a table of counts, which has no entry for what never occurred
 
 
 class Wants(NamedTuple):
@@ -108,6 +114,40 @@ def numbers(answer: Any, due: str) -> Array:
     if array.dtype.kind not in "fiub" or array.size == 0:
         raise Malformed(f"returned {described(answer)} where {due} is due; check its return statement")
     return array.astype(float).ravel()
+
+
+def named_answer(returned: Any, needed: Container[str] = ()) -> Answer:
+    """The numbers in a dict, with arrays flat as ``profile[0]``.
+
+    A long array is kept only if it is ``needed``: it may be a policy function, and every answer is stored.
+    """
+    if type(returned).__name__ == "Series" and returned.dtype.kind == "f":
+        return Answer(returned.to_numpy(float, na_value=np.nan, copy=True), _texts(tuple(returned.index.tolist())))
+    if type(returned) is dict and set(map(type, returned.values())) <= {float, np.float64}:
+        return Answer(np.fromiter(returned.values(), float), _texts(tuple(returned)))
+    parts, shapes, unread = [NOTHING], [], {}
+    for label, value in returned.items():
+        try:
+            cells = numbers(value, f"a number for the moment {label!r}")
+            if cells.size > MAX_UNASKED and str(label) not in needed:
+                raise Malformed(f"returned {cells.size:,} numbers for the moment {label!r}; give as many targets")
+        except Malformed as error:  # a model may return more than moments
+            unread[str(label)] = str(error)
+            continue
+        parts.append(cells)
+        shapes.append((str(label), np.shape(value) if cells.size > 1 else ()))
+    return Answer(np.concatenate(parts), _flat_names(tuple(shapes)), unread=unread)
+
+
+# These two are cached so that answers share one tuple: the names would otherwise outweigh the numbers.
+@functools.lru_cache(maxsize=8)
+def _texts(labels: tuple[Any, ...]) -> tuple[str, ...]:
+    return tuple(map(str, labels))
+
+
+@functools.lru_cache(maxsize=8)
+def _flat_names(shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> tuple[str, ...]:
+    return tuple(name for label, shape in shapes for name in entry_names(label, shape))
 
 
 def described(answer: Any) -> str:

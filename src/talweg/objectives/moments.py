@@ -3,25 +3,35 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from talweg.arrays import Array, Indices
+from talweg.arrays import Array, Indices, Mask
 from talweg.errors import InputError, brief, listing, suggest
-from talweg.objectives.answers import Answer, Malformed, Wants, numbers
+from talweg.objectives.answers import COUNTED, Answer, Malformed, Wants, named_answer, numbers
+from talweg.objectives.conditions import Conditions
 from talweg.objectives.readings import sum_of_squares
-from talweg.objectives.targets.columns import read_targets
+from talweg.objectives.targets.cells import locate
 from talweg.objectives.targets.matrices import read_matrix
-from talweg.objectives.targets.sheets import locate
+from talweg.objectives.targets.table import Targets, read_targets
 from talweg.objectives.targets.weights import chosen_weights, weight_root
+from talweg.space.cheap import TOLERANCE, Measured
+from talweg.space.names import array_of
+
+_HIT = 0.01  # of its standard error: how near a simulated moment, which moves in steps, must come to an exact target
 
 
 @dataclass(eq=False)
 class Moments:
-    """The value is ``g'Wg`` for the gaps ``g``, model minus target; the residuals are ``root @ g``."""
+    """The value is ``g'Wg`` for the gaps ``g``, model minus target; the residuals are ``root @ g``.
+
+    The arrays cover the targets that are fitted and those that are ``exact``, which have no weight. A diagonal matrix
+    is held as its diagonal, so that independent targets cost time and memory in proportion to their number.
+    """
 
     names: tuple[str, ...]
     targets: Array
@@ -29,11 +39,19 @@ class Moments:
     root: Array
     covariance: Array | None  # of the targets
     simulation_ratio: float | None  # simulated observations for each one in the data
+    exact: Mask
+    untargeted: dict[str, tuple[float, float]] = field(default_factory=dict)  # a value, and its se or NaN
+    labels: dict[str, str] = field(default_factory=dict)  # LaTeX
+    listed: tuple[str, ...] = ()  # all targets in the user's order, which an answer without names follows
+    by_position: bool = False  # the targets have no names of their own
     warnings: tuple[str, ...] = ()
     kind: str = "moments"
     sign: float = 1.0
+    conditions: Conditions | None = None
 
     def __post_init__(self) -> None:
+        places = {name: place for place, name in enumerate(self.listed)}
+        self._in_order = np.array([places[name] for name in self.names])
         self._last: tuple[tuple[str, ...], Indices] = (), np.arange(0)  # the names last met, and the targets' places
 
     @classmethod
@@ -47,89 +65,219 @@ class Moments:
         untargeted: Any = None,
     ) -> Moments:
         """Read and check the arguments of ``calibrate``."""
-        if exact or untargeted:
-            raise InputError("exact and untargeted targets are not supported; remove them", ("targets",))
         table = read_targets(targets)
         ratio, notes = _ratio(simulation_ratio), list(table.warnings)
-        if covariance is not None:
-            covariance = read_matrix(covariance, table.names, "covariance")
-            implied = np.sqrt(np.diag(covariance))
-            if table.se is not None and (off := ~np.isclose(table.se, implied, rtol=0.1, atol=0)).any():
-                names = listing(repr(table.names[i]) for i in np.flatnonzero(off))
-                notes.append(f"covariance: its diagonal does not match the se of {names}; the covariance is used")
-        elif table.se is not None:
-            covariance = np.diag(table.se**2)
+        covariance = _covariance(covariance, table, notes)
         if ratio and covariance is None:
             notes.append("simulation_ratio: it has no effect unless the targets have standard errors or a covariance")
-        weights = chosen_weights(weights, table, covariance)
-        root = weight_root(weights, table, covariance)
-        return cls(table.names, table.values, weights, root, covariance, ratio, tuple(notes))
+        must, aside = _chosen(exact, table.names, "exact"), _chosen(untargeted, table.names, "untargeted")
+        for place in np.flatnonzero(must & aside):
+            raise InputError(f"exact: {table.names[place]!r} is untargeted too; choose one", ("exact",))
+        if aside.all():
+            raise InputError("untargeted: it names every target; leave some to be fitted", ("untargeted",))
+        weights, root = _weighting(weights, table, covariance, ~must & ~aside)
+        kept, errors = np.flatnonzero(~aside), _errors(covariance, len(table.names))
+        return cls(
+            names=tuple(table.names[place] for place in kept.tolist()),
+            targets=table.values[kept],
+            weights=weights,
+            root=_part(root, kept),
+            covariance=None if covariance is None else _part(covariance, kept),
+            simulation_ratio=ratio,
+            exact=must[kept],
+            untargeted={table.names[i]: (float(table.values[i]), float(errors[i])) for i in np.flatnonzero(aside)},
+            labels=dict(table.labels),
+            listed=table.names,
+            by_position=not table.named,
+            warnings=tuple(notes),
+        )
 
     @staticmethod
-    def parse(returned: Any, wants: Wants, /) -> float | Answer:
+    def parse(returned: Any, wants: Wants, /, needed: Container[str] = ()) -> float | Answer:
         if hasattr(returned, "_asdict"):
             returned = returned._asdict()
         if not hasattr(returned, "items") or _counts_rows(returned):
             return Answer(numbers(returned, "a dict of moments by name"))
-        found, unread = {}, {}
-        for label, value in returned.items():
-            try:
-                found[str(label)] = _moment(label, value)
-            except Malformed as error:  # a model may return more than moments
-                unread[str(label)] = str(error)
-        if not found:
-            raise Malformed(next(iter(unread.values()), "returned no moment; return a dict of moments by name"))
-        return Answer(np.array(list(found.values())), tuple(found), unread=unread)
+        answer = named_answer(returned, needed)
+        if not answer.names:
+            raise Malformed(next(iter(answer.unread.values()), "returned no moment; return a dict of moments by name"))
+        return answer._replace(extras={COUNTED: 1.0}) if _is_counted(returned) else answer
 
     def score(self, answer: Answer, /) -> tuple[float, Array | None]:
         with np.errstate(all="ignore"):
-            return sum_of_squares(self.root @ (answer.numbers[self._places(answer)] - self.targets))
+            return sum_of_squares(self._weighted(answer.numbers[self._places(answer)] - self.targets))
 
-    def by_name(self, answer: Answer) -> dict[str, float]:
-        """The targeted moments in the targets' order, and then the others."""
-        places = self._places(answer)
-        others = dict(enumerate(answer.names or ()))
-        names = dict(zip(places.tolist(), self.names, strict=True))
-        return {name: float(answer.numbers[place]) for place, name in (names | others | names).items()}
+    def _weighted(self, gaps: Array) -> Array:
+        return self.root @ gaps if self.root.ndim == 2 else (self.root * gaps.T).T
+
+    def slopes(self, answer: Answer, /) -> Array | None:
+        if answer.jacobian is None:
+            return None
+        found = answer.jacobian.reshape(answer.numbers.size, -1)[self._places(answer)]
+        return self._weighted(found) if np.isfinite(found).all() else None
+
+    def form(self, answer: Answer, /) -> dict[str, object]:
+        return {"its moments": answer.names} if answer.names and self._follows_order(answer) else {}
+
+    def measure_exact(self, answer: Answer) -> Measured:
+        """The gaps to the targets that must be hit."""
+        places = np.flatnonzero(self.exact)
+        targets, errors = self.targets[places], np.nan_to_num(_errors(self.covariance, len(self.names))[places])
+        texts = [f"{self.names[place]} == {target:g}" for place, target in zip(places, targets, strict=True)]
+        found = Measured.between(texts, answer.numbers[self._places(answer)[places]], targets, True)
+        sizes = np.where((targets == 0) & (errors > 0), errors, found.sizes)
+        return found._replace(sizes=sizes, bands=np.maximum(TOLERANCE * sizes, _HIT * errors))
+
+    def by_name(self, answer: Answer, /) -> dict[str, float]:
+        """The targets' moments in their order, and then the others."""
+        self._places(answer)
+        return named_numbers(answer._replace(names=None) if self._follows_order(answer) else answer, self.listed)
+
+    def outputs(self, answer: Answer, /) -> dict[str, float]:
+        return dict(zip(answer.names or (), answer.numbers.tolist(), strict=False)) | self.by_name(answer)
+
+    def _follows_order(self, answer: Answer) -> bool:
+        """Row numbers count as names if the model uses any of them."""
+        return answer.names is None or (self.by_position and set(answer.names).isdisjoint(self.listed))
 
     def _places(self, answer: Answer) -> Indices:
         """Where each target's moment stands in an answer."""
-        if answer.names is None:
-            if answer.numbers.size != len(self.names):
+        if self._follows_order(answer):
+            if answer.numbers.size != len(self.listed):
                 raise Malformed(
-                    f"returned {answer.numbers.size} unnamed numbers for {len(self.names)} targets; "
-                    f"return a dict by name, or one number each for {listing(self.names)}"
+                    f"returned {answer.numbers.size} {'' if answer.names else 'unnamed '}numbers for "
+                    f"{len(self.listed)} targets; "
+                    + ("name the targets" if self.by_position else "return a dict by name")
+                    + f", or one number each for {listing(self.listed)}"
                 )
-            return np.arange(len(self.names))
-        if answer.names != self._last[0]:
+            return self._in_order
+        last = self._last
+        if answer.names is not last[0] and answer.names != last[0]:
             labels = locate(self.names, (*answer.names, *answer.unread))
             if missing := [name for name in self.names if name not in labels]:
-                advice = "return it, or remove it from the targets"
-                if others := sorted({*answer.names, *answer.unread} - set(labels.values())):
-                    advice = f"among its other moments, {suggest(missing[0], others)}"
-                raise Malformed(f"returned no moment for the target {listing(map(repr, missing))}; {advice}")
+                raise Malformed(_lacking(missing, answer, set(labels.values())))
             for label in answer.unread.keys() & labels.values():
                 raise Malformed(answer.unread[label])
             places = {label: place for place, label in enumerate(answer.names)}
-            self._last = answer.names, np.array([places[labels[name]] for name in self.names])
-        return self._last[1]
+            self._last = last = answer.names, np.array([places[labels[name]] for name in self.names])
+        return last[1]
 
     def identity(self) -> Any:
-        return self.kind, self.names, self.targets, self.weights, self.covariance, self.simulation_ratio
+        found = self.kind, "\n".join(self.names), self.targets, self.weights, self.covariance, self.simulation_ratio
+        return (*found, self.exact, self.untargeted) if self.exact.any() or self.untargeted else found
+
+    def describe(self) -> dict[str, Any]:
+        """The question, as plain values."""
+        errors = _errors(self.covariance, len(self.names)).tolist()
+        pairs = dict(zip(self.names, zip(self.targets.tolist(), errors, strict=True), strict=True)) | self.untargeted
+        return {
+            "weights": self.weights if isinstance(self.weights, str) else "matrix",
+            "simulation_ratio": self.simulation_ratio,
+            "exact": [self.names[place] for place in np.flatnonzero(self.exact)],
+            "untargeted": list(self.untargeted),
+            "targets": {name: pairs[name] for name in self.listed},
+            "labels": self.labels,
+        }
+
+
+def named_numbers(answer: Answer, targets: Sequence[str]) -> dict[str, float]:
+    """The numbers for ``targets``, under their spelling, and then the others, less arrays that have no target."""
+    values = answer.numbers.tolist()
+    if answer.names is None or (len(values) == len(targets) and targets[-1] == f"moment[{len(values) - 1}]"):
+        return dict(zip(targets, values, strict=False))
+    others = dict(zip(answer.names, values, strict=True))
+    found = {name: others.pop(label) for name, label in locate(targets, answer.names).items()}
+    if others:
+        shown = {"", *map(array_of, found)}
+        others = {name: value for name, value in others.items() if array_of(name) in shown}
+    return found | others
+
+
+def _lacking(missing: list[str], answer: Answer, taken: set[str]) -> str:
+    first, returned = missing[0], (*(answer.names or ()), *answer.unread)
+    if count := sum(name.startswith(f"{first}[") for name in returned):
+        pair = ' (two numbers are read as a value and its se; write {"value": [a, b]})' if count == 2 else ""
+        return f"returned {count} numbers for the moment {first!r}; give an array of targets for it{pair}"
+    if (stem := array_of(first)) in answer.unread:
+        return answer.unread[stem]
+    advice = "return it, or remove it from the targets (if only some points lack it, give an x0 that does not)"
+    if others := sorted(set(returned) - taken):
+        advice = f"among its other moments, {suggest(first, others)}"
+    return f"returned no moment for the target {listing(map(repr, missing))}; {advice}"
+
+
+def _covariance(given: Any, table: Targets, notes: list[str]) -> Array | None:
+    if given is None:
+        return table.se**2 if table.covariance is None and table.se is not None else table.covariance
+    covariance = read_matrix(given, table.names, "covariance", thin=True)
+    implied = _errors(covariance, len(table.names))
+    if table.se is not None and (off := ~np.isclose(table.se, implied, rtol=0.1, atol=0)).any():
+        names = listing(repr(table.names[i]) for i in np.flatnonzero(off))
+        notes.append(f"covariance: its diagonal does not match the se of {names}; the covariance is used")
+    return covariance
+
+
+def _errors(covariance: Array | None, count: int) -> Array:
+    if covariance is None:
+        return np.full(count, math.nan)
+    return np.sqrt(covariance if covariance.ndim == 1 else np.diag(covariance))
+
+
+def _part(matrix: Array, places: Indices) -> Array:
+    if len(places) == len(matrix):
+        return matrix
+    return matrix[places] if matrix.ndim == 1 else matrix[np.ix_(places, places)]
+
+
+def _weighting(given: Any, table: Targets, covariance: Array | None, fitted: Mask) -> tuple[str | Array, Array]:
+    """The weights of the fitted targets, and their root among all. The user's own may cover all, or just those."""
+    places = np.flatnonzero(fitted)
+    if not places.size:
+        return "identity", np.zeros(fitted.size)
+    own = table if fitted.all() else table.only(places)
+    own_covariance = None if covariance is None else _part(covariance, places)
+    try:
+        weights = chosen_weights(given, table, covariance, thin=True)
+        weights = weights if isinstance(weights, str) else _part(weights, places)
+    except InputError:
+        if fitted.all():
+            raise
+        weights = chosen_weights(given, own, own_covariance, thin=True)
+    root = weight_root(weights, own, own_covariance, thin=True)
+    if fitted.all():
+        return weights, root
+    whole = np.zeros((fitted.size,) * root.ndim)
+    whole[np.ix_(*[places] * root.ndim)] = root
+    return weights, whole
+
+
+def _chosen(given: Any, names: Sequence[str], key: str) -> Mask:
+    """The targets that ``exact`` or ``untargeted`` names. The name of an array stands for all its entries."""
+    given = [] if given is None else [given] if isinstance(given, str) else given
+    is_list = hasattr(given, "__iter__") and not isinstance(given, Mapping | bytes)
+    wanted = list(given) if is_list else []
+    if not is_list or not all(isinstance(name, str | int) for name in wanted):
+        raise InputError(f"{key}: found {brief(given)}; give a list of the targets' names", (key,))
+    if not wanted:
+        return np.zeros(len(names), dtype=bool)
+    stems = [array_of(name) or name for name in names]
+    found = locate(map(str, wanted), {*names, *stems})
+    for name in wanted:
+        if str(name) not in found:
+            raise InputError(f"{key}: {name!r} is not a target; {suggest(name, names)}", (key,))
+    chosen = set(found.values())
+    return np.array([name in chosen or stem in chosen for name, stem in zip(names, stems, strict=True)])
 
 
 def _counts_rows(answer: Any) -> bool:
     """Whether this is a Series that nobody has labelled."""
-    return type(getattr(answer, "index", None)).__name__ == "RangeIndex" and not hasattr(answer, "columns")
+    is_range = type(getattr(answer, "index", None)).__name__ == "RangeIndex" and not hasattr(answer, "columns")
+    return is_range and not _is_counted(answer)
 
 
-def _moment(name: Any, value: Any) -> float:
-    if isinstance(value, float):
-        return float(value)
-    array = numbers(value, f"a number for the moment {name!r}")
-    if array.size > 1:
-        raise Malformed(f"returned {array.size} numbers for the moment {name!r}; give each a name of its own")
-    return float(array[0])
+def _is_counted(answer: Any) -> bool:
+    """Whether it comes from pandas' ``value_counts``."""
+    return type(answer).__name__ == "Series" and answer.name in ("proportion", "count")
 
 
 def _ratio(given: Any) -> float | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.errors import brief
 from talweg.objectives.answers import Answer, Answers, Malformed, Wants, failure_of
+from talweg.objectives.slopes import gradient_of, jacobian_of
+from talweg.space.parameters import Parameters
 
 Parser = Callable[[Any, Wants], float | Answer]
 """Makes an answer of what a model returned. Raises ``Malformed``."""
@@ -26,25 +29,41 @@ class Model(Protocol):
         """Whatever, if it changed, would make earlier answers stale. Stored runs rely on its form."""
 
 
+@dataclass
+class Seen:
+    """What the calls in one process have shown of a model."""
+
+    draws: bool = False  # it uses the global random state
+    quiet_calls: int = 0  # that did not
+    slopes: bool = False  # the user's slopes have been tried
+
+
 @dataclass(frozen=True)
 class Objective:
     model: Model
     parse: Parser
     gradient: Model | None = None
     vectorized: bool = False
+    jacobian: Model | None = None
+    parameters: Parameters | None = None  # needed with either kind of slopes
+    seen: Seen = dataclasses.field(default_factory=Seen, compare=False)
 
-    def with_gradient(self, row: Array, wants: Wants) -> float | Answer:
-        assert self.gradient
-        found = self.parse(self.model(row.copy()), wants)
+    def with_fixed(self, changes: tuple[tuple[str, float], ...]) -> Objective:
+        """With other values for some fixed arguments, and no slopes."""
+        model = self.model.with_fixed(dict(changes))  # type: ignore[attr-defined]
+        return dataclasses.replace(self, model=model, gradient=None, jacobian=None)
+
+    def with_slopes(self, row: Array, found: float | Answer) -> float | Answer:
+        """An answer with the gradient and the Jacobian, as far as the user gave them."""
+        assert self.parameters
         answer = found if isinstance(found, Answer) else Answer(np.array([found]))
-        if not np.isfinite(answer.numbers).all():
+        if not (np.isfinite(answer.numbers).all() or (answer.names and np.isfinite(answer.numbers).any())):
             return found
-        slopes = np.array(self.gradient(row), dtype=float).ravel()
-        if slopes.size != row.size:
-            raise Malformed(
-                f"has a gradient of {slopes.size} numbers; return one for each of the {row.size} parameters"
-            )
-        return answer._replace(gradient=slopes)
+        if self.gradient:
+            answer = answer._replace(gradient=gradient_of(self.gradient(row.copy()), self.parameters))
+        if self.jacobian:
+            answer = answer._replace(jacobian=jacobian_of(self.jacobian(row.copy()), answer, self.parameters).ravel())
+        return answer
 
     def at_once(self, rows: Array, wants: Wants, *, scalar: bool) -> Answers:
         """One call of a vectorised model. If it raises, halves are tried, to find the rows at fault."""

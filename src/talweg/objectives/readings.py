@@ -2,25 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.objectives.answers import Answer, Malformed, Wants, described, numbers
+from talweg.objectives.answers import OBSERVATIONS, Answer, Malformed, Wants, described, named_answer, numbers
+from talweg.objectives.conditions import Conditions
 
 
 class Reading(Protocol):
     kind: str  # value, likelihood, residuals or moments
     sign: float  # the user's value is sign * the value that is minimised
+    conditions: Conditions | None  # the nonlinear constraints, which a problem sets on its own copy
 
     @staticmethod
-    def parse(returned: Any, wants: Wants, /) -> float | Answer:
-        """Runs where the model does, so it must not depend on the question."""
+    def parse(returned: Any, wants: Wants, /, needed: Container[str] = ()) -> float | Answer:
+        """Runs where the model does, so it knows nothing of the question but which long arrays are ``needed``."""
 
     def score(self, answer: Answer, /) -> tuple[float, Array | None]:
         """The value to minimise and, for a sum of squares, the residuals. Raises ``Malformed``."""
+
+    def form(self, answer: Answer, /) -> dict[str, object]:
+        """What must be the same in every answer, by the word for it."""
+
+    def outputs(self, answer: Answer, /) -> Mapping[str, float]:
+        """The numbers that a constraint may name."""
+
+    def slopes(self, answer: Answer, /) -> Array | None:
+        """Of the residuals along a row's columns, if the answer holds a Jacobian."""
 
     def identity(self) -> Any:
         """All that shapes the value or the standard errors, as it was given: the same on every processor."""
@@ -32,23 +44,34 @@ def is_scalar(kind: str) -> bool:
 
 @dataclass
 class Value:
-    """One number."""
+    """One number. This and the readings below may also come in a dict, under "value", beside other numbers."""
 
     sign: float = 1.0
     kind: str = "value"
+    conditions: Conditions | None = None
 
     @staticmethod
-    def parse(returned: Any, wants: Wants, /) -> float | Answer:
+    def parse(returned: Any, wants: Wants, /, needed: Container[str] = ()) -> float | Answer:
+        returned, extras = _split(returned, needed)
         array = numbers(returned, "a number")
         if array.size > 1:
             raise Malformed(
                 f"returned a vector of {array.size} numbers, {described(returned)}, where one number is due; "
                 "sum them, or use least_squares for residuals"
             )
-        return float(array[0])
+        return Answer(array, extras=extras) if extras else float(array[0])
 
     def score(self, answer: Answer, /) -> tuple[float, Array | None]:
         return self.sign * _total(answer.numbers), None
+
+    def form(self, answer: Answer, /) -> dict[str, object]:
+        return {"observations": int(answer.extras[OBSERVATIONS])} if OBSERVATIONS in answer.extras else {}
+
+    def outputs(self, answer: Answer, /) -> Mapping[str, float]:
+        return {name: number for name, number in answer.extras.items() if name != OBSERVATIONS}
+
+    def slopes(self, answer: Answer, /) -> Array | None:
+        return None
 
     def identity(self) -> Any:
         return self.kind, self.sign
@@ -61,9 +84,11 @@ class Likelihood(Value):
     kind: str = "likelihood"
 
     @staticmethod
-    def parse(returned: Any, wants: Wants, /) -> float | Answer:
+    def parse(returned: Any, wants: Wants, /, needed: Container[str] = ()) -> float | Answer:
+        returned, extras = _split(returned, needed)
         terms = numbers(returned, "a number, or one for each observation,")
-        return Answer(terms) if wants.terms and terms.size > 1 else _total(terms)
+        extras |= {OBSERVATIONS: terms.size} if terms.size > 1 else {}
+        return Answer(terms if wants.terms else np.array([_total(terms)]), extras=extras) if extras else _total(terms)
 
 
 @dataclass
@@ -73,11 +98,29 @@ class Residuals(Value):
     kind: str = "residuals"
 
     @staticmethod
-    def parse(returned: Any, wants: Wants, /) -> float | Answer:
-        return Answer(numbers(returned, "a vector of residuals"))
+    def parse(returned: Any, wants: Wants, /, needed: Container[str] = ()) -> float | Answer:
+        returned, extras = _split(returned, needed)
+        return Answer(numbers(returned, "a vector of residuals"), extras=extras)
 
     def score(self, answer: Answer, /) -> tuple[float, Array | None]:
         return sum_of_squares(answer.numbers)
+
+    def form(self, answer: Answer, /) -> dict[str, object]:
+        return {"residuals": answer.numbers.size}
+
+    def slopes(self, answer: Answer, /) -> Array | None:
+        found = answer.jacobian
+        return None if found is None or not np.isfinite(found).all() else found.reshape(answer.numbers.size, -1)
+
+
+def _split(returned: Any, needed: Container[str]) -> tuple[Any, dict[str, float]]:
+    """What stands under "value", and the other numbers by name."""
+    if not isinstance(returned, Mapping):
+        return returned, {}
+    if "value" not in returned:
+        raise Malformed(f'returned {described(returned)} with no "value"; put the objective under that key')
+    others = named_answer({name: item for name, item in returned.items() if name != "value"}, needed)
+    return returned["value"], dict(zip(others.names or (), others.numbers.tolist(), strict=True))
 
 
 @np.errstate(all="ignore")

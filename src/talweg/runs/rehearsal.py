@@ -44,7 +44,9 @@ class _Bowl:
 def rehearse(problem: Problem) -> None:
     """Run every configured stage and write every output to a scratch folder. The model is not called."""
     gaps, given = problem.has_residuals, problem.settings
-    kept = {name: getattr(given, name) for name in ("constraints", "fixed", "seed")}
+    nonlinear = {formula.text for formula in problem.space.formulas}
+    linear = [text for text in problem.space.texts if text not in nonlinear]
+    kept = {"constraints": linear, "fixed": given.fixed, "seed": given.seed}
     settings = Settings.of(kept | {"budget": 4 * CALLS, "rounds": 1})
     stand_in = Problem(
         _Bowl(problem.space.middle, gaps=gaps), problem.parameters, (Residuals if gaps else Value)(), settings

@@ -1,11 +1,12 @@
-"""Linear constraints as users write them. The text is parsed into coefficients and never run."""
+"""Constraints as users write them. The text is parsed into coefficients or a formula, and never run."""
 
 from __future__ import annotations
 
 import ast
 import itertools
+import operator
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from numbers import Real as Number
 from typing import Any, NamedTuple
 
@@ -13,75 +14,125 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import InputError, brief, suggest
+from talweg.space.blocks import Constraint
 from talweg.space.kinds import Real
 from talweg.space.parameters import Parameters
+
+__all__ = ["Constraint", "Formula", "linear_texts", "parse_constraints"]
 
 MAX_LENGTH = 20_000
 _SYMBOLS = str.maketrans({"≤": "<=", "≥": ">=", "\N{MINUS SIGN}": "-", "·": "*", "\N{MULTIPLICATION SIGN}": "*"})
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_OPERATIONS: dict[type, Any] = {ast.Mult: operator.mul, ast.Div: operator.truediv, ast.Pow: operator.pow}
+_ADVICE = "write sums of numbers times parameters around <=, >= or ==, such as 2*alpha + beta <= 1"
+
+Operand = float | int | str  # a number, a column of the row, or the name of something that the model returns
 
 
-class Constraint(NamedTuple):
-    """``coefficients @ row`` is ``<=``, ``<`` or ``==`` the ``limit``."""
+class Formula(NamedTuple):
+    """A comparison that names something which the model returns: ``low <= high``, or ``low == high`` if ``equal``."""
 
     text: str
-    coefficients: Array
-    relation: str
-    limit: float
+    low: ast.expr
+    high: ast.expr
+    equal: bool
+    operands: list[Operand]
+
+    @property
+    def outputs(self) -> list[str]:
+        return [operand for operand in self.operands if isinstance(operand, str)]
+
+    @np.errstate(all="ignore")
+    def sides(self, row: Array, returned: Mapping[str, Array]) -> tuple[Array, Array]:
+        """Both sides, with an entry for each of those of an array that is named as a whole."""
+        values = [
+            returned[o] if isinstance(o, str) else np.array([row[o] if isinstance(o, int) else o])
+            for o in self.operands
+        ]
+        low, high = np.broadcast_arrays(*(_sum(side, values, _any_product) for side in (self.low, self.high)))
+        return low, high
 
 
-def parse_constraints(texts: Sequence[str], parameters: Parameters, fixed: Mapping[str, Any]) -> list[Constraint]:
-    """One constraint for each comparison, so ``a <= b <= c`` gives two."""
+def parse_constraints(
+    texts: Sequence[str], parameters: Parameters, fixed: Mapping[str, Any], outputs: Collection[str] | None = None
+) -> list[Constraint | Formula]:
+    """One for each comparison, so ``a <= b <= c`` gives two.
+
+    ``outputs`` are names that the model is known to return. If they are given, any unknown name counts as one.
+    """
     if not texts:
         return []
-    # A linear form is an array: a coefficient for each column of a row, then the constant.
-    unit = np.eye(parameters.width + 1)
-    forms = {name: float(value) * unit[-1] for name, value in fixed.items() if isinstance(value, Number)}
-    forms |= {parameter.name: unit[columns.start] for parameter, columns in parameters if isinstance(parameter, Real)}
-    if not parameters.by_name:
-        forms |= {f"x[{i}]": unit[i] for i in range(parameters.width)}
+    known: dict[str, Operand] = {name: name for name in outputs or ()}
+    known |= {name: float(value) for name, value in fixed.items() if isinstance(value, Number)}
+    known |= parameters.numeric_columns()
     constraints = []
     for place, text in enumerate(texts):
         try:
-            constraints += _parse(text, forms, unit[-1])
+            constraints += (parsed := _parse(text, known, parameters))
+            for name in (name for item in parsed if isinstance(item, Formula) for name in item.outputs):
+                if outputs is None:
+                    raise ValueError(f"{name!r} is not a numeric parameter; {suggest(name, known)}")
         except ValueError as error:
             raise InputError(f"constraint {brief(text)}: {error}", ("constraints", place)) from None
     return constraints
 
 
-def _parse(text: str, forms: dict[str, Array], one: Array) -> list[Constraint]:
+def _parse(text: str, known: dict[str, Operand], parameters: Parameters) -> list[Constraint | Formula]:
     if len(text) > MAX_LENGTH:
         raise ValueError(f"longer than the limit of {MAX_LENGTH:,} characters; split it")
-    # Names become placeholders first, so that `lambda` or `K/Y` may be one.
-    names = "|".join(re.escape(name) for name in sorted(forms, key=len, reverse=True)) or "(?!)"
-    operands: list[Array] = []
-
-    def placeholder(match: re.Match[str]) -> str:
-        if match["other"]:
-            raise ValueError(f"{match[0]!r} is not a numeric parameter; {suggest(match[0], forms)}")
-        operands.append(forms[match[0]] if match["name"] else _finite(float(match[0])) * one)
-        return f" _{len(operands) - 1} "
-
-    source = re.sub(rf"(?P<name>{names})(?!\w)|{_NUMBER}|(?P<other>\w+)", placeholder, text.translate(_SYMBOLS))
-    source = re.sub(r"(?<![<>=!])=(?![<>=])", "==", " ".join(source.split()))
-    advice = "write sums of numbers times parameters around <=, >= or ==, such as 2*alpha + beta <= 1"
+    source, operands = _with_placeholders(text, known, parameters)
     try:
-        if not re.fullmatch(r"[_0-9 ()+*/<>=^-]*", source):
+        if not re.fullmatch(r"[_0-9 ()+*/<>=-]*", source):
             raise SyntaxError
         tree = ast.parse(source, mode="eval").body
         if not isinstance(tree, ast.Compare):
             raise SyntaxError
-        with np.errstate(all="ignore"):
-            sides = [_form(node, operands) for node in (tree.left, *tree.comparators)]
+        found: list[Constraint | Formula] = []
+        for sign, pair in zip(tree.ops, itertools.pairwise([tree.left, *tree.comparators]), strict=True):
+            low, high = pair[::-1] if isinstance(sign, ast.Gt | ast.GtE) else pair
+            names = [node.id for side in pair for node in ast.walk(side) if isinstance(node, ast.Name)]
+            if any(isinstance(operands[int(name[1:])], str) for name in names):
+                found.append(formula := Formula(text, low, high, isinstance(sign, ast.Eq), operands))
+                formula.sides(np.ones(parameters.width), dict.fromkeys(formula.outputs, np.ones(1)))
+            else:
+                relation = "==" if isinstance(sign, ast.Eq) else "<" if isinstance(sign, ast.Lt | ast.Gt) else "<="
+                gap = _linear_gap(low, high, operands, parameters.width)
+                found.append(Constraint(text, gap[:-1], relation, -float(gap[-1])))
     except (SyntaxError, RecursionError, MemoryError):
-        raise ValueError(f"cannot be read; {advice}") from None
-    constraints = []
-    for operator, (left, right) in zip(tree.ops, itertools.pairwise(sides), strict=True):
-        gap = right - left if isinstance(operator, ast.Gt | ast.GtE) else left - right
-        _finite(float(np.abs(gap).max()))
-        relation = "==" if isinstance(operator, ast.Eq) else "<" if isinstance(operator, ast.Lt | ast.Gt) else "<="
-        constraints.append(Constraint(text, gap[:-1], relation, -float(gap[-1])))
-    return constraints
+        raise ValueError(f"cannot be read; {_ADVICE}") from None
+    return found
+
+
+def _with_placeholders(text: str, known: dict[str, Operand], parameters: Parameters) -> tuple[str, list[Operand]]:
+    """Names and numbers become ``_0``, ``_1`` and so on, so that `lambda` or `K/Y` may be a name."""
+    text = re.sub(r"\[[\d\s,]*\]", lambda match: "".join(match[0].split()), text.translate(_SYMBOLS))
+    met = sorted((name for name in known if name in text), key=len, reverse=True)
+    operands: list[Operand] = []
+
+    def placeholder(match: re.Match[str]) -> str:
+        name, stem = match[0], match[0].partition("[")[0]
+        if match["other"] and stem in parameters.blocks:
+            example = parameters.blocks[stem].names[-1]
+            raise ValueError(f"{name!r} is no entry of the array {stem}; name one, such as {example}")
+        if match["other"] and (stem in parameters.names or (stem == "x" != name and not parameters.by_name)):
+            raise ValueError(f"{name!r} is not a numeric parameter; {suggest(name, known)}")
+        operands.append(known[name] if match["name"] else match["other"] or _finite(float(name)))
+        return f" _{len(operands) - 1} "
+
+    names = "|".join(map(re.escape, met)) or "(?!)"
+    source = re.sub(rf"(?P<name>{names})(?![\w\[])|{_NUMBER}|(?P<other>\w+(\[[\d,]+\])?)", placeholder, text)
+    return re.sub(r"(?<![<>=!])=(?![<>=])", "==", " ".join(source.split())).replace("^", "**"), operands
+
+
+@np.errstate(all="ignore")
+def _linear_gap(low: ast.expr, high: ast.expr, operands: list[Operand], width: int) -> Array:
+    """A linear form is an array: a coefficient for each column of a row, then the constant."""
+    forms = np.zeros((len(operands), width + 1))
+    for form, operand in zip(forms, operands, strict=True):
+        form[operand if isinstance(operand, int) else -1] = operand if isinstance(operand, float) else 1
+    gap = _sum(low, list(forms), _linear_product) - _sum(high, list(forms), _linear_product)
+    _finite(float(np.abs(gap).max()))
+    return gap
 
 
 def _finite(number: float) -> float:
@@ -90,24 +141,53 @@ def _finite(number: float) -> float:
     return number
 
 
-def _form(node: ast.expr, operands: list[Array]) -> Array:
+Product = Callable[[type, Array, Array], Array]
+
+
+def _sum(node: ast.expr, operands: list[Array], product: Product) -> Array:
     terms = []
     while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):  # a loop, for long sums
-        terms.append(_form(node.right, operands) * (1 if isinstance(node.op, ast.Add) else -1))
+        terms.append(_sum(node.right, operands, product) * (1 if isinstance(node.op, ast.Add) else -1))
         node = node.left
-    return sum(reversed(terms), _term(node, operands))
+    return sum(reversed(terms), _term(node, operands, product))
 
 
-def _term(node: ast.expr, operands: list[Array]) -> Array:
+def _term(node: ast.expr, operands: list[Array], product: Product) -> Array:
     if isinstance(node, ast.Name):
         return operands[int(node.id[1:])]
     if isinstance(node, ast.UnaryOp):
-        return _form(node.operand, operands) * (-1 if isinstance(node.op, ast.USub) else 1)
-    if not isinstance(node, ast.BinOp):
+        return _sum(node.operand, operands, product) * (-1 if isinstance(node.op, ast.USub) else 1)
+    if not isinstance(node, ast.BinOp) or type(node.op) not in _OPERATIONS:
         raise SyntaxError
-    left, right = _form(node.left, operands), _form(node.right, operands)
-    if isinstance(node.op, ast.Mult | ast.Div) and not right[:-1].any():
-        return np.asarray(left * right[-1] if isinstance(node.op, ast.Mult) else left / right[-1])
-    if isinstance(node.op, ast.Mult) and not left[:-1].any():
+    return product(type(node.op), _sum(node.left, operands, product), _sum(node.right, operands, product))
+
+
+def _any_product(kind: type, left: Array, right: Array) -> Array:
+    return np.asarray(_OPERATIONS[kind](left, right))
+
+
+def _linear_product(kind: type, left: Array, right: Array) -> Array:
+    if kind is not ast.Pow and not right[:-1].any():
+        return _any_product(kind, left, right[-1])
+    if kind is ast.Mult and not left[:-1].any():
         return np.asarray(left[-1] * right)
-    raise ValueError("is not linear; give a function as `feasible` instead")
+    raise ValueError(
+        "is not linear; have the model return that side by name, or give SciPy's NonlinearConstraint or a function "
+        "as `feasible` instead"
+    )
+
+
+def linear_texts(given: Any, parameters: Parameters, place: int) -> Iterator[str]:
+    """SciPy's ``LinearConstraint`` in words, which a run can store. Its columns are those of ``result.x``."""
+    matrix = np.atleast_2d(given.A.toarray() if hasattr(given.A, "toarray") else given.A).astype(float)
+    names = [part.name if isinstance(part, Real) else "" for part in parameters.all for _ in range(part.width)]
+    if matrix.shape[1] != len(names) or matrix[:, [not name for name in names]].any():
+        advice = f"give it one for each of the {len(names)} parameters, with zeros for those that are no numbers"
+        raise InputError(f"LinearConstraint: found {matrix.shape[1]} columns; {advice}", ("constraints", place))
+    for line, lower, upper in zip(
+        matrix.tolist(), *np.broadcast_arrays(given.lb, given.ub, matrix[:, 0])[:2], strict=True
+    ):
+        terms = [name if size == 1 else f"{size!r}*{name}" for size, name in zip(line, names, strict=True) if size]
+        total = " + ".join(terms).replace("+ -", "- ") or "0"
+        limits = [("==", lower)] if lower == upper else [(">=", lower), ("<=", upper)]
+        yield from (f"{total} {relation} {float(limit)!r}" for relation, limit in limits if np.isfinite(limit))

@@ -5,20 +5,24 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import InputError, brief, listing, suggest
+from talweg.space.blocks import BLOCKS, Block, has_arrays
 from talweg.space.kinds import Categorical, Integer, Parameter, Permutation, Real, Subset
 
 MAX_COORDINATES = 2000
-_NUMBER_KEYS = ("type", "bounds", "start", "scale", "typical")
+_NUMBER_KEYS = ("type", "bounds", "start", "scale", "typical", "shape")
 _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "real": (Real, _NUMBER_KEYS),
     "integer": (Integer, _NUMBER_KEYS),
+    "simplex": (Real, ("type", "bounds", "start", "shape")),
+    "increasing": (Real, _NUMBER_KEYS),
+    "covariance": (Real, _NUMBER_KEYS),
     "categorical": (Categorical, ("type", "choices", "start")),
     "subset": (Subset, ("type", "items", "start")),
     "permutation": (Permutation, ("type", "items", "start")),
@@ -26,11 +30,15 @@ _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
 
 
 class Parameters:
-    """All parameters in order. ``by_name`` says whether the model takes keywords or one vector."""
+    """All parameters in order. ``by_name`` says whether the model takes keywords or one vector.
+
+    ``arguments`` are the names that the model takes, of which ``blocks`` are arrays. ``all``, ``names`` and ``slices``
+    are flat: they hold each entry of an array as a parameter of its own, such as ``P[0,1]``.
+    """
 
     def __init__(self, bounds: Any) -> None:
         if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
-            bounds = np.c_[bounds.lb, bounds.ub]
+            bounds = np.c_[tuple(np.broadcast_arrays(bounds.lb, bounds.ub))]
         self.by_name = isinstance(bounds, Mapping)
         if not (self.by_name or _is_list(bounds)) or len(bounds) == 0:
             raise InputError(
@@ -40,32 +48,91 @@ class Parameters:
         _check_count(len(bounds))
         entries = bounds.items() if self.by_name else ((f"x{i}", entry) for i, entry in enumerate(bounds))
         tables = {name: dict(entry) if isinstance(entry, Mapping) else {"bounds": entry} for name, entry in entries}
-        self.labels = {name: _label(name, table.pop("label")) for name, table in tables.items() if "label" in table}
-        self.all = [_parameter(name, table) for name, table in tables.items()]
+        self._labels = {name: _label(name, table.pop("label")) for name, table in tables.items() if "label" in table}
+        self._arguments = {name: _parameter(name, table) for name, table in tables.items()}
+        self.arguments = list(self._arguments)
+        self.blocks = {name: part for name, part in self._arguments.items() if isinstance(part, Block)}
+        groups: list[Any] = [part.entries if isinstance(part, Block) else [part] for part in self._arguments.values()]
+        self.all: list[Parameter] = [parameter for group in groups for parameter in group]
         self.names = [parameter.name for parameter in self.all]
-        ends = list(itertools.accumulate((parameter.width for parameter in self.all), initial=0))
-        self.slices = [slice(*pair) for pair in itertools.pairwise(ends)]
-        self.width = ends[-1]
+        self.slices = _slices(parameter.width for parameter in self.all)
+        widths = (sum(parameter.width for parameter in group) for group in groups)
+        self.spans = dict(zip(self.arguments, _slices(widths), strict=True))  # each argument's columns
+        self.width = self.slices[-1].stop
+        self._all_real = not self.blocks and all(parameter.type == "real" for parameter in self.all)
+        self.warnings = [warning for block in self.blocks.values() for warning in block.warnings]
+        self._check()
+
+    def _check(self) -> None:
         _check_count(self.width)
-        self._all_real = all(parameter.type == "real" for parameter in self.all)
-        if not self.by_name and any(isinstance(parameter, Categorical) for parameter in self.all):
-            raise InputError(
-                "parameters: categories, subsets and permutations do not fit in a vector; name the parameters",
-                ("parameters",),
-            )
+        if not self.by_name and (self.blocks or any(isinstance(parameter, Categorical) for parameter in self.all)):
+            kinds = "arrays" if self.blocks else "categories, subsets and permutations"
+            raise InputError(f"parameters: {kinds} do not fit in a vector; name the parameters", ("parameters",))
+        for name in (name for block in self.blocks.values() for name in block.names if name in self._arguments):
+            raise InputError(f"parameters: {name!r} is an array's entry too; rename it", ("parameters", name))
 
     def __iter__(self) -> Iterator[tuple[Parameter, slice]]:
         """Each parameter with its columns in a row."""
         return zip(self.all, self.slices, strict=True)
 
+    @property
+    def labels(self) -> dict[str, str]:
+        """LaTeX, by flat name."""
+        found: dict[str, str] = {}
+        for name, label in self._labels.items():
+            found |= self.blocks[name].labels(label) if name in self.blocks else {name: label}
+        return found
+
+    def numeric_columns(self) -> dict[str, int]:
+        """The column of each number, under every name that it goes by."""
+        found = {parameter.name: columns.start for parameter, columns in self if isinstance(parameter, Real)}
+        for name, block in self.blocks.items():
+            found |= zip(block.names, (self.spans[name].start + block.places.ravel()).tolist(), strict=True)
+        return found if self.by_name else found | {f"x[{i}]": i for i in range(self.width)}
+
     def named(self, row: Array) -> dict[str, Any]:
+        """A row as the model gets it, with arrays."""
         cells = row.tolist()
         if self._all_real:
             return dict(zip(self.names, cells, strict=True))
+        return {
+            name: part.decode(row[self.spans[name]])
+            if isinstance(part, Block)
+            else part.decode(cells[self.spans[name]])
+            for name, part in self._arguments.items()
+        }
+
+    def entries(self, row: Array) -> dict[str, Any]:
+        """A row by flat name."""
+        cells = row.tolist()
         return {parameter.name: parameter.decode(cells[columns]) for parameter, columns in self}
 
+    def flat(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Values by argument as values by flat name. An array may come as nested lists."""
+        found: dict[str, Any] = {}
+        for name, value in values.items():
+            if block := self.blocks.get(name):
+                cells = block.cells(value).tolist()
+                whole = block.type == "integer" and all(cell.is_integer() for cell in cells)
+                found |= {
+                    entry.name: int(cell) if whole else cell for entry, cell in zip(block.entries, cells, strict=True)
+                }
+            else:
+                found[name] = value
+        return found
+
+    def nested(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The inverse of ``flat``. An entry that is missing from an array is NaN."""
+        found = {}
+        for name, part in self._arguments.items():
+            if isinstance(part, Block) and any(entry.name in values for entry in part.entries):
+                found[name] = np.array([values.get(entry.name, math.nan) for entry in part.entries])[part.places]
+            elif name in values:
+                found[name] = values[name]
+        return found
+
     def columns(self, rows: Array) -> dict[str, Any]:
-        """Many rows by name: an array for a number, a list for the other kinds."""
+        """Many rows by flat name: an array for a number, a list for the other kinds."""
         table: dict[str, Any] = {}
         for parameter, columns in self:
             if isinstance(parameter, Real):
@@ -75,36 +142,72 @@ class Parameters:
                 table[parameter.name] = [parameter.decode(cells) for cells in rows[:, columns].tolist()]
         return table
 
+    def stacked(self, rows: Array) -> dict[str, Any]:
+        """Many rows by argument, as a vectorised model gets them. The first axis counts the rows."""
+        table = self.columns(rows) | {
+            name: part.decode(rows[:, self.spans[name]]) for name, part in self.blocks.items()
+        }
+        return {name: table[name] for name in self.arguments}
+
+    def is_one_point(self, values: Any) -> bool:
+        """Whether ``x0`` is a point, and not a list of them."""
+        if not _is_list(values) or len(values) == 0 or not (_is_list(first := values[0]) or isinstance(first, Mapping)):
+            return True
+        part = self._arguments[self.arguments[0]]
+        if isinstance(first, Mapping) or not isinstance(part, Block):
+            return not isinstance(first, Mapping) and self.all[0].width > 1
+        return self._is_whole_array(values) or (len(values) == len(self.arguments) and _shape(first) == part.shape)
+
+    def _is_whole_array(self, values: Any) -> bool:
+        return len(self.arguments) == len(self.blocks) == 1 and _shape(values) == self.blocks[self.arguments[0]].shape
+
     def row(self, values: Any, key: str, default: Array | None = None) -> Array:
-        """The row for values given by name or in order; ``default`` fills in names left out."""
+        """The row for values given by name or in order, with arrays whole or flat; ``default`` fills in the rest."""
         if not isinstance(values, Mapping):
-            values = values if _is_list(values) else [values]
-            if len(values) != len(self.names):
-                raise InputError(
-                    f"{key}: found {len(values)} values; give one for each of {listing(self.names)}", (key,)
-                )
-            values = dict(zip(self.names, values, strict=True))
-        for name in values:
-            if name not in self.names:
-                raise InputError(f"{key}: unknown parameter {name!r}; {suggest(name, self.names)}", (key, name))
+            values = values if _is_list(values) and not self._is_whole_array(values) else [values]
+            names = self.arguments if len(values) == len(self.arguments) else self.names
+            if len(values) != len(names):
+                raise InputError(f"{key}: found {len(values)} values; give one for each of {listing(names)}", (key,))
+            values = dict(zip(names, values, strict=True))
+        known: dict[str, tuple[Parameter | Block, slice]] = {part.name: (part, columns) for part, columns in self}
+        known |= {name: (block, self.spans[name]) for name, block in self.blocks.items()}
         row = np.full(self.width, np.nan) if default is None else default.copy()
-        for parameter, columns in self:
-            if parameter.name in values:
-                row[columns] = _encode(parameter, values[parameter.name], (key, parameter.name))
+        for name, value in values.items():
+            if name not in known:
+                raise InputError(f"{key}: unknown parameter {name!r}; {suggest(name, known)}", (key, name))
+            row[known[name][1]] = _encode(known[name][0], value, (key, name))
         return row
 
     def describe(self) -> dict[str, dict[str, Any]]:
         """Each parameter as a config's table would give it; ``Parameters`` reads this back."""
         described = {}
-        for parameter in self.all:
-            table: dict[str, Any] = {"type": parameter.type}
-            if isinstance(parameter, Real):
-                table |= {"bounds": list(parameter.limits), "scale": parameter.scale, "typical": parameter.typical}
+        for name, part in self._arguments.items():
+            table: dict[str, Any] = {"type": part.type}
+            if isinstance(part, Block):
+                table = part.describe()
+            elif isinstance(part, Real):
+                table |= {
+                    "bounds": list(part.limits),
+                    "scale": part.scale,
+                    "typical": part.typical,
+                    "start": part.start,
+                }
             else:
-                table[_KINDS[parameter.type][1][1]] = list(parameter.items)
-            table |= {"start": parameter.start, "label": self.labels.get(parameter.name)}
-            described[parameter.name] = {key: value for key, value in table.items() if value is not None}
+                table |= {_KINDS[part.type][1][1]: list(part.items), "start": part.start}
+            table["label"] = self._labels.get(name)
+            described[name] = {key: value for key, value in table.items() if value is not None}
         return described
+
+
+def _slices(widths: Iterable[int]) -> list[slice]:
+    return [slice(*pair) for pair in itertools.pairwise(itertools.accumulate(widths, initial=0))]
+
+
+def _shape(values: Any) -> tuple[int, ...] | None:
+    try:
+        return np.array(values, dtype=float).shape
+    except (TypeError, ValueError):
+        return None
 
 
 def _is_list(value: Any) -> bool:
@@ -123,7 +226,7 @@ def _check_count(count: int) -> None:
         )
 
 
-def _encode(parameter: Parameter, value: Any, key: tuple[str, ...]) -> list[float]:
+def _encode(parameter: Parameter | Block, value: Any, key: tuple[str, ...]) -> list[float]:
     try:
         return parameter.encode(value)
     except (ValueError, TypeError) as error:
@@ -138,7 +241,7 @@ def _label(name: str, label: Any) -> str:
     return label
 
 
-def _parameter(name: Any, table: dict[str, Any]) -> Parameter:
+def _parameter(name: Any, table: dict[str, Any]) -> Parameter | Block:
     key = ("parameters", name)
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"parameters: found the name {brief(name)}; use some text", ("parameters",))
@@ -151,6 +254,8 @@ def _parameter(name: Any, table: dict[str, Any]) -> Parameter:
             raise InputError(
                 f"parameter {name!r}: unknown key {found!r}; {suggest(found, (*keys, 'label'))}", (*key, found)
             )
+    if kind_name in BLOCKS and (BLOCKS[kind_name] is not Block or "shape" in table or has_arrays(table.get("bounds"))):
+        return _block(name, table, kind)
     try:
         parameter: Parameter = (
             _number(kind, name, table) if issubclass(kind, Real) else kind(name, _items(table.get(keys[1])))
@@ -160,6 +265,25 @@ def _parameter(name: Any, table: dict[str, Any]) -> Parameter:
     if table.get("start") is None:
         return parameter
     return dataclasses.replace(parameter, start=parameter.decode(_encode(parameter, table["start"], key)))
+
+
+def _block(name: str, table: dict[str, Any], kind: type[Real]) -> Block:
+    def number(entry: str, own: dict[str, Any]) -> Real:
+        try:
+            return _number(kind, entry, own)
+        except ValueError as error:
+            raise InputError(f"bounds of {entry!r}: {error}", ("parameters", name)) from None
+
+    try:
+        block = BLOCKS[table.get("type", "real")](name, table, number, MAX_COORDINATES)
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"bounds of {name!r}: {error}", ("parameters", name)) from None
+    if table.get("start") is not None:
+        _encode(block, table["start"], ("parameters", name))
+        block.begin_at(table["start"])
+    return block
 
 
 def _float(value: Any, if_none: float) -> float:

@@ -8,7 +8,7 @@ from scipy import optimize
 from talweg.arrays import Array, Mask
 from talweg.errors import InputError, listing
 from talweg.polytope import shortest_step
-from talweg.space.constraints import Constraint
+from talweg.space.blocks import Constraint
 
 _ROUNDING = 4e-15  # of the size of a constraint's terms
 

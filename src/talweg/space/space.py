@@ -3,40 +3,63 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from talweg.arrays import Array, Mask
 from talweg.errors import InputError
-from talweg.space.constraints import parse_constraints
+from talweg.space.blocks import Constraint, Covariance
+from talweg.space.cheap import Cheap
+from talweg.space.constraints import Formula, linear_texts, parse_constraints
 from talweg.space.kinds import Integer, Real
 from talweg.space.parameters import Parameters
 from talweg.space.region import Region
+from talweg.space.restoration import restored
 from talweg.stages.base import Discrete
+
+_NEARLY_SINGULAR = 1e-5  # an eigenvalue of a covariance's correlations
 
 
 class Space:
-    """The cube has a coordinate for each column of a row that neither bounds nor equalities fix."""
+    """The cube has a coordinate for each column of a row that neither bounds nor linear equalities fix.
+
+    Linear constraints, and those of array types, make the ``region``. Nonlinear ones on the parameters are ``cheap``.
+    ``formulas`` name what the model returns, so only a call can tell if they hold; ``outputs`` are such names.
+    """
 
     def __init__(
         self,
         parameters: Parameters,
-        constraints: Sequence[str] = (),
+        constraints: Sequence[Any] = (),
         fixed: Mapping[str, Any] | None = None,
         feasible: Callable[[Array], Any] | None = None,
+        outputs: Collection[str] | None = None,
     ) -> None:
         self.parameters, self._feasible = parameters, feasible
         self._owners = [parameter for parameter in parameters.all for _ in range(parameter.width)]
         self.lower, self.upper = np.array([owner.limits for owner in self._owners], dtype=float).T.copy()
         whole = np.array([owner.type != "real" for owner in self._owners])
-        parsed = parse_constraints(constraints, parameters, fixed or {})
-        self.region = Region(parsed, self.lower, self.upper, whole) if parsed else None
+        linear = self._sort(constraints, fixed or {}, outputs)
+        blocks = [(block, parameters.spans[name].start) for name, block in parameters.blocks.items()]
+        ties = [tie for block, first in blocks for tie in block.ties(first, parameters.width)]
+        self.region = Region(ties + linear, self.lower, self.upper, whole) if ties or linear else None
         self.free = self.region.free if self.region else np.flatnonzero(self.lower < self.upper)
         self.dim = self.free.size
         self.continuous = np.flatnonzero(~whole[self.free])
-        self.guarded = self.region is not None or feasible is not None
+        self._definite = {block.name: block.definite(first) for block, first in blocks if isinstance(block, Covariance)}
+        self.guarded = bool(self.region or feasible or self.cheap or self._definite)
+
+        joints = [joint for block, first in blocks for joint in block.joints(first)]
+        self._joints = [j for j in joints if np.array_equal(np.intersect1d(j.columns, self.free), j.needed)]
+        self.joint = np.zeros(self.lower.size, dtype=bool)  # the columns that other coordinates than their own move
+        for joint in self._joints:
+            self.joint[joint.columns] = True
+        loose = any(((tie.coefficients != 0) & ~self.joint & (self.lower < self.upper)).any() for tie in ties)
+        self.has_faces = bool((linear or loose) and self.region and self.region.limits.size)  # beyond the cube's own
+
+        self._projects = bool(linear or loose)
 
         affine = np.array([owner.is_affine for owner in self._owners])
         self._origin = np.where(affine, self.lower, 0.0)
@@ -44,7 +67,24 @@ class Space:
         while (short := affine & (self._origin + self._span < self.upper)).any():  # the face must reach the bound
             self._span[short] = np.nextafter(self._span[short], np.inf)
         self._curved = [(p, columns) for p, columns in parameters if not p.is_affine and columns.start in self.free]
+        self._curved = [(p, columns) for p, columns in self._curved if not self.joint[columns.start]]
         self.discrete = tuple(self._discrete(p, columns) for p, columns in self._curved if p.type != "real")
+
+    def _sort(
+        self, given: Sequence[Any], fixed: Mapping[str, Any], outputs: Collection[str] | None
+    ) -> list[Constraint]:
+        """Sets ``texts``, ``formulas`` and ``cheap``, and returns the linear constraints."""
+        self.texts: list[str] = []
+        others = {}
+        for place, item in enumerate(given):
+            if isinstance(item, str) or hasattr(item, "A"):
+                self.texts += [item] if isinstance(item, str) else linear_texts(item, self.parameters, place)
+            else:
+                others[place] = item
+        parsed = parse_constraints(self.texts, self.parameters, fixed, outputs)
+        self.formulas = [item for item in parsed if isinstance(item, Formula)]
+        self.cheap = Cheap(others, self.parameters) if others else None
+        return [item for item in parsed if isinstance(item, Constraint)]
 
     def _discrete(self, parameter: Any, columns: slice) -> Discrete:
         first = int(np.searchsorted(self.free, columns.start))
@@ -69,6 +109,8 @@ class Space:
             # A permutation needs only ranks, which clipping would tie.
             part = points[:, columns]
             rows[:, columns] = parameter.from_cube(part if parameter.width > 1 else np.fmin(np.fmax(part, 0), 1))
+        for joint in self._joints:
+            rows[:, joint.columns] = joint.from_cube(np.fmin(np.fmax(points[:, joint.columns], 0), 1))
         np.fmax(rows, self.lower, out=rows)
         np.fmin(rows, self.upper, out=rows)
         return self.region.complete(rows) if self.region else rows
@@ -78,14 +120,20 @@ class Space:
         points[rows == self.upper] = 1
         for parameter, columns in self._curved:
             points[:, columns] = parameter.to_cube(rows[:, columns])
+        for joint in self._joints:
+            points[:, joint.columns] = joint.to_cube(rows[:, joint.columns])
         return np.clip(points[:, self.free], 0, 1)
 
     def project(self, points: Array) -> Array:
         """The points at which the model is really called, as far as bounds and constraints move them."""
-        return self.to_cube(self.from_cube(points)) if self.region else np.minimum(np.maximum(points, 0), 1)
+        return self.to_cube(self.from_cube(points)) if self._projects else np.minimum(np.maximum(points, 0), 1)
 
     def allows(self, rows: Array) -> Mask:
         allowed = self.region.holds(rows) if self.region else np.ones(len(rows), dtype=bool)
+        for matrix in self._definite.values():
+            allowed &= matrix.holds(rows)
+        if self.cheap:
+            allowed[allowed] = [self.cheap.holds(row) for row in rows[allowed]]
         if self._feasible:
             for i in np.flatnonzero(allowed):
                 allowed[i] = self._ask(rows[i].copy())
@@ -103,6 +151,22 @@ class Space:
 
     def slopes(self, point: Array) -> Array:
         """How fast each free column grows with its coordinate; 0 for a discrete one."""
+        return np.diag(self._jacobian(point)).copy() if self._joints else self._own_slopes(point)
+
+    def _jacobian(self, point: Array) -> Array:
+        """Of the free columns, along the coordinates."""
+        jacobian, whole = np.diag(self._own_slopes(point)), np.zeros(self.lower.size)
+        whole[self.free] = np.clip(point, 0, 1)
+        for joint in self._joints:
+            own, places = np.isin(joint.columns, joint.needed), np.searchsorted(self.free, joint.needed)
+            moved = joint.from_cube(whole[joint.columns] + 1e-30j * np.eye(own.size)[own])
+            jacobian[np.ix_(places, places)] = moved[:, own].imag.T * 1e30
+        return jacobian
+
+    def _along_cube(self, slopes: Array, point: Array) -> Array:
+        return slopes @ self._jacobian(point) if self._joints else slopes * self._own_slopes(point)
+
+    def _own_slopes(self, point: Array) -> Array:
         slopes = self._span[self.free]
         for parameter, columns in self._curved:
             i = int(np.searchsorted(self.free, columns.start))
@@ -111,20 +175,29 @@ class Space:
         return slopes
 
     def cube_gradient(self, point: Array, gradient: Array) -> Array:
-        """A gradient with respect to a row, as one with respect to the cube."""
-        return (self.region.pull_back(gradient) if self.region else gradient[self.free]) * self.slopes(point)
+        """A gradient with respect to a row, or a matrix with one in each line, as one with respect to the cube."""
+        return self._along_cube(self.region.pull_back(gradient.T).T if self.region else gradient[..., self.free], point)
 
     def inequalities(self, point: Array) -> tuple[Array, Array]:
         """The constraints near a point of the cube, as ``normals @ step <= slack``."""
-        assert self.region is not None
-        free = self.from_cube(point[None])[0, self.free]
-        return self.region.normals * self.slopes(point), np.maximum(self.region.limits - self.region.normals @ free, 0)
+        if not (self.region and self.has_faces):
+            return np.empty((0, self.dim)), np.empty(0)
+        normals, free = self.region.normals, self.from_cube(point[None])[0, self.free]
+        return self._along_cube(normals, point), np.maximum(self.region.limits - normals @ free, 0)
+
+    def restore(self, rows: Array) -> Array:
+        """The rows, with those that break a cheap inequality moved just inside it, where that can be done."""
+        rows = rows.copy()
+        for row in rows if self.cheap else ():
+            if self.cheap and not self.cheap.holds(row):
+                row[:] = self.from_cube(restored(self, self.to_cube(row[None])[0])[None])[0]
+        return rows
 
     @functools.cached_property
     def middle(self) -> Array:
         """A row well inside the bounds and the linear constraints."""
         cloud = np.full((1, self.dim), 0.5)
-        if self.region:
+        if self._projects:
             cloud = self.project(np.random.default_rng(0).random((20 + 2 * self.dim, self.dim)))
         return np.asarray(self.from_cube(cloud.mean(axis=0, keepdims=True))[0])
 
@@ -140,9 +213,11 @@ class Space:
 
     def binding(self, row: Array) -> list[str]:
         """The inequalities that hold with no room to spare."""
+        least = {name: matrix.least_eigenvalues(row[None])[0] for name, matrix in self._definite.items()}
+        texts = [f"{name} is positive definite" for name in least if least[name] < _NEARLY_SINGULAR]
         if self.region is None:
-            return []
+            return texts
         gaps, sizes = self.region.gaps(row[None])
         tight = gaps[0] >= -1e-7 * sizes[0]
         pairs = zip(self.region.constraints, tight, strict=True)
-        return list(dict.fromkeys(c.text for c, binds in pairs if binds and c.relation != "=="))
+        return texts + list(dict.fromkeys(c.text for c, binds in pairs if binds and c.relation != "=="))

@@ -1,0 +1,54 @@
+"""Bounds as SciPy's solvers take them: all the lower ones, and then all the upper ones."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from talweg.errors import InputError, brief
+
+
+def as_pairs(bounds: Any, x0: Any, *, least_squares: bool = False) -> tuple[Any, list[str]]:
+    """A pair for each parameter, and any warning. Whatever is not in SciPy's form is left as it is.
+
+    Two lists of two are pairs, unless they make no sense as such.
+    """
+    is_object = hasattr(bounds, "lb") and hasattr(bounds, "ub")
+    sides = (bounds.lb, bounds.ub) if is_object else bounds
+    if not isinstance(sides, list | tuple):
+        return bounds, []
+    try:
+        lower, upper = (np.array(side, dtype=float) for side in sides)
+        start = np.array(x0 if isinstance(x0, list | tuple | np.ndarray) else (), dtype=float)
+    except (TypeError, ValueError):
+        return bounds, []
+    count = max(lower.size, upper.size)
+    count = start.shape[-1] if count == 1 and start.size and start.ndim else count
+    if is_object and (lower.ndim > 1 or {lower.size, upper.size} - {1, count}):
+        raise InputError(f"bounds: found {brief(bounds)}; give as many lower bounds as upper ones", ("parameters",))
+    are_pairs = lower.shape == upper.shape == (2,)
+    is_bare = not (lower.ndim or upper.ndim or start.size)
+    is_uneven = lower.ndim == upper.ndim == 1 and lower.size != upper.size
+    if not is_object and (max(lower.ndim, upper.ndim) > 1 or is_bare or is_uneven):
+        return bounds, []
+    theirs = np.c_[np.broadcast_to(lower, count), np.broadcast_to(upper, count)]
+    if is_object or not are_pairs:
+        return theirs, []
+    ours = theirs.T
+    if not (theirs[:, 0] < theirs[:, 1]).all() or (ours == theirs).all():
+        return bounds, []
+    starts = start.reshape(-1, 2) if start.shape[-1:] == (2,) else np.empty((0, 2))
+    fits = [
+        bool((pairs[:, 0] <= pairs[:, 1]).all() and ((pairs[:, 0] <= starts) & (starts <= pairs[:, 1])).all())
+        for pairs in (ours, theirs)
+    ]
+    if least_squares and fits == [False, True]:
+        return theirs, []
+    is_usual = isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds)
+    if not all(fits) or is_usual or not (least_squares or (ours[:, 0] == ours[:, 1]).any()):
+        return bounds, []
+    return bounds, [
+        f"bounds: {brief(bounds)} is read as a pair for each parameter, so the first lies in {ours[0].tolist()}. If it "
+        "is SciPy's (lower, upper), write scipy.optimize.Bounds(lower, upper); if not, write a list of tuples"
+    ]
