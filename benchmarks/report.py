@@ -1,4 +1,4 @@
-"""How long a report takes in a new process, imports included, and how large it is.
+"""How much processor time a report takes in a new process, imports included, and how large it is.
 
 python benchmarks/report.py
 """
@@ -21,10 +21,10 @@ TIMED = """
 import pathlib, sys, time, talweg
 folder = pathlib.Path(sys.argv[1])
 result = talweg.load(folder)
-began = time.perf_counter()
+began = time.process_time()
 from talweg.reporting import exhibits
 exhibits.write(result, folder, with_figures=False)
-print(time.perf_counter() - began)
+print(time.process_time() - began)
 """
 
 

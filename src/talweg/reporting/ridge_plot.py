@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 MAX_PANELS, MAX_DOTS = 6, 1500
 _SAME, _CLOSE = 1e-8, 1e-3  # shares of the scanned values' spread
+_STRETCHES, _WAVER = 100, 0.1  # of an axis; the share of its way that a curve may go backwards
 _MARGIN = 0.3  # around the ridge, as a share of its length
 
 
@@ -44,6 +45,8 @@ def ridge(result: Result) -> Figure:
     height = Height(calls, calls.gaps, depth=_CLOSE)
     for panel, other in itertools.zip_longest(axes, others):
         x, y = lead.of(calls), other.of(calls) if other else height.of(calls.gaps)
+        if other:
+            panel.plot(*_curve(lead, other, x[same], y[same]), color=STAGE_COLOURS["polish"], lw=0.8, ls="--")
         for places, colour, label in groups:
             if (some := thinned(places, MAX_DOTS)).size:
                 panel.plot(x[some], y[some], "o", ms=4, mew=0, color=colour, label=label, rasterized=some.size > 200)
@@ -56,6 +59,14 @@ def ridge(result: Result) -> Figure:
             panel.set_ylabel(height.title)
     canvas.legend(figure)
     return figure
+
+
+def _curve(across: Ruler, up: Ruler, x: Array, y: Array) -> tuple[Array, Array]:
+    """A line through the dots, unless they turn back or fill an area: then nothing says which are neighbours."""
+    _, places = np.unique(across.cells(x, _STRETCHES), return_index=True)
+    steps = np.diff(up.share(y[np.argsort(x)]))
+    is_curve = min(steps[steps > 0].sum(), -steps[steps < 0].sum()) < _WAVER * np.abs(steps).sum()
+    return (x[places], y[places]) if is_curve else (x[:0], y[:0])
 
 
 def _window(ruler: Ruler, positions: Array) -> tuple[float, float]:
