@@ -123,3 +123,25 @@ def test_what_cannot_be_loaded_is_explained(run):
     journal.write_bytes(b"".join(journal.read_bytes().splitlines(keepends=True)[:2]))
     with pytest.raises(ValueError, match="has succeeded yet"):
         talweg.load(run)
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_a_killed_calibration_shows_its_moments_and_fit(tmp_path, named):
+    def model(a):
+        return {"square": a * a, "a": a, "cube": a**3} if named else [a, a * a, a**3]
+
+    targets = {"a": (1.0, 0.1), "square": (1.2, 0.2), "cube": (5.0, 1.0)}
+    settings = {"untargeted": ["cube"], "weights": "optimal", "simulation_ratio": 5, "budget": 15, "out": tmp_path}
+    talweg.calibrate(model, {"a": (0, 3)}, targets, **settings)
+    (tmp_path / "result.json").unlink()
+    loaded = talweg.load(tmp_path)
+    a, history = loaded.params["a"], loaded.history
+    assert [(fit.name, fit.model, fit.target, fit.se, fit.targeted) for fit in loaded.moments] == [
+        ("a", a, 1.0, 0.1, True),
+        ("square", a * a, 1.2, 0.2, True),
+        ("cube", a**3, 5.0, 1.0, False),
+    ]
+    assert history["a_"].equals(history["a"])
+    assert history["square"].equals(history["a"] * history["a"])
+    assert all(part in str(loaded) for part in ("cube†", "optimal", "is 5"))
+    assert 'id="moments"' in loaded.report(tmp_path).read_text("utf-8")

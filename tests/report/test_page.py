@@ -95,6 +95,7 @@ def test_a_million_calls_in_fifty_panels_stay_under_five_megabytes(tmp_path):
     history = pd.DataFrame(rng.random((50, calls), dtype=np.float32).T, columns=list(result.params), copy=False)
     history["stage"] = pd.Categorical.from_codes(rng.integers(4, size=calls), ["scan", "anneal", "polish", "check"])
     history["value"] = np.where(history["x7"] > 0.9, np.nan, result.fun + 10 ** rng.uniform(-3, 3, calls))
+    history["status"] = pd.Categorical.from_codes(history["value"].isna().astype(int), ["ok", "nan"])
     exhibits.write(dataclasses.replace(result, _history=lambda: history), tmp_path, with_figures=False)
     assert (tmp_path / "report.html").stat().st_size < 5e6
     assert set(result.params) <= texts_in_figures(tmp_path)

@@ -6,8 +6,8 @@ import re
 import pytest
 
 import talweg
+from talweg import table
 from talweg.cli.app import main
-from talweg.reporting.side_by_side import table
 from talweg.results import folder
 
 TARGETS = {"young": (1.3, 0.1), "middle": (1.0, 0.1), "old": (0.9, 0.2)}

@@ -15,7 +15,6 @@ from talweg.config import Config
 from talweg.files import REPORT, write_whole
 from talweg.flows.run import default_folder
 from talweg.reporting.digits import shown, shown_value
-from talweg.reporting.entries import flat
 from talweg.reporting.markup import printable
 from talweg.reporting.notes import counted
 from talweg.reporting.table import Column, Number, Table
@@ -73,7 +72,7 @@ def _report(findings: Conclusion) -> str:
         findings=findings,
         terms=_terms(findings),
         rates=_rates(scores),
-        solutions=_solutions(solved, None) if solved else None,
+        solutions=_solutions(study, solved, None) if solved else None,
         curves=len(runs),
     )
 
@@ -103,7 +102,7 @@ def _text(findings: Conclusion) -> str:
     scores, (effort, success) = findings.scores, _terms(findings)
     parts = [f"{printable(findings.study.config.name)}: {effort}\n{success}\n", _rates(scores).text()]
     if solved := [score for score in scores if score.params]:
-        parts.append(_solutions(solved, _WIDEST_CELL).text())
+        parts.append(_solutions(findings.study, solved, _WIDEST_CELL).text())
     if findings.conclusion:
         parts += [findings.conclusion + "\n", *map(printable, findings.details["toml"].split("\n")), ""]
     return "\n".join(parts)
@@ -125,13 +124,14 @@ def _rates(scores: Sequence[Score]) -> Table:
     return Table(columns, [printable(f"{score.method} failed: {score.errors[0]}") for score in scores if score.errors])
 
 
-def _solutions(scores: Sequence[Score], widest: int | None) -> Table:
+def _solutions(study: Study, scores: Sequence[Score], widest: int | None) -> Table:
     """Each method's best run, side by side. A text longer than ``widest`` is cut."""
 
     def cell(value: Any) -> str:
         text = shown(value, 7)
         return text if not widest or len(text) <= widest else text[: widest - 3] + "..."
 
+    flat = study.config.problem.parameters.flat
     columns = [Column("", "best run", [*flat(scores[0].params), "value", "verdict"])]
     for score in scores:
         cells = [*flat(score.params).values(), Number(shown_value(score.best_value)), score.verdict]

@@ -27,7 +27,9 @@ _METHODS = {  # as a paper would call them; any other keeps its name
     "cuckoo": "cuckoo search",
     "cmaes": "CMA-ES",
     "metropolis": "Metropolis rule",
-    "sweep": "one coordinate at a time",
+    "emulated": "Metropolis chains on an emulator of the objective",
+    "surrogate": "a trust region on models fitted to all earlier evaluations",
+    "averaging": "regression on many evaluations, to average out noise",
     "auto": "derivatives where the objective was smooth, direct search elsewhere",
     "bfgs": "BFGS",
     "lbfgsb": "L-BFGS-B",
@@ -71,9 +73,17 @@ def _question(result: Result) -> Iterator[str]:
     yield notes.simulation(result)
 
 
+def _steps(result: Result) -> Iterator[str]:
+    for stage, step in _STEPS.items():
+        methods = tables.methods(result, stage)
+        if names := [_METHODS.get(name, name) for name in methods if name != "sweep"]:
+            yield f"{step} ({'; '.join(names)})"
+        if "sweep" in methods:  # the default runs it at no temperature, which is no annealing
+            yield "moved one coordinate at a time"
+
+
 def _search(result: Result) -> Iterator[str]:
-    used = {stage: [_METHODS.get(name, name) for name in tables.methods(result, stage)] for stage in _STEPS}
-    if steps := [f"{_STEPS[stage]} ({', '.join(names)})" for stage, names in used.items() if names]:
+    if steps := list(_steps(result)):
         rounds = max(stage.round for stage in result.stages)
         yield f"The search {joined(steps)}{f', in {rounds} rounds' if rounds > 1 else ''}."
     failed = f", of which {result.nfailed:,} failed" if result.nfailed else ""
@@ -88,19 +98,24 @@ def _search(result: Result) -> Iterator[str]:
 
 
 def _findings(result: Result) -> Iterator[str]:
-    yield f"The best value found was {shown(result.fun, 7 if abs(result.fun) > 1e-6 else 2)}."
-    starts = sum(optimum.hits for optimum in result.optima)
+    if any(check.name == "feasible" and not check.passed for check in result.checks):
+        yield "No point was found that meets all constraints; we report the one that comes closest."
+        return
+    value = shown(result.fun, 7 if abs(result.fun) > 1e-6 else 2)
+    if prose.is_noisy(result):
+        yield f"The objective is noisy; its expected value at the estimate is about {shown(result.fun, 4)}."
+    else:
+        yield f"The best value found was {value}."
+    starts, local = sum(optimum.hits for optimum in result.optima), result.settings.get("search") == "local"
     hits = next((check.figure for check in result.checks if check.name == "values_agree"), 0)
-    if 1 <= hits <= starts > 1:
+    if 1 <= hits <= starts > 1 and not local:
         yield f"It was reached by {hits:.0f} of {counted(starts, 'independent start')}."
-    if result.settings.get("search") == "local":
-        yield "The search was local, from one starting point, so a better optimum may exist elsewhere."
     flat = listing(result.unidentified) or "the parameters"
     yield {
         "agree": "A local search confirmed an optimum there.",
         "several_optima": "The best value was reached at separate points, of which we report one.",
         "not_identified": f"The objective is flat along a direction in {flat}, so the point reported is one of many.",
-    }.get(result.verdict, prose.UNCONFIRMED)
+    }.get(result.verdict, prose.reservation(result))
     if bound := [entry.name for entry in entries(result) if entry.on_a_bound]:
         yield f"A bound binds for {_some(bound, 'parameter')}."
 

@@ -163,10 +163,11 @@ def panels(
     return figure, axes
 
 
-def legend(figure: Figure) -> None:
-    """One row above the panels, with each label once."""
+def legend(figure: Figure, anneal: str = "anneal") -> None:
+    """One row above the panels, with each label once. ``anneal`` is what that stage is called."""
     handles = {str(line.get_label()): line for axes in figure.axes for line in axes.get_legend_handles_labels()[0]}
-    key = figure.legend(handles.values(), handles, loc="upper right", ncols=8, borderaxespad=0.1, handletextpad=0.4)
+    titles = [anneal if title == "anneal" else title for title in handles]
+    key = figure.legend(handles.values(), titles, loc="upper right", ncols=8, borderaxespad=0.1, handletextpad=0.4)
     for handle in key.legend_handles:
         if isinstance(handle, Line2D):
             handle.set(alpha=1, markersize=11 if handle.get_marker() == "*" else 6)

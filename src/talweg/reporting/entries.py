@@ -6,9 +6,9 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-
 from talweg.reporting.table import Name
+from talweg.space.kinds import Real
+from talweg.space.parameters import Parameters
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
@@ -42,45 +42,19 @@ class Entry(NamedTuple):
         return "on a bound" if self.on_a_bound else ""
 
 
-def flat(values: Mapping[str, Any]) -> dict[str, Any]:
-    """By the names ``A[0]`` and ``P[0,1]``."""
-    return {key: item for name, value in values.items() for key, item in _items(name, value).items()}
-
-
-def _items(name: str, value: Any) -> dict[str, Any]:
-    if not isinstance(value, np.ndarray):
-        return {name: value}
-    return {f"{name}[{','.join(map(str, index))}]": item.item() for index, item in np.ndenumerate(value)}
+def flat(result: Result, *points: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Each point by the names ``A[0]`` and ``P[0,1]``."""
+    return list(map(Parameters(result.parameters).flat, points))
 
 
 def entries(result: Result) -> list[Entry]:
-    errors, found = flat(result.standard_errors), []
-    for name, value in result.params.items():
-        table, items = result.parameters[name], _items(name, value)
-        lowers, uppers = _limits(table, np.shape(value) if isinstance(value, np.ndarray) else ())
-        for (key, item), lower, upper in zip(items.items(), lowers, uppers, strict=True):
-            label = entry_label(table.get("label"), key.removeprefix(name))
-            identified = key not in result.unidentified and name not in result.unidentified
-            found.append(Entry(key, label, item, errors.get(key, math.nan), lower, upper, identified))
+    parameters, found = Parameters(result.parameters), []
+    values, errors, labels = parameters.flat(result.params), parameters.flat(result.standard_errors), parameters.labels
+    for parameter in parameters.all:
+        name, limits = parameter.name, parameter.limits if isinstance(parameter, Real) else (math.nan, math.nan)
+        error, identified = errors.get(name, math.nan), name not in result.unidentified
+        found.append(Entry(name, labels.get(name), values[name], error, *limits, identified))
     return found
-
-
-def entry_label(label: str | None, index: str) -> str | None:
-    """``$A$`` and ``[0,1]`` make ``$A$[0,1]``."""
-    return f"{label}{index}" if label else None
-
-
-def _limits(table: Mapping[str, Any], shape: tuple[int, ...]) -> list[list[float]]:
-    if "bounds" not in table:
-        return [[end] * math.prod(shape) for end in ((0.0, 1.0) if table["type"] == "simplex" else (math.nan,) * 2)]
-    limits = []
-    for given, far in zip(table["bounds"], (-math.inf, math.inf), strict=True):
-        ends = np.array(given, dtype=float)  # JSON holds an open side as null
-        ends = np.where(np.isnan(ends), far, ends)
-        if table.get("type") == "covariance":  # the bounds are those of the variances
-            ends = np.where(np.eye(shape[0], dtype=bool), ends, math.nan)
-        limits.append(np.broadcast_to(ends, shape).ravel().tolist())
-    return limits
 
 
 def fixed_numbers(result: Result) -> dict[str, float]:

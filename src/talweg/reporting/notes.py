@@ -7,9 +7,10 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from talweg.errors import listing
 from talweg.reporting.digits import shown
-from talweg.reporting.entries import flat
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
@@ -51,7 +52,7 @@ def joined(parts: Iterable[str]) -> str:
 
 
 def has_errors(result: Result) -> bool:
-    return bool(result.inference) and any(map(math.isfinite, flat(result.standard_errors).values()))
+    return bool(result.inference) and any(np.isfinite(error).any() for error in result.standard_errors.values())
 
 
 def worst_case(result: Result) -> dict[str, float]:

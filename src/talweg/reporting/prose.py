@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from talweg.results.result import Result
 
 UNFINISHED = ("interrupted", "max_time", "outage", "unfinished")
-UNCONFIRMED = "The search did not confirm this point as the optimum."
+_UNCONFIRMED = "The search did not confirm this point as the optimum."
+_LOCAL = "The search was local, from one starting point; a better optimum may exist elsewhere."
 MAX_FITS = 12  # in the summary
 _HEADLINES = {
     "agree": "Independent starts agree",
@@ -62,10 +63,23 @@ def doubts(result: Result) -> list[str]:
     return found + ["a profile found a better point"] * bool(better_profile(result))
 
 
+def is_noisy(result: Result) -> bool:
+    """Whether the value is an expectation, and not that of any one call."""
+    return "averaging" in tables.methods(result, "polish")
+
+
+def _is_local_optimum(result: Result) -> bool:
+    converged = any(check.name == "polish_confirms" and check.passed for check in result.checks)
+    return converged and result.settings.get("search") == "local" and result.verdict == "unconfirmed"
+
+
 def headline(result: Result) -> str:
     text, others = _HEADLINES.get(result.verdict, result.verdict), doubts(result)
-    if result.verdict == "agree":
+    text = "A local search converged" if _is_local_optimum(result) else text
+    if result.verdict == "agree" or _is_local_optimum(result):
         return f"{text}, but {joined(others)}" if others else text
+    if any(check.name == "feasible" and not check.passed for check in result.checks):
+        return "No point was found that meets the constraints"
     return "The run has not ended" if result.stopped == "unfinished" else text
 
 
@@ -79,7 +93,7 @@ def reservation(result: Result) -> str:
         "agree": "",
         "several_optima": "Other points are equally good.",
         "not_identified": "Not all parameters are identified.",
-    }.get(result.verdict, UNCONFIRMED)
+    }.get(result.verdict, _LOCAL if _is_local_optimum(result) else _UNCONFIRMED)
 
 
 def ridge(result: Result) -> str:
@@ -121,9 +135,9 @@ def effort(result: Result) -> str:
 
 
 def summary(result: Result) -> str:
-    extreme = "Highest" if result.settings["maximize"] else "Lowest"
+    extreme = "Expected" if is_noisy(result) else "Highest" if result.settings["maximize"] else "Lowest"
     lines = [
-        filled(f"{extreme} {notes.objective(result)}: {shown_value(result.fun)} {effort(result)}."),
+        filled(f"{extreme} {notes.objective(result)}: {shown_value(result.fun) or 'none'} {effort(result)}."),
         filled(f"Verdict: {result.verdict}. {result.message}"),
         *(filled(f"! {line}", " ") for line in advice(result)),
     ]

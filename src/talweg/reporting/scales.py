@@ -13,7 +13,6 @@ from talweg.arrays import Array, Indices, Mask
 from talweg.calls.history import column_names
 from talweg.reporting import canvas, labels
 from talweg.reporting.digits import shown
-from talweg.reporting.entries import flat
 from talweg.space.kinds import Parameter, Real
 from talweg.space.parameters import Parameters
 
@@ -54,12 +53,11 @@ class Calls:
         self.reused = sum(map(len, self._tables[:-1]))
         self.sign = -1.0 if result.settings["maximize"] else 1.0
         self.gaps = self.gap(self.column("value"))
-        self.failed: Mask = np.isnan(self.gaps)
-        if self.failed.all():
-            raise NothingToPlot("this run made no call that succeeded; its answers were reused")
-        if "status" in result.history and ((broke := self._is("status", "infeasible")) | self.failed).sum() < len(
-            self.gaps
-        ):
+        broke, unknown = self._is("status", "infeasible"), np.isnan(self.gaps)
+        self.failed: Mask = unknown & ~broke
+        if unknown.all():
+            raise NothingToPlot("this result holds no call that has a value")
+        if not (broke | unknown).all():
             self.gaps[broke] = np.nan
         self.good: Mask = ~np.isnan(self.gaps)
         own = np.arange(len(self.gaps)) >= self.reused
@@ -134,7 +132,8 @@ class Ruler:
     @classmethod
     def all(cls, result: Result) -> list[Ruler]:
         """Subsets and permutations lie on no axis, and a fixed parameter needs none."""
-        parameters, best = Parameters(result.parameters), flat(result.params)
+        parameters = Parameters(result.parameters)
+        best = parameters.flat(result.params)
         on_axes = [p for p in parameters.all if p.type not in ("subset", "permutation") and np.ptp(p.limits)]
         return [cls(parameter, best[parameter.name], parameters.names) for parameter in on_axes]
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from talweg.reporting import canvas, labels
+from talweg.reporting import canvas, labels, tables
 from talweg.reporting.canvas import GREY, INK, STAGE_COLOURS
 from talweg.reporting.digits import shown_value
 from talweg.reporting.scales import Calls, Height, NothingToPlot, thinned
@@ -44,7 +44,7 @@ def progress(result: Result) -> Figure:
     else:
         canvas.plain_ticks(axes.xaxis, 8, integer=True)
     axes.set(xlabel="Calls", ylabel=height.title)
-    canvas.legend(figure)
+    canvas.legend(figure, tables.stage_title(result, "anneal"))
     return figure
 
 
@@ -73,6 +73,7 @@ def annealing(result: Result) -> Figure:
     """For each method, the temperature of its longest chains, and the share of all moves that were accepted."""
     needed = {"step", "temperature", "accepted"}
     traces = {method: table for method, table in result.traces.items() if needed <= set(table.columns)}
+    traces = {method: table for method, table in traces.items() if table["temperature"].max() > 0}
     if not traces:
         raise NothingToPlot("this result holds no annealing chain to plot")
     figure, axes = canvas.panels(2 * len(traces), 2, height=1.6, bottom=0.7)

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from talweg.arrays import Array, Indices
-from talweg.reporting import canvas
+from talweg.reporting import canvas, tables
 from talweg.reporting.canvas import BEST, FAILED, INK, STAGE_COLOURS
 from talweg.reporting.entries import entries, flat
 from talweg.reporting.scales import Calls, Height, NothingToPlot, Ruler, lowest_in_cells, thinned
@@ -62,7 +62,7 @@ def slices(result: Result) -> Figure:
             panel.set_yticks([])
         elif columns < 4 or place == 0:
             panel.set_ylabel(height.title if columns < 4 else height.title.split()[0])
-    canvas.legend(figure)
+    canvas.legend(figure, tables.stage_title(result, "anneal"))
     return figure
 
 
@@ -110,7 +110,7 @@ def landscape(result: Result) -> Figure:
     if len(rulers) > 2 or len(rulers) < sum(not entry.is_fixed for entry in entries(result)):
         raise NothingToPlot("a landscape needs one or two free parameters; slices() shows any number")
     figure = (_curve if len(rulers) == 1 else _map)(calls, *rulers)
-    canvas.legend(figure)
+    canvas.legend(figure, tables.stage_title(result, "anneal"))
     return figure
 
 
@@ -191,7 +191,7 @@ def _paths(result: Result, rulers: list[Ruler], *others: str) -> list[tuple[str,
 
 def _optima(result: Result, ruler: Ruler) -> Array:
     points = [result.params, *(optimum.params for optimum in result.optima[1:] if result.verdict != "not_identified")]
-    return ruler.positions([flat(point)[ruler.name] for point in points])
+    return ruler.positions([point[ruler.name] for point in flat(result, *points)])
 
 
 def _mark_optima(axes: Axes, x: Array, y: Array) -> None:

@@ -224,8 +224,8 @@ def _moments_in_full(fits: list[MomentFit]) -> list[Column]:
 def optima(result: Result) -> Table:
     """The best optima, with the parameters in which they differ most."""
     best = result.optima[:MAX_OPTIMA]
-    points = [flat(optimum.params) for optimum in best]
-    cells = {name: [point[name] for point in points] for name in flat(result.params)}
+    estimate, *points = flat(result, result.params, *(optimum.params for optimum in best))
+    cells = {name: [point[name] for point in points] for name in estimate}
     telling = _telling(cells)
     # Points that lie very close together are told apart by whatever digit it takes.
     for rounding in (1e-6, 1e-9, 1e-12):
@@ -276,12 +276,17 @@ def stages(result: Result) -> Table:
     best = [pick((run.fun for run in same if not math.isnan(run.fun)), default=math.nan) for same in runs.values()]
     calls = [sum(run.nfev for run in same) for same in runs.values()]
     columns = [
-        Column("stage", "Stage", [*runs, "trial run and checks"]),
+        Column("stage", "Stage", [*(stage_title(result, name) for name in runs), "trial run and checks"]),
         Column("methods", "Methods", [*(", ".join(methods(result, name)) for name in runs), ""]),
         Column("calls", "Calls", [*calls, result.nfev - sum(calls)], "{:,}".format),
         Column("best", "Best value", [*best, math.nan], shown_value),
     ]
     return Table(columns)
+
+
+def stage_title(result: Result, stage: str) -> str:
+    """A stage that only swept the coordinates is not called annealing."""
+    return "sweep" if stage == "anneal" and methods(result, stage) == ["sweep"] else stage
 
 
 def methods(result: Result, stage: str) -> list[str]:

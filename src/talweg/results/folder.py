@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import itertools
 import json
+import math
 import os
 import warnings
 from collections.abc import Iterator, Mapping
@@ -23,6 +24,7 @@ from talweg.errors import InputError, RunError
 from talweg.files import CONFIG, EARLIER, EXHIBITS, HISTORY, OWN_FILES, PROFILES, REPORT, RESULT, TRACES, write_whole
 from talweg.results import frames, unfinished
 from talweg.results.result import FORMAT, Result, held
+from talweg.space.parameters import Parameters
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -226,6 +228,15 @@ def _from_dict(stored: dict[str, Any]) -> Result:
     import pandas as pd
 
     fields = {name: adapter.validate_python(stored[name]) for name, adapter in _adapters().items() if name in stored}
+    parameters = Parameters(fields["parameters"])
+
+    def with_arrays(values: dict[str, Any]) -> dict[str, Any]:
+        return parameters.nested(parameters.flat(values))
+
+    errors = {name: math.nan if error is None else error for name, error in fields["standard_errors"].items()}
+    fields |= {"params": with_arrays(fields["params"]), "standard_errors": with_arrays(errors)}
+    for name in ("optima", "failures"):
+        fields[name] = [dataclasses.replace(record, params=with_arrays(record.params)) for record in fields[name]]
     return Result(x=np.array(stored["x"], dtype=float), **fields, _history=pd.DataFrame, _traces=dict)
 
 

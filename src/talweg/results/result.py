@@ -55,7 +55,7 @@ class Result:
     checks: list[Check]
     stages: list[StageRun]
     failures: list[FailureGroup]
-    standard_errors: dict[str, Figure]
+    standard_errors: dict[str, Any]  # a float, or an array for an array parameter
     inference: Inference | None
     moments: list[MomentFit]
     warnings: list[str]

@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from talweg.arrays import Indices
 from talweg.calls import store
-from talweg.calls.history import failure_groups, history_table, stage_runs
+from talweg.calls.history import failure_groups, stage_runs
+from talweg.calls.ledger import Ledger
+from talweg.calls.moment_columns import full_history, moments_in
 from talweg.errors import InputError
-from talweg.results.result import Result, held
+from talweg.objectives.answers import Answer
+from talweg.objectives.conditions import BARRIER
+from talweg.records import Check, MomentFit
+from talweg.results.result import Result
 from talweg.space.parameters import Parameters
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MESSAGE = (
     "The run is still going, or it was killed: this is the best of the calls in its journal, and nothing has been "
@@ -46,11 +57,11 @@ def from_journal(path: Path) -> Result:
         calls = f"{ledger.nfailed:,} failed" if ledger.nfailed else "none has ended"
         raise InputError(f"no call in {path.parent} has succeeded yet ({calls}); wait for the run, or start it again")
     settings, best = header["settings"], int(entries[ledger.values(entries).argmin()])
-    row = ledger.row(best)
+    row, is_feasible = ledger.row(best), not _is_constrained(settings) or ledger.scores[best] < BARRIER
     return Result(
         x=row.copy(),
         params=parameters.named(row),
-        fun=ledger.sign * ledger.scores[best],
+        fun=ledger.sign * ledger.scores[best] if is_feasible else math.nan,
         nfev=len(ledger),
         nfailed=ledger.nfailed,
         verdict="unconfirmed",
@@ -59,17 +70,44 @@ def from_journal(path: Path) -> Result:
         optima=[],
         unseen_share=math.nan,
         unidentified=[],
-        checks=[],
+        checks=[] if is_feasible else [Check("feasible", False, math.nan, "No call has met the constraints yet.")],
         stages=list(stage_runs(ledger, settings, len(ledger))),
         failures=failure_groups(ledger, entries, parameters),
         standard_errors={},
         inference=None,
-        moments=[],
+        moments=_fits(ledger.answer(best), settings) if settings["kind"] == "moments" else [],
         warnings=[],
         parameters=header["parameters"],
         settings=settings,
         model_hash=header["model_hash"],
         versions=header["versions"],
-        _history=held(history_table(ledger, entries, parameters)),
+        reused=ledger.reused,
+        _history=functools.partial(_history, ledger, entries, parameters, settings),
         _traces=dict,
     )
+
+
+def _is_constrained(settings: dict[str, Any]) -> bool:
+    return bool(settings.get("constraints") or settings.get("exact"))
+
+
+def _history(ledger: Ledger, entries: Indices, parameters: Parameters, settings: dict[str, Any]) -> pd.DataFrame:
+    """For a call that broke a constraint, the journal holds its rank and not its value."""
+    table = full_history(ledger, entries, parameters, settings)
+    scores = ledger.values(entries)
+    if _is_constrained(settings) and (broke := (scores >= BARRIER) & (scores < math.inf)).any():
+        table["status"] = table["status"].astype(str).mask(broke, "infeasible").astype("category")
+        table["value"] = table["value"].mask(broke)
+    return table
+
+
+def _fits(answer: Answer, settings: dict[str, Any]) -> list[MomentFit]:
+    targets, labels = settings.get("targets", {}), settings.get("labels", {})
+    aside, exact = set(settings.get("untargeted", ())), set(settings.get("exact", ()))
+    fits = []
+    for name, model in moments_in(answer, settings).items():
+        target, se = (math.nan if figure is None else figure for figure in targets.get(name, (None, None)))
+        fits.append(
+            MomentFit(name, model, target, se, math.nan, name not in aside, name in exact, labels.get(name, ""))
+        )
+    return fits

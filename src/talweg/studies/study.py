@@ -16,6 +16,7 @@ import numpy as np
 from talweg.calls.stopping import INTERRUPTED
 from talweg.config import Config
 from talweg.errors import InputError, Interrupted, RunError
+from talweg.objectives.conditions import BARRIER
 from talweg.objectives.identity import digest
 from talweg.problem import Problem
 from talweg.results.folder import locked
@@ -125,6 +126,8 @@ class Study:
             session.search()
             session.raise_if_down(result := session.result())
             scores = session.ledger.values(session.ledger.entries())
+            if session.problem.conditions:
+                scores[scores >= BARRIER] = math.inf  # a point that breaks a constraint is no progress
         if result.stopped == INTERRUPTED:
             raise KeyboardInterrupt
         lowest = np.minimum.accumulate(np.r_[math.inf, scores])
