@@ -42,7 +42,7 @@ def workbook(path, **pages):
 def assert_clean(moments):
     assert moments.names == ("création", "K/Y")
     assert moments.targets.tolist() == [-0.25, 1234.5]
-    assert np.sqrt(np.diag(moments.covariance)).tolist() == [0.01, 2]
+    assert np.sqrt(moments.covariance).tolist() == [0.01, 2]
 
 
 SAVED = {
@@ -199,8 +199,8 @@ def test_weights_by_name_from_a_list_or_the_targets_own_column(saved):
         pd.Series({"b": 0.25, "a": 4}),
         [4, 0.25],
     ):
-        assert np.diag(Moments.of(AB, weights=weights).root) == pytest.approx([2, 0.5])
-    assert np.diag(Moments.of(saved("name,value,weight\na,1,4\nb,2,0\n")).root) == pytest.approx([2, 0])
+        assert Moments.of(AB, weights=weights).root == pytest.approx([2, 0.5])
+    assert Moments.of(saved("name,value,weight\na,1,4\nb,2,0\n")).root == pytest.approx([2, 0])
 
 
 @settings(derandomize=True, max_examples=100, deadline=None, database=None)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from talweg.objectives.targets.sources import Read
     from talweg.problem import Problem
     from talweg.runs.checkup import Checkup
 
 _ROOM = 20_000  # calls, so that a small budget does not cut the checks short
+_SHOWN_ROWS = 40  # of each file
 _TEXTURES = {
     None: "could not be told",
     "smooth": "yes, around the best point tried",
@@ -21,7 +24,7 @@ _TEXTURES = {
 
 
 def check(config: Path, /, *, budget: int | None = None, workers: int | None = None) -> None:
-    """Try the config and the model, and say how long a run will take. Writes no files.
+    """Show what the files say, try the model, and say how long a run will take. Writes no files.
 
     Parameters
     ----------
@@ -34,13 +37,17 @@ def check(config: Path, /, *, budget: int | None = None, workers: int | None = N
     """
     from talweg.cli.progress import Terminal
     from talweg.config import load_config
+    from talweg.objectives.targets.sources import recording
     from talweg.reporting.markup import printable
     from talweg.runs.checkup import check_up
     from talweg.runs.rehearsal import rehearse
     from talweg.runs.session import Session
 
     given = {"budget": budget, "workers": workers}
-    loaded = load_config(config, {key: value for key, value in given.items() if value is not None})
+    with recording() as reads:
+        loaded = load_config(config, {key: value for key, value in given.items() if value is not None})
+    for read in reads:  # before any call, since a misread file may be why the calls fail
+        print("\n".join(map(printable, _described(read))), end="\n\n")
     problem, terminal = loaded.problem, Terminal()
     for warning in problem.warnings:
         terminal.warn(warning)
@@ -52,6 +59,18 @@ def check(config: Path, /, *, budget: int | None = None, workers: int | None = N
     print(printable(f"{config} is ready to run. From {found.calls:,} calls of the model:"))
     for label, text in _findings(problem, found):
         print(f"  {label:<15}{printable(text)}")
+
+
+def _described(read: Read) -> Iterator[str]:
+    yield f"{read.key}: {read.place.removeprefix(f'{Path.cwd()}{os.sep}')}"
+    yield f"  read {read.how}"
+    shown = read.rows[: _SHOWN_ROWS + 1]
+    table = [[cell if isinstance(cell, str) else f"{cell:.10g}".replace("nan", "") for cell in row] for row in shown]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for name, *cells in table:
+        yield "  ".join(["", name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+    if more := len(read.rows) - len(shown):
+        yield f"  and {more:,} more rows"
 
 
 def _findings(problem: Problem, found: Checkup) -> Iterator[tuple[str, str]]:

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import os
 import re
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Self
 
 from talweg.arrays import Array
 from talweg.errors import InputError, brief, suggest
 from talweg.objectives.answers import MAX_ERROR_TEXT, Malformed, ModelFailed
 from talweg.objectives.identity import file_digest
-from talweg.objectives.text import decoded, parse_answer
+from talweg.objectives.text import cause, decoded, parse_answer
 from talweg.space.parameters import Parameters
 
 MAX_ANSWER = 20_000_000  # bytes
@@ -33,18 +34,20 @@ class Program:
     """
 
     isolated = True
+    _variables: Mapping[str, str] = {}
 
     def __init__(self, command: Sequence[str], parameters: Parameters, fixed: Mapping[str, Any], folder: Path) -> None:
         if not isinstance(command, list | tuple) or not command or not all(map(_is_argument, command)):
-            raise _refusal(
+            raise refusal(
                 f'found {brief(command)}; give a list of texts, such as ["Rscript", "model.R", "{{parameters}}"]'
             )
         self.command, self.folder = list(command), Path(folder).resolve()
         self._parameters = parameters
-        self._fixed = json.loads(json.dumps(dict(fixed), default=_plain))
+        self._fixed = json.loads(json.dumps(dict(fixed), default=plain))
         # Links are not followed: a virtual environment's python is one, and must be called as itself.
         self._files = {part: self.folder / part for part in command if os.path.isfile(self.folder / part)}  # noqa: PTH113
-        self._writes_output = "output" in self._placeholders()
+        self._used = self._placeholders()
+        self._writes_output = "output" in self._used
         self._find_program()
 
     def files(self) -> list[Path]:
@@ -64,11 +67,11 @@ class Program:
         return list(found)
 
     def _placeholders(self) -> set[str]:
-        known, used = [*_OWN, *self._parameters.names, *self._fixed], set()
+        known, used = [*_OWN, *self._parameters.arguments, *self._parameters.names, *self._fixed], set()
         for _, dollar, name in (found for argument in self.command for found in _PLACEHOLDER.findall(argument)):
             if name.isidentifier() and name not in known and not dollar:
                 advice = f"{suggest(name, known)} (for the braces themselves, write {{{{{name}}}}})"
-                raise _refusal(f"unknown placeholder {{{name}}}; {advice}")
+                raise refusal(f"unknown placeholder {{{name}}}; {advice}")
             used.add(name)
         return used
 
@@ -76,10 +79,10 @@ class Program:
         name = self.command[0]
         if name in self._files:
             if not shutil.which(self._files[name]):
-                raise _refusal(f"{name!r} is not executable; put its interpreter first, or use chmod +x")
+                raise refusal(f"{name!r} is not executable; put its interpreter first, or use chmod +x")
         elif Path(name).name != name or not shutil.which(name):
             advice = "give each argument as an item of its own" if " " in name else "install it, or give its full path"
-            raise _refusal(f"found no program {name!r} in {self.folder} or on the PATH; {advice}")
+            raise refusal(f"found no program {name!r} in {self.folder} or on the PATH; {advice}")
 
     def __call__(self, row: Array, /) -> Any:
         # Files, not pipes: a child that the program leaves running would hold a pipe open.
@@ -88,24 +91,48 @@ class Program:
             here = Path(name)
             paths = {"parameters": here / "parameters.json", "output": here / "output.json", "folder": self.folder}
             values = self._fixed | self._parameters.named(row)
-            paths["parameters"].write_text(json.dumps(values, ensure_ascii=False) + "\n", encoding="utf-8")
-            arguments = self._arguments(values | {key: path.as_posix() for key, path in paths.items()})
-            code = subprocess.call(arguments, cwd=here, stdin=subprocess.DEVNULL, stdout=out, stderr=err)
+            text = json.dumps(values, ensure_ascii=False, default=plain)
+            paths["parameters"].write_text(text + "\n", encoding="utf-8")
+            values = self._parameters.entries(row) | values | {key: path.as_posix() for key, path in paths.items()}
+            with self._start(values, cwd=here, stdin=subprocess.DEVNULL, stdout=out, stderr=err) as process:
+                code = process.wait()
             if code:
-                fault = f"was ended by signal {-code}" if code < 0 else f"exited with code {code}"
+                fault = ending(code)
             elif text := self._answer(paths["output"], out):
-                return self._parsed(text)
+                if text.startswith("talweg:"):  # a program that could also be persistent
+                    return replied(text.removeprefix("talweg:").strip(), lambda: _tail(out, MAX_ERROR_TEXT))
+                return _parsed(text, "wrote {} to {{output}}" if self._writes_output else "printed {} last")
             else:
                 fault = "wrote nothing to {output}" if self._writes_output else "printed nothing"
-            said = (_tail(err, MAX_ERROR_TEXT) or _tail(out, MAX_ERROR_TEXT)).replace(here.as_posix(), ".")
-            raise ModelFailed(f"{Path(self.command[0]).name} {fault}{_gist(said)}", said)
+            raise self._failure(fault, here, _tail(err, MAX_ERROR_TEXT), _tail(out, MAX_ERROR_TEXT))
+
+    def with_fixed(self, changes: Mapping[str, float]) -> Self:
+        changed = copy.copy(self)
+        changed._fixed = self._fixed | dict(changes)
+        return changed
+
+    def _start(self, values: Mapping[str, Any], **streams: Any) -> subprocess.Popen[bytes]:
+        program, *arguments = self._arguments(values)
+        # Windows would look beside the base Python before the PATH, and for no .bat at all.
+        program = os.path.abspath(found) if (found := shutil.which(program)) else program  # noqa: PTH100 (keeps links)
+        variables = {**self._variables, **os.environ, "TALWEG_FOLDER": str(self.folder)}
+        try:
+            return subprocess.Popen([program, *arguments], env=variables, **streams)
+        except OSError as error:
+            raise ModelFailed(f"cannot start {self.command[0]}: {error.strerror}") from None
+
+    def _failure(self, fault: str, here: Path, errors: str, printed: str) -> ModelFailed:
+        errors, printed = (text.replace(here.as_posix(), ".") for text in (errors, printed))
+        why = cause(errors, printed)
+        return ModelFailed(f"{Path(self.command[0]).name} {fault}{why and ': '}{why}", errors or printed)
 
     def _arguments(self, values: Mapping[str, Any]) -> list[str]:
         def filled(found: re.Match[str]) -> str:
             literal, dollar, name = found.groups()
             if name not in values:
                 return literal or found[0]
-            return str(dollar + (values[name] if isinstance(values[name], str) else json.dumps(values[name])))
+            value = values[name]
+            return str(dollar + (value if isinstance(value, str) else json.dumps(value, default=plain)))
 
         return [str(self._files.get(part) or _PLACEHOLDER.sub(filled, part)) for part in self.command]
 
@@ -117,21 +144,32 @@ class Program:
         else:
             with output.open("rb") as file:
                 text = decoded(file.read(MAX_ANSWER))
-        if len(text) > MAX_ANSWER * 0.9:
-            raise Malformed(
-                f"gave an answer of more than {MAX_ANSWER * 0.9e-6:.0f} MB; write only the numbers that are due"
-            )
         return text.strip()
-
-    def _parsed(self, text: str) -> Any:
-        try:
-            return parse_answer(text)
-        except ValueError:
-            did = f"wrote {brief(text)} to {{output}}" if self._writes_output else f"printed {brief(text)} last"
-            raise Malformed(f'{did}; give a number, or JSON such as {{"mean": 0.5}}') from None
 
     def identity(self) -> Any:
         return self.command, [file_digest(path) for path in self._files.values()]
+
+
+def ending(code: int) -> str:
+    return f"was ended by signal {-code}" if code < 0 else f"exited with code {code}"
+
+
+def replied(answer: str, said: Callable[[], str]) -> Any:
+    """What follows ``talweg:``: an answer, or ``error`` and a message."""
+    if found := re.match(r"error\b:?\s*(.*)", answer, re.IGNORECASE):
+        raise ModelFailed(found[1][:500] or "the program gave no reason", said())
+    return _parsed(answer or "(nothing)", "answered {}")
+
+
+def _parsed(text: str, did: str) -> Any:
+    """``did`` says how the program gave the text, which goes in its braces."""
+    if len(text) > MAX_ANSWER * 0.9:
+        most = f"{MAX_ANSWER * 0.9e-6:.0f} MB"
+        raise Malformed(f"gave an answer of more than {most}; write only the numbers that are due")
+    try:
+        return parse_answer(text)
+    except ValueError:
+        raise Malformed(f'{did.format(brief(text))}; give a number, or JSON such as {{"mean": 0.5}}') from None
 
 
 def _script(path: Path) -> str:
@@ -148,7 +186,7 @@ def _is_argument(argument: Any) -> bool:
     return isinstance(argument, str) and "\0" not in argument
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
@@ -158,12 +196,5 @@ def _tail(file: IO[bytes], size: int) -> str:
     return (content.decode(errors="replace") if start else decoded(content)).strip()
 
 
-def _gist(said: str) -> str:
-    """The line of a program's error output that most likely gives the cause."""
-    lines = [line.strip() for line in said.splitlines() if line.strip()]
-    errors = [line for line in lines if re.match(r"[\w.]*error\b", line, re.IGNORECASE)]
-    return f": {(errors or lines)[-1][:200]}" if lines else ""
-
-
-def _refusal(message: str) -> InputError:
+def refusal(message: str) -> InputError:
     return InputError(f"command: {message}", ("command",))

@@ -1,4 +1,4 @@
-"""Text that other programs wrote: its encoding, and the numbers in a model's output."""
+"""Text that other programs wrote: its encoding, the numbers in a model's output, and the cause of an error."""
 
 from __future__ import annotations
 
@@ -8,7 +8,16 @@ import math
 import re
 from typing import Any
 
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
+_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([edq][+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
+_BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})")  # Fortran drops the E to make room for a third digit
+_REPEATED = re.compile(r"([1-9]\d{0,3})\*(.+)")  # Fortran's 3*0.5
+_ERROR = re.compile(r"([\w.]*error|fortran runtime error|forrtl: (severe|error))\b", re.IGNORECASE)
+_NO_CAUSE = re.compile(  # lines that begin like an error, but only tell where it was or what followed
+    r"error: (called from|ignoring const|source: error sourcing|evaluating argument list)|error termination"
+    r"|error in \S+ \(line \d+\)$|error stop \d*$",
+    re.IGNORECASE,
+)
+_CAUSE_FOLLOWS = re.compile(r"error using .*|.*:", re.IGNORECASE)  # MATLAB, and R if the message is long
 _MISSING = ("NA", "null", "missing", ".")  # as R, JSON, Julia and Stata write it
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"|[^\s\[\]{},:"]+')
 
@@ -30,7 +39,7 @@ def parse_answer(text: str) -> Any:
     """
     text = re.sub(r"^(\[1\]|ans\s*=)\s+", "", text.strip())
     if not text.startswith(("{", "[")):
-        numbers = [_number(word) for word in text.split()]
+        numbers = [number for word in _words(text) for number in _repeated(word)]
         return numbers[0] if len(numbers) == 1 else numbers
     strict = _TOKEN.sub(lambda token: token[0] if token[0][0] == '"' else json.dumps(_word(token[0])), text)
     try:
@@ -39,12 +48,28 @@ def parse_answer(text: str) -> Any:
         raise ValueError("nested too deeply") from None
 
 
+def _words(text: str) -> list[str]:
+    """Commas may part numbers too, unless they could be decimal commas."""
+    words = []
+    for word in text.split():
+        parts = word.strip(",").split(",")
+        words += parts if len(parts) == 1 or not any(part.lstrip("+-").isdigit() for part in parts) else [word]
+    return [word for word in words if word]
+
+
+def _repeated(word: str) -> list[float]:
+    found = _REPEATED.fullmatch(word)
+    return [_number(found[2])] * int(found[1]) if found else [_number(word)]
+
+
 def _number(word: str) -> float:
     if word in _MISSING:
         return math.nan
+    if found := _BARE_EXPONENT.fullmatch(word):
+        return float(f"{found[1]}e{found[2]}")
     if not _NUMBER.fullmatch(word):
         raise ValueError(f"{word!r} is not a number")
-    return float(word.lower().replace("d", "e"))
+    return float(re.sub("[dq]", "e", word.lower()))
 
 
 def _word(word: str) -> float | bool:
@@ -58,3 +83,13 @@ def _unboxed(value: Any) -> Any:
     if isinstance(value, list):
         return _unboxed(value[0]) if len(value) == 1 else [_unboxed(item) for item in value]
     return _number(value) if isinstance(value, str) and (value in _MISSING or _NUMBER.fullmatch(value)) else value
+
+
+def cause(*outputs: str) -> str:
+    """The line that most likely says why a program failed: its last error, or else the first output's last line."""
+    texts = [[line.strip() for line in output.splitlines() if line.strip()] for output in outputs]
+    for lines in texts:
+        for place in reversed(range(len(lines))):
+            if _ERROR.match(lines[place]) and not _NO_CAUSE.match(lines[place]):
+                return " ".join(lines[place : place + 1 + bool(_CAUSE_FOLLOWS.fullmatch(lines[place]))])[:300]
+    return next((line[:300] for lines in texts for line in reversed(lines) if not _NO_CAUSE.match(line)), "")

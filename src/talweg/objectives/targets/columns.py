@@ -307,9 +307,3 @@ def _bare(cell: Any) -> Any:
     """Without the parentheses in which papers print a standard error."""
     enclosed = isinstance(cell, str) and _ENCLOSED.fullmatch(cell)
     return (enclosed[1] or enclosed[2] or "").strip() if enclosed else cell
-
-
-def read_targets(given: Any) -> Any:
-    from talweg.objectives.targets.table import read_targets
-
-    return read_targets(given)

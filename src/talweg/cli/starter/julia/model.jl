@@ -1,0 +1,12 @@
+# A growth model in its steady state. Replace it with your own.
+# This file runs once, so load packages and data here: joinpath(@__DIR__, "data.csv")
+
+"Takes the config's parameters and fixed values as a named tuple, and returns moments by name, or one number."
+function model(p)
+    interest = (1 + p.growth) / p.beta - 1
+    capital_output = p.alpha / (interest + p.delta)
+    investment_output = (p.growth + p.delta) * capital_output
+    labour_share = 1 - p.alpha
+    consumption_output = 1 - investment_output  # not among the targets, so it is only reported
+    return (; capital_output, investment_output, labour_share, interest, consumption_output)
+end

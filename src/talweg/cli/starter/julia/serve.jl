@@ -1,0 +1,68 @@
+# Answers talweg's calls with model(p) of the file that it is given, until the input ends. You need not edit this file.
+# Each call is a line of JSON. The answer is a line "talweg: <JSON>" or "talweg: error <message>".
+module Talweg
+
+using Random
+
+const TOKEN = r"\"(?:[^\"\\]++|\\.)*+\"|[][{}]|[^][{}:,\"\s]+"
+const WORDS = Dict("true" => true, "false" => false, "null" => nothing)
+
+from_json(line) = value!([String(token.match) for token in eachmatch(TOKEN, line)])
+
+function value!(tokens)
+    token = popfirst!(tokens)
+    token[1] == '"' && return unescaped(chop(token; head=1))
+    haskey(WORDS, token) && return WORDS[token]
+    token in ("{", "[") || return something(tryparse(Int, token), parse(Float64, token))
+    names, items = Symbol[], Any[]
+    while !(tokens[1] in ("}", "]"))
+        token == "{" && push!(names, Symbol(value!(tokens)))
+        push!(items, value!(tokens))
+    end
+    popfirst!(tokens)
+    return token == "{" ? NamedTuple{Tuple(names)}(Tuple(items)) : joined(items)
+end
+
+function unescaped(text)
+    utf16(piece) = transcode(String, [parse(UInt16, code; base=16) for code in split(piece, "\\u")[2:end]])
+    return replace(text, r"(\\u....)+|\\." => piece -> piece[2] == 'u' ? utf16(piece) : unescape_string(piece))
+end
+
+"Numbers make a vector, and rows of one shape a matrix or an array."
+function joined(items)
+    isempty(items) && return Float64[]
+    all(item -> item isa Number, items) && return convert(Vector{mapreduce(typeof, promote_type, items)}, items)
+    all(item -> item isa Array{<:Number} && size(item) == size(items[1]), items) || return map(identity, items)
+    return reduce(vcat, [reshape(item, 1, size(item)...) for item in items])
+end
+
+# With all the digits. A matrix goes row by row.
+to_json(x::Real) = string(Float64(x))
+to_json(::Union{Missing,Nothing}) = "null"
+to_json(x::Union{AbstractVector,Tuple}) = "[" * join(map(to_json, x), ",") * "]"
+to_json(x::AbstractArray) = to_json(collect(eachslice(x; dims=1)))
+to_json(x::Union{AbstractDict,NamedTuple}) = "{" * join((quoted(k) * ":" * to_json(v) for (k, v) in pairs(x)), ",") * "}"
+to_json(x) = quoted(x)
+quoted(x) = "\"" * replace(replace(string(x), r"[\"\\]" => s"\\\0"), r"[[:cntrl:]]" => " ") * "\""
+
+function answer(model, line)
+    Random.seed!(1)  # the same draws in every call
+    try
+        return to_json(model(from_json(line)))
+    catch failure
+        return "error " * replace(sprint(showerror, failure), r"\s+" => " ")
+    end
+end
+
+function serve(model)
+    answer(identity, "{\"a\": 0.5}")  # compiles this file during the start-up, which is not timed
+    for line in eachline(isfile("parameters.json") ? "parameters.json" : stdin)  # the file, unless persistent
+        print("\ntalweg: ", answer(model, line), "\n")
+        flush(stdout)
+    end
+end
+
+end
+
+include(abspath(ARGS[1]))
+Talweg.serve(model)
