@@ -10,10 +10,10 @@ import numpy as np
 
 from talweg.analysis.inference import fit, information, sandwich, summary
 from talweg.analysis.inference.findings import NO_OPTIMUM, NOT_IDENTIFIED, Findings, noted
-from talweg.analysis.inference.neighbourhood import Neighbourhood
 from talweg.analysis.inference.precision import is_single
-from talweg.analysis.inference.survey import Survey, integers
-from talweg.calls.ledger import NO_CALL
+from talweg.analysis.inference.survey import Survey, integers, neighbourhood
+from talweg.errors import listing
+from talweg.objectives.conditions import BARRIER
 from talweg.objectives.moments import Moments
 from talweg.records import Check, Inference
 from talweg.search.context import Context
@@ -21,6 +21,7 @@ from talweg.search.context import Context
 _METHODS = {"likelihood": "hessian", "residuals": "classical", "moments": "sandwich"}
 _STOPPED = "the run was stopped before the differences were taken; run it again to resume"
 _SATURATED = "there are no more residuals than parameters"
+_INFEASIBLE = "no point was found that meets the constraints"
 _SCARCE = 25  # calls a parameter, up to which all go to the search
 _SINGLE = (
     "The model's answers are in single precision, so the differences were taken over wider steps, and the standard "
@@ -57,12 +58,12 @@ class Estimator:
 
     def _held(self) -> int:
         """The estimated whole numbers and the uncertain fixed values."""
-        return len(integers(self._context))
+        return len(integers(self._context)) + len(self._context.problem.settings.fixed_se)
 
     def _costs(self, axes: int) -> tuple[int, ...]:
         """The calls for a smooth model, those that a rough one takes as a rule, and those for a troubled one."""
         likelihood = self._method == "hessian"
-        more = 2 * self._held() * (2 * axes + 1 if likelihood else 1)
+        more = 2 * self._held() * (2 * axes + 1 if likelihood else 1) + 2 * axes * bool(self._context.space.formulas)
         return tuple(calls + more for calls in (information if likelihood else sandwich).calls_for(axes))
 
     def reserve(self) -> int:
@@ -78,14 +79,14 @@ class Estimator:
     def estimate(self, unidentified: Collection[str]) -> None:
         """Make the calls around the best point, within what is left of the budget."""
         context = self._context
-        if not self._method or self._saturated() or context.best.entry == NO_CALL:
+        if not self._method or self._saturated() or not context.lowest < BARRIER:
             return
         row = context.ledger.row(context.best.entry).copy()
         if not self._unfinished and np.array_equal(self._stored["best"], row):
             self._stored["flat"] = list(unidentified)
             return
         context.evidence.estimate = {"centre": row, "flat": list(unidentified)}
-        around, left = Neighbourhood(context.space, row), context.left
+        around, left = neighbourhood(context, self._stored), context.left
         costs = self._costs(len(around.axes) + len(around.exits))
         done = Survey(context, self._stored).run(*costs[:2])
         self._stored.update(
@@ -118,10 +119,10 @@ class Estimator:
         if not self._method:
             return {}, {}
         parameters, row = context.problem.parameters, context.ledger.row(context.best.entry)
-        around = Neighbourhood(context.space, self._stored.get("centre", row), self.edges)
+        around = neighbourhood(context, self._stored)
         if self._saturated():
             return dict.fromkeys(parameters.names, _SATURATED) | around.constant, {}
-        notes = dict.fromkeys(range(row.size), self._unfinished)
+        notes = dict.fromkeys(range(row.size), self._unfinished if context.lowest < BARRIER else _INFEASIBLE)
         if findings and not (self._unfinished and self._held()):
             allowed = findings.errors + 1e-6 * around.sizes
             astray = (np.abs(findings.shift) > 2 * allowed) | (np.abs(row - around.centre) > 2 * allowed)
@@ -134,12 +135,15 @@ class Estimator:
         return around.constant, {name: note for name, note in named.items() if name not in around.constant}
 
     def _caveat(self) -> str:
-        if (findings := self._findings) and findings.regressed:
-            return (
+        sentences = list(findings.doubts) if (findings := self._findings) else []
+        if findings and findings.regressed:
+            sentences.append(
                 f"The standard errors are rough: they come from a regression on {findings.regressed} stored calls near "
                 f"the best point, since {self._unfinished}."
             )
-        return ""
+        if binding := self._stored.get("binding"):
+            sentences.append(f"The standard errors hold {listing(binding)} as binding.")
+        return " ".join(sentences)
 
     def _inference(self, *, with_targets: bool) -> Inference | None:
         if not self._method:
@@ -150,7 +154,9 @@ class Estimator:
         notes, parameters = constant | lacking, context.problem.parameters
         for name, rival in (findings.rivals if (findings := self._findings) else {}).items():
             notes[name] = f"discrete, and uncertain: {rival:.0f} fits about as well"
-        return summary.inference(self._method, parameters, row, findings, notes, targets, self._caveat())
+        return summary.inference(
+            self._method, parameters, row, findings, notes, targets, self._caveat(), context.problem.settings.fixed_se
+        )
 
     def checks(self) -> list[Check]:
         inference, context = self._inference(with_targets=False), self._context
@@ -167,11 +173,12 @@ class Estimator:
         """``standard_errors``, ``inference`` and ``moments`` of the result."""
         inference, context, findings = self._inference(with_targets=True), self._context, self._findings
         answer, errors = context.ledger.answer(context.best.entry), np.empty(0)
-        held = Neighbourhood(context.space, context.ledger.row(context.best.entry), self.edges).bound
+        quoted = inference.standard_errors[inference.method] if inference else {}
+        held = neighbourhood(context, self._stored).bound
         if findings and self._notes()[1].items() <= held.items():
             errors = findings.output_errors[-answer.numbers.size :]
         return {
-            "standard_errors": inference.standard_errors[inference.method] if inference else {},
+            "standard_errors": context.problem.parameters.nested(quoted),
             "inference": inference,
             "moments": fit.moment_fits(self._moments, answer, errors) if self._moments else [],
         }

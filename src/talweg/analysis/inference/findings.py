@@ -42,6 +42,7 @@ class Findings:
     output_errors: Array = field(default_factory=lambda: np.empty(0))  # of the residuals, and then of the moments
     responses: dict[str, Array] = field(default_factory=dict)  # d column / d value, for each under ``fixed_se``
     rivals: dict[str, float] = field(default_factory=dict)  # for each uncertain integer, a value that fits as well
+    doubts: list[str] = field(default_factory=list)  # sentences on what the standard errors cannot be trusted for
     regressed: int = 0  # the stored calls that stood in for differences
 
     @property

@@ -25,13 +25,23 @@ def _target_errors(moments: Moments) -> Array:
 
 
 def moment_fits(moments: Moments, answer: Answer, errors: Array) -> list[MomentFit]:
-    """The targeted moments in the targets' order, and then the others. ``errors`` are those of the answer's numbers."""
+    """The targets' moments in their order, and then the others. ``errors`` are those of the answer's numbers."""
     aims = dict(
         zip(moments.names, zip(moments.targets.tolist(), _target_errors(moments).tolist(), strict=True), strict=True)
     )
     spread = moments.by_name(answer._replace(numbers=errors)) if errors.size else {}
+    shown, exact = aims | moments.untargeted, {moments.names[place] for place in np.flatnonzero(moments.exact)}
     return [
-        MomentFit(name, value, *aims.get(name, (math.nan, math.nan)), spread.get(name, math.nan), name in aims)
+        MomentFit(
+            name,
+            value,
+            target=shown[name][0] if name in shown else math.nan,
+            se=shown[name][1] if name in shown else math.nan,
+            model_se=spread.get(name, math.nan),
+            targeted=name in aims,
+            exact=name in exact,
+            label=moments.labels.get(name, ""),
+        )
         for name, value in moments.by_name(answer).items()
     ]
 
@@ -40,16 +50,18 @@ def targets_met(moments: Moments, context: Context) -> list[Check]:
     """Where there is no J test, the gaps are judged by the targets' standard errors, or else by their sizes."""
     ledger, count = context.ledger, len(moments.names)
 
+    if moments.covariance is not None and count > context.dim:
+        return []  # that is for the J test to say
+
     def fitted(entry: int) -> Array:
-        return np.array(list(moments.by_name(ledger.answer(entry)).values())[:count])
+        named = moments.by_name(ledger.answer(entry))
+        return np.array([named[name] for name in moments.names])
 
     found, sizes, errors = fitted(context.best.entry), np.abs(moments.targets), _target_errors(moments)
     if not sizes.all():
         early = [fitted(entry) for entry in ledger.known()[:_SAMPLE].tolist() if entry in ledger.residuals]
         sizes = np.where(sizes > 0, sizes, np.quantile(np.abs([found, *early]), 0.5, axis=0))
     share = _MET if count <= context.dim else _MET_ROUGHLY
-    if moments.covariance is not None and count > context.dim:
-        return []  # that is for the J test to say
     allowed = np.where(errors > 0, _MET_IN_ERRORS * errors, share * sizes)
     weighed = moments.root != 0 if moments.root.ndim == 1 else moments.root.any(axis=0)
     excess = np.abs(found - moments.targets) / np.maximum(allowed, 1e-300) * weighed

@@ -117,7 +117,7 @@ class Information:
                 self._best, self._whitened, self._bend_taken = findings, whitened, level.bend
                 keep(findings)
 
-    def j_test(self, responses: Sequence[Response]) -> tuple[float, int]:
+    def j_test(self, responses: Sequence[Response], variances: Sequence[float] = ()) -> tuple[float, int]:
         return math.nan, 0
 
     def response(self, offset: Array) -> Probe[Response | None]:

@@ -17,6 +17,7 @@ Probe = Generator[Array, list[Array], T]
 """``outputs = yield steps``: for each step from the centre a vector, which is all NaN if the call failed."""
 
 WIDEST = 0.25  # of a parameter's range: no difference reaches further
+_INSIDE, _RETURNS = 1e-13, 40  # of its size, by which a curved inequality is kept; and steps back to it, at most
 _SMALLEST = 0.01  # the size of a parameter near 0: of its range, or of 1 if that is less
 
 
@@ -44,10 +45,13 @@ class Neighbourhood:
     """``axes`` span the steps that keep every bound, equality and binding constraint as it is.
 
     ``exits`` lead away from a bound. ``constant`` and ``bound`` say, by name, why a parameter has no standard error.
-    The parameters that are ``held`` stay where they are, each by the edge named.
+    The parameters that are ``held`` stay where they are, each by the edge named. ``tied`` are the gradients of binding
+    constraints that only calls can measure. The cheap nonlinear ones that bind are ``curved``, and steps follow them.
     """
 
-    def __init__(self, space: Space, centre: Array, held: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self, space: Space, centre: Array, held: Mapping[str, str] | None = None, tied: Array | None = None
+    ) -> None:
         self.centre, self._space = centre, space
         sides, held = _sides(space, centre), held or {}
         self.constant: dict[str, str] = {}
@@ -69,8 +73,10 @@ class Neighbourhood:
         binds = np.array([c.relation == "==" for c in constraints], dtype=bool) | (gaps[0] >= -1e-7 * sizes[0])
         normals = np.array([c.coefficients for c in constraints]).reshape(-1, centre.size)
         self._normals, self._slack = normals[~binds], -gaps[0, ~binds]
-        self.axes = _along(normals[binds], self.ranges * moving)
-        self.exits = np.diag(leaving * self.ranges)[(leaving != 0) & ~normals[binds].any(axis=0)]
+        kept = np.vstack([normals[binds], self._curve(_along(normals[binds], self.sizes * moving))])
+        kept = kept if tied is None else np.vstack([kept, tied])
+        self.axes = _along(kept, self.sizes * moving)
+        self.exits = np.diag(leaving * self.sizes)[(leaving != 0) & ~kept.any(axis=0) & (len(kept) == binds.sum())]
         for parameter, columns in space.parameters:
             if parameter.name in self.constant or parameter.name in self.bound:
                 continue
@@ -80,10 +86,36 @@ class Neighbourhood:
             elif not self.axes[:, columns].any():
                 self.constant[parameter.name] = "fixed by the constraints"
 
+    def _curve(self, axes: Array) -> Array:
+        """The gradients of the cheap constraints that bind, as far as ``axes`` reach."""
+        self.curved: list[str] = []
+        if not (cheap := self._space.cheap) or not (found := cheap.measure(self.centre)).binding.any():
+            return np.empty((0, self.centre.size))
+        self._binds, self.curved = found.binding, [found.texts[i] for i in np.flatnonzero(found.binding)]
+        self._aims = np.where(found.equal, found.gaps, np.minimum(found.gaps, -_INSIDE * found.sizes))[self._binds]
+        steps = [min(1e-6 * line.size, line.room) for line in map(self.line, axes)]
+        sides = [
+            (self._off(self.centre + t * a) - self._off(self.centre - t * a)) / (2 * t)
+            for a, t in zip(axes, steps, strict=True)
+        ]
+        slopes = np.nan_to_num(np.array(sides).reshape(len(axes), self._aims.size).T, posinf=0, neginf=0)
+        self._back = np.linalg.pinv(slopes).T @ axes
+        return np.asarray(slopes @ np.linalg.solve(axes @ axes.T, axes))
+
+    def _off(self, row: Array) -> Array:
+        assert self._space.cheap
+        return np.asarray(self._space.cheap.measure(row).gaps[self._binds] - self._aims)
+
     def rows(self, steps: Array) -> Array:
         """The rows that steps lead to, less any rounding that would take them over a limit."""
         space = self._space
         rows = np.clip(self.centre + steps, space.lower, space.upper)
+        for row in (row for row, step in zip(rows, steps, strict=True) if self.curved and step.any()):
+            for _ in range(_RETURNS):
+                move = np.nan_to_num(self._off(row), posinf=0, neginf=0) @ self._back
+                row[:] = np.clip(row - move, space.lower, space.upper)
+                if (np.abs(move) <= 1e-15 * self.sizes).all():
+                    break
         return space.region.complete(rows) if space.region else rows
 
     def allows(self, step: Array) -> bool:
@@ -117,17 +149,17 @@ def _range(parameter: Real, value: Array) -> float:
     return float(min(here, 4 * max(abs(value[0]), middle)))
 
 
-def _along(normals: Array, ranges: Array) -> Array:
+def _along(normals: Array, sizes: Array) -> Array:
     """A basis of the steps orthogonal to ``normals``. A parameter that they leave alone keeps its own axis."""
-    scaled = normals * ranges
+    scaled = normals * sizes
     scaled = scaled[scaled.any(axis=1)]
     tied = scaled.any(axis=0)
-    own = np.eye(ranges.size)[(ranges > 0) & ~tied]
+    own = np.eye(sizes.size)[(sizes > 0) & ~tied]
     _, singular, turn = np.linalg.svd((scaled / np.abs(scaled).max(axis=1, keepdims=True))[:, tied])
     null = turn[(singular > 1e-10).sum() :]
-    shared = np.zeros((len(null), ranges.size))
-    shared[:, tied] = np.where(np.abs(null) > 1e-14, null, 0)
-    return np.asarray(np.vstack([own, shared]) * ranges)
+    shared = np.zeros((len(null), sizes.size))
+    shared[:, tied] = np.where(np.abs(null) > 1e-12, null, 0)
+    return np.asarray(np.vstack([own, shared]) * sizes)
 
 
 def together(probes: Sequence[Probe[T]]) -> Probe[list[T]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
 import numpy as np
@@ -15,6 +16,7 @@ from talweg.objectives.moments import Moments
 from talweg.problem import Problem
 
 _NEAR = 150  # chi-squared units above the best, within which stored calls are regressed on
+_LATEST = 1000  # calls that are scored again, where constraints have ranked them
 _MOST_NUMBERS = 1_000_000  # in a regression, unless it needs more
 
 
@@ -25,7 +27,9 @@ class Outputs:
     """
 
     def __init__(self, problem: Problem, ledger: Ledger, entry: int) -> None:
-        self._reading, self._ledger, self._entry = problem.reading, ledger, entry
+        self._reading, self._ledger = problem.reading, ledger
+        if isinstance(self._reading, Moments) and self._reading.exact.any():
+            self._reading = _with_exact(self._reading)
         self._moments = self._reading if isinstance(self._reading, Moments) else None
         answer = ledger.answer(entry)
         self._names, self._size = answer.names, answer.numbers.size
@@ -57,21 +61,33 @@ class Outputs:
             return Sampling(self.centre)
         assert moments.covariance is not None
         factor = 1 + 1 / (moments.simulation_ratio or math.inf)
-        return Sampling.of_targets(self.centre[: len(moments.names)], moments.root, factor * moments.covariance)
+        return Sampling.of_targets(
+            self.centre[: len(moments.names)], moments.root, factor * moments.covariance, moments.exact
+        )
+
+    def slopes(self, answer: Answer) -> Array | None:
+        """Of the outputs, along the columns of a row, if the model gave them."""
+        if answer.jacobian is None or (found := self._reading.slopes(answer)) is None:
+            return None
+        return np.vstack([found, answer.jacobian.reshape(answer.numbers.size, -1)]) if self._moments else found
 
     def stored(self, around: Neighbourhood, sampling: Sampling) -> tuple[Array, Array]:
         """Stored calls near the centre, as moves along the axes and changes of the outputs."""
         ledger, axes = self._ledger, around.axes
         entries = ledger.known()
-        entries = entries[np.isfinite(ledger.values(entries))]
+        entries = entries[np.isfinite(ledger.values(entries)) & ~np.isin(entries, list(ledger.nudged))]
         units = np.where(around.ranges > 0, around.sizes, 1)
         steps = (ledger.rows(entries) - around.centre) / units
         moves = steps @ np.linalg.pinv(axes / units)
         lengths = np.linalg.norm(steps, axis=1)
         along = (np.linalg.norm(moves @ axes / units - steps, axis=1) <= 1e-6 * lengths) & (lengths > 1e-11)
         entries, moves = entries[along], moves[along]
-        order = ledger.values(entries).argsort(kind="stable")
-        near = int((ledger.values(entries) - ledger.scores[self._entry] < _NEAR * sampling.unit).sum())
+        values = ledger.values(entries)
+        if self._reading.conditions:  # which rank the calls by how far they break them
+            entries, moves = entries[-_LATEST:], moves[-_LATEST:]
+            values = np.array([self._reading.score(ledger.answer(entry))[0] for entry in entries.tolist()])
+        order = values.argsort(kind="stable")
+        near = int((values - sampling.residuals @ sampling.residuals < _NEAR * sampling.unit).sum())
         least = 3 * len(axes) + 6
         order = order[: max(near, least)]
         most = max(min(20 * len(axes) + 40, _MOST_NUMBERS // self.centre.size), least)
@@ -80,3 +96,13 @@ class Outputs:
         changes = changes.reshape(-1, self.centre.size) - self.centre
         telling = np.abs(changes[:, : sampling.count]).max(axis=1, initial=0) > 0  # not failed, nor on the same step
         return moves[order][telling], changes[telling]
+
+
+def _with_exact(moments: Moments) -> Moments:
+    """With a residual for each exact target, of a size like that of the others. Its weight changes no result."""
+    assert moments.covariance is not None
+    unit = Sampling.of_targets(moments.targets, moments.root, moments.covariance).unit or 1
+    errors = np.sqrt(moments.covariance if moments.covariance.ndim == 1 else np.diag(moments.covariance))
+    errors = np.where(errors > 0, errors, 0.01 * np.where(moments.targets != 0, np.abs(moments.targets), 1))
+    weights = moments.exact * math.sqrt(unit) / errors
+    return dataclasses.replace(moments, root=moments.root + (weights if moments.root.ndim == 1 else np.diag(weights)))

@@ -75,6 +75,13 @@ class Sampling:
         influence[:, ~self.hard], influence[:, self.hard] = fitting, meeting - fitting @ soft @ meeting
         return influence
 
+    def with_targets(self, variances: Array) -> Sampling:
+        """With further independent targets, which are met."""
+        omega = self.omega
+        if omega is not None:
+            omega = np.concatenate([omega, variances]) if omega.ndim == 1 else linalg.block_diag(omega, *variances)
+        return Sampling(np.concatenate([self.residuals, np.zeros(variances.size)]), omega)
+
     def j_test(self, jacobian: Array) -> tuple[float, int]:
         """The part of the gaps that no change of the estimate could close, against its own covariance.
 

@@ -56,6 +56,7 @@ class Sandwich:
     ) -> None:
         self._around, self._centre, self._sampling, self._pilot, self._single = around, centre, sampling, pilot, single
         self._head = slice(sampling.count)
+        self.contradicted = False  # whether the slopes that the model gave proved wrong
         self._exits: list[Array] = []  # the slopes on leaving each bound
         # Of the latest findings: how each residual moves the estimate, and the outputs' slopes along it.
         self._influence, self._slopes_kept = np.empty((0, 0)), np.empty((0, 0))
@@ -82,7 +83,7 @@ class Sandwich:
         self._exits = yield from together([tangent(line, 1e-5 * line.size, self._centre) for line in lines])
         if not len(around.axes):
             return False
-        if given is not None and (yield from self._verified(given @ around.axes.T, keep)) < _SMOOTH:
+        if (doubt := math.inf if given is None else (yield from self._verified(given @ around.axes.T, keep))) < _SMOOTH:
             return True
         guesses = self._pilot.slopes.T if self._pilot else [None] * len(around.axes)
         columns = yield from together(
@@ -93,6 +94,7 @@ class Sandwich:
         )
         fine = np.array(columns).T
         if (gap := (yield from self._verified(fine, keep))) < _SMOOTH:
+            self.contradicted = _TOLERATED < doubt < math.inf
             return True
         if gap < _KINKED:  # the slighter the kinks, the narrower the window that averages them out
             window = max(_KINKED_WINDOW * gap / _KINKED, _REACH)
@@ -142,9 +144,8 @@ class Sandwich:
         if gap(best) < _SMOOTH:
             findings = yield from self._conclude(axes / lengths[:, None], [slopes / lengths], rough=False)
             findings.disagreement = gap(best)
-            if (np.abs(best - foreseen) > 0.1 * findings.output_errors + 1e-9 * np.abs(self._centre))[
-                head.stop :
-            ].any():
+            fits = np.abs(best - foreseen) <= 0.1 * findings.output_errors + 1e-9 * np.abs(self._centre)
+            if not (fits | np.isnan(best))[head.stop :].all():
                 keep(findings)  # some other moment is rough
                 yield from self._widen_others(findings, principal * errors[:, None] @ axes)
             keep(findings)
@@ -298,10 +299,11 @@ class Sandwich:
                 if np.linalg.norm(jacobian @ step - column) < 1e-6 * np.linalg.norm(column):
                     yield leaving, step
 
-    def j_test(self, responses: Sequence[Response]) -> tuple[float, int]:
-        """The J test, if the changes that had these ``responses`` were estimated too."""
-        columns = [self._slopes_kept, *(response.outputs for response in responses)]
-        return self._sampling.j_test(np.column_stack(columns)[self._head])
+    def j_test(self, responses: Sequence[Response], variances: Sequence[float] = ()) -> tuple[float, int]:
+        """The J test, if what had these ``responses`` was estimated too: the last elsewhere, with ``variances``."""
+        jacobian = np.column_stack([self._slopes_kept, *(response.outputs for response in responses)])[self._head]
+        known = np.eye(jacobian.shape[1])[jacobian.shape[1] - len(variances) :]
+        return self._sampling.with_targets(np.array(variances)).j_test(np.vstack([jacobian, known]))
 
     def response(self, offset: Array) -> Probe[Response | None]:
         """What becomes of the estimate when something that it held is changed."""

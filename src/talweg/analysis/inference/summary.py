@@ -25,6 +25,7 @@ def inference(
     notes: Mapping[str, str],
     targets: Sequence[str],
     caveat: str,
+    fixed_se: Mapping[str, float],
 ) -> Inference:
     """A parameter with a note gets NaN throughout."""
     places = {parameter.name: columns.start for parameter, columns in parameters}
@@ -38,6 +39,7 @@ def inference(
     lower, upper, unknown = named(row - margin), named(row + margin), np.full(row.size, math.nan)
     statistic, j_degrees = findings.j_test
     slopes = findings.sensitivity
+    pulls = {name: named(findings.responses.get(name, unknown)) for name in fixed_se}
     errors = {kind: deviations(matrix) for kind, matrix in findings.covariances.items()}
     errors |= {} if findings.worst_case is None else {"worst_case": findings.worst_case}
     return Inference(
@@ -59,6 +61,8 @@ def inference(
             for name, place in places.items()
             if targets
         },
+        fixed_se=dict(fixed_se),
+        fixed_sensitivity={name: {value: pulls[value][name] for value in fixed_se} for name in places if fixed_se},
         caveat=caveat if len(notes) < len(places) else "",
     )
 
@@ -66,7 +70,7 @@ def inference(
 def checks(found: Inference, lacking: Mapping[str, str], findings: Findings | None) -> list[Check]:
     gap = findings.disagreement if findings else math.nan
     message = f"The standard errors at two step sizes agree to within {max(gap, 0.001):.1%}."
-    rough = bool(findings and findings.regressed)
+    rough = bool(findings and (findings.regressed or findings.doubts))
     if lacking:
         names = {note: [name for name in lacking if lacking[name] == note] for note in lacking.values()}
         message = " ".join(f"No standard error for {listing(group)}: {note}." for note, group in names.items())

@@ -1,0 +1,162 @@
+"""Standard errors of functions of the parameters, by the delta method."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from talweg.analysis.inference.slopes import INNER, extrapolated
+from talweg.arrays import Array
+from talweg.errors import InputError, brief, listing, suggest
+from talweg.records import Inference
+from talweg.space.parameters import Parameters
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FINE, _WIDE = 0.01, 1.5  # steps, in standard errors
+_SMOOTH = 0.01  # the gap between the slopes at two sizes, as a share of the standard error
+_NO_VARIANCE = 1e-12  # an eigenvalue of the correlations
+_DIGEST = re.compile(r"\w+ [0-9a-f]{16}")  # all that a result keeps of a fixed value that is no number or text
+
+
+def derive(
+    function: Callable[..., Any],
+    params: Mapping[str, Any],
+    described: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    inference: Inference | None,
+) -> pd.DataFrame:
+    """A point is a row of the parameters, and then the values under ``fixed_se``."""
+    import pandas as pd
+
+    parameters, uncertain = Parameters(described), list(inference.fixed_se if inference else ())
+    fixed = {name: value for name, value in settings["fixed"].items() if not _DIGEST.fullmatch(str(value))}
+    call, width = _caller(function, parameters, fixed, settings["fixed"]), parameters.width
+    centre = np.concatenate([parameters.row(params, "params"), [fixed[name] for name in uncertain]])
+    limits = [p.limits for p in parameters.all for _ in range(p.width)] + [(-math.inf, math.inf)] * len(uncertain)
+    lower, upper = np.array(limits, dtype=float).T
+
+    def at(point: Array) -> dict[str, float]:
+        return _named(call(point[:width], fixed | dict(zip(uncertain, point[width:].tolist(), strict=True))))
+
+    def moved(step: Array) -> Array:
+        """NaN beyond a bound, and where the function fails."""
+        point, there = centre + step, {}
+        if ((point >= lower) & (point <= upper)).all():
+            try:
+                with np.errstate(all="ignore"):
+                    there = at(point)
+            except Exception as error:
+                failures.append(repr(error))
+        return np.array([there.get(name, math.nan) - value for name, value in found.items()])
+
+    found, failures = at(centre), list[str]()
+    estimates = np.array(list(found.values()))
+    errors, factor = np.full(len(found), math.nan), math.nan
+    if inference:
+        axes, lacking, factor = _axes(inference, parameters)
+        errors = np.linalg.norm(_slopes(moved, axes).reshape(len(axes), len(found)), axis=0)
+        if failures and np.isnan(errors).any():
+            warnings.warn(f"derive: the function fails near the estimate: {failures[0]}", stacklevel=3)
+        for name, column in lacking.items():
+            step = 0.01 * (abs(centre[column]) or 1) * (np.arange(centre.size) == column)
+            if (depends := np.nan_to_num(_chord(moved, step)) != 0).any():
+                errors[depends], names = math.nan, listing(np.array(list(found))[depends])
+                message = f"derive: no standard error for {names}, since {name} has none: {inference.notes[name]}"
+                warnings.warn(message, stacklevel=3)
+    table = {"estimate": estimates, "se": errors, "low": estimates - factor * errors}
+    return pd.DataFrame(table | {"high": estimates + factor * errors}, index=pd.Index(list(found), name="name"))
+
+
+def _axes(inference: Inference, parameters: Parameters) -> tuple[Array, dict[str, int], float]:
+    """Independent moves of one standard error; the real parameters that have none; an interval's half in errors."""
+    errors = inference.standard_errors[inference.method]
+    reals = {p.name: columns.start for p, columns in parameters if p.type == "real" and p.limits[0] < p.limits[1]}
+    known = {name: column for name, column in reals.items() if errors[name] > 0}
+    lacking = {n: c for n, c in reals.items() if math.isnan(errors[n]) and not inference.notes[n].startswith("fixed")}
+    sizes, uncertain = np.array([errors[name] for name in known]), inference.fixed_se
+    covariance = np.array([[inference.covariance[a][b] for b in known] for a in known]).reshape(sizes.size, sizes.size)
+    pulls = np.array([[inference.fixed_sensitivity[p].get(v, 0) * se for p in known] for v, se in uncertain.items()])
+    pulls = np.nan_to_num(pulls.reshape(len(uncertain), sizes.size))
+    variances, vectors = np.linalg.eigh((covariance - pulls.T @ pulls) / sizes / sizes[:, None])
+    real = variances > _NO_VARIANCE
+    axes = np.zeros((real.sum() + len(uncertain), parameters.width + len(uncertain)))
+    axes[:, list(known.values())] = np.vstack([(vectors[:, real] * np.sqrt(variances[real])).T * sizes, pulls])
+    axes[real.sum() :, parameters.width :] = np.diag(list(uncertain.values()))
+    halves = (np.ptp(inference.intervals[name]) / 2 / errors[name] for name in known)
+    return axes, lacking, float(next(halves, 0))
+
+
+def _chord(moved: Callable[[Array], Array], step: Array) -> Array:
+    """The change over ``step``: the mean of both sides, or the one that works."""
+    above, below = moved(step), -moved(-step)
+    return np.where(np.isnan(above), below, np.where(np.isnan(below), above, (above + below) / 2))
+
+
+def _slopes(moved: Callable[[Array], Array], axes: Array) -> Array:
+    """Fine steps where wide ones bear them out, allowing for curvature. Elsewhere the function is rough."""
+    if not len(axes):
+        return np.empty(0)
+    fine, wide = (np.array([_chord(moved, size * axis) / size for axis in axes]) for size in (_FINE, _WIDE))
+
+    def agree(slopes: Array) -> Any:
+        return np.linalg.norm(np.nan_to_num(slopes - fine), axis=0) <= _SMOOTH * np.linalg.norm(fine, axis=0)
+
+    if (smooth := agree(wide)).all():
+        return fine
+    inner = np.array([_chord(moved, INNER * _WIDE * axis) / (INNER * _WIDE) for axis in axes])
+    near, far = (np.linalg.norm(slopes - fine, axis=0) for slopes in (inner, wide))
+    smooth |= agree(extrapolated(inner, wide)) | ((near > 1e-3 * far) & (near < 1.2 * INNER**2 * far))
+    return np.where(smooth | np.isnan(wide), fine, wide)
+
+
+def _caller(
+    function: Callable[..., Any], parameters: Parameters, fixed: Mapping[str, Any], all_fixed: Mapping[str, Any]
+) -> Callable[[Array, Mapping[str, Any]], Any]:
+    """The function gets what it names. Parameters without names come first, as one vector."""
+    if not callable(function):
+        raise InputError(f"derive: found {brief(function)}; give a function of the parameters")
+    unnamed = parameters.names == [f"x{i}" for i in range(parameters.width)]
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # some compiled functions have no signature
+        return lambda row, _: function(row.copy()) if unnamed else function(**parameters.named(row))
+    known = [*parameters.arguments, *fixed]
+    takes_all = any(a.kind is a.VAR_KEYWORD for a in arguments)
+    plain = [a for a in arguments if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)]
+    whole = bool(plain) and plain[0].name not in (*known, *all_fixed) and unnamed
+    for name in (a.name for a in plain[whole:] if a.default is a.empty and a.name not in known):
+        advice = "a result keeps only fixed numbers and texts, so bind it with functools.partial"
+        raise InputError(
+            f"derive: the function needs {name!r}; {advice if name in all_fixed else suggest(name, known)}"
+        )
+    names = [a.name for a in plain[whole:] if a.name in known]
+    names += parameters.arguments if takes_all and not whole else []
+
+    def call(row: Array, values: Mapping[str, Any]) -> Any:
+        given = parameters.named(row.copy()) | dict(values)
+        return function(*[row.copy()] * whole, **{name: given[name] for name in names})
+
+    return call
+
+
+def _named(returned: Any) -> dict[str, float]:
+    """Numbers by name. An array's entries are named as those of a parameter are."""
+    returned = returned._asdict() if hasattr(returned, "_asdict") else returned
+    found = {}
+    for name, value in returned.items() if hasattr(returned, "items") else [("value", returned)]:
+        try:
+            cells = np.asarray(value if value is not None else "", dtype=float)
+        except (TypeError, ValueError):
+            advice = "return a number, an array, or a dict of them"
+            raise InputError(f"derive: the function returned {brief(value)} as {name!r}; {advice}") from None
+        for place in np.ndindex(cells.shape):
+            found[f"{name}[{','.join(map(str, place))}]" if place else str(name)] = float(cells[place])
+    return found
