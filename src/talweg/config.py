@@ -14,6 +14,7 @@ from typing import Any
 from talweg.config_file import ConfigFile
 from talweg.errors import InputError, brief
 from talweg.objectives.moments import Moments
+from talweg.objectives.persistent import PersistentProgram
 from talweg.objectives.program import Program
 from talweg.objectives.readings import Reading, Residuals
 from talweg.objectives.source import Sources
@@ -129,7 +130,9 @@ class Config:
         elif settings.vectorized:
             raise InputError("vectorized: a command takes one point a call; remove it", ("vectorized",))
         else:
-            model = Program(given[kind], parameters, settings.fixed, self._folder)
+            model = (PersistentProgram if persistent else Program)(
+                given[kind], parameters, settings.fixed, self._folder
+            )
         self._with = functools.partial(Problem, model, parameters, reading)
         return self._with(settings)
 

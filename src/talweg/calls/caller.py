@@ -8,6 +8,7 @@ import random
 import re
 import threading
 import time
+import zlib
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from talweg.objectives.answers import Answer, Answers, Malformed, Request, Wants
 from talweg.objectives.objective import Objective
 
 _WATCHED_CALLS = 32
+_OWN_DRAWS = 2  # the repeat under which each point gets draws of its own, so that noise averages out
 _DRAWS = re.compile(r"rand(om|n|int)|\b(rand|rvs)\b")
 _GLOBAL_DRAWS = re.compile(r"(?<!rng\.)\brandom\.(?!default_rng|Generator|Random|SeedSequence)|\.rvs\b")
 _SLOW = 5e-4  # seconds a call, above which seeding (about 20 µs) is not worth saving
@@ -59,7 +61,7 @@ class Caller:
         (rows, wants, _), (values, full), seen = request, into, self.objective.seen
         objective = self.objective.with_fixed(wants.fixed) if wants.fixed else self.objective
         if objective.vectorized:
-            held = self._begin(request, stopper)
+            held = self._begin(request, rows, stopper)
             try:
                 return objective.at_once(rows, wants, scalar=self._scalar)
             finally:
@@ -70,7 +72,7 @@ class Caller:
             if stopper.reason:
                 raise Stop
             seeded = self._seeding or bool(wants.repeat) or seen.draws
-            held = seeded and self._begin(request, stopper)
+            held = seeded and self._begin(request, row, stopper)
             try:
                 if has_slopes and (wants.gradient or not seen.slopes):
                     found = self._with_slopes(objective, row, wants)
@@ -104,7 +106,7 @@ class Caller:
             objective.seen.slopes = True
         return found
 
-    def _begin(self, request: Request, stopper: Stopper) -> bool:
+    def _begin(self, request: Request, rows: Array, stopper: Stopper) -> bool:
         """Seed the generators. Returns whether they are held until the call ends."""
         seen = self.objective.seen
         while not _Turns.lock.acquire(blocking=False):
@@ -115,7 +117,8 @@ class Caller:
                 raise Stop
             if _Turns.lock.acquire(timeout=0.05):
                 break
-        seed = (request.draws + 0x9E3779B9 * max(request.wants.repeat, 0)) % 2**32
+        own = zlib.crc32(rows.tobytes()) if request.wants.repeat == _OWN_DRAWS else 0
+        seed = (request.draws + 0x9E3779B9 * max(request.wants.repeat, 0) + own) % 2**32
         generators: tuple[Any, ...] = (np.random, random, *(() if seen.draws else self._twins))
         held = False
         try:
