@@ -16,9 +16,9 @@ from talweg.reporting.markup import printable
 from talweg.reporting.table import Column, Number, Table
 
 # In ems. A table becomes cards in a container narrower than the first of these that it needs.
-STEPS = (20, 24, 28, 32, 36, 40, 44, 48, 52, 56, 60, 64, 999)
+STEPS = (20, 24, 28, 32, 36, 40, 44, 48, 52, 56, 62, 68, 999)
 PAPER = 56  # the width of the text on A4
-_LETTER, _PADDING = 0.64, 1.2  # a digit of a wide font; around a cell
+_LETTER, _BOLD, _PADDING = 0.64, 0.76, 1.2  # a digit and a bold letter of a wide font; around a cell
 _NAME, _TITLE = 16, 12  # letters below which a name, and a word of a title, is not squeezed
 
 
@@ -40,13 +40,16 @@ def _cut(columns: list[Column], count: int) -> list[list[Column]]:
 
 
 def _need(columns: list[Column]) -> float:
-    return sum(_PADDING + _LETTER * least_letters(column) for column in columns)
+    return sum(_PADDING + least_width(column) for column in columns)
 
 
-def least_letters(column: Column) -> int:
-    cells = (_letters(text) if isinstance(text, Number) else min(_letters(text), _NAME) for text in column.texts)
+def least_width(column: Column) -> float:
+    cells = (
+        _LETTER * _letters(text) if isinstance(text, Number) else _LETTER * min(_letters(text), _NAME)
+        for text in column.texts
+    )
     word = max(map(_letters, re.split(r"(?<=[ _])", column.title)))
-    return max(min(word + 1, _TITLE), min(_letters(column.title) // 3, _TITLE), *cells)
+    return round(max(_BOLD * min(max(word, _letters(column.title) // 3), _TITLE), *cells), 1)
 
 
 def _letters(text: str) -> int:

@@ -17,15 +17,17 @@ Progress = Sequence[tuple[int, float]]  # the calls made, and the gap to the tar
 
 
 def _lines(curves: Mapping[str, tuple[Sequence[float], Sequence[float]]], budget: int) -> Figure:
-    figure, (axes,) = canvas.panels(height=max(2.6, 0.19 * len(curves)), right=_KEY + 0.6)
+    names = labels.shortened(curves, _KEY, 8.5)
+    key = max(labels.inches(name, 8.5) for name in names) + 0.6
+    figure, (axes,) = canvas.panels(height=max(2.6, 0.19 * len(curves)), right=key)
     styles = itertools.cycle(itertools.product(_DASHES, _COLOURS))
     lines = [
         axes.plot(*curve, drawstyle="steps-post", ls=dashes, color=colour, lw=1.6, alpha=0.85)[0]
         for curve, (dashes, colour) in zip(curves.values(), styles, strict=False)
     ]
-    axes.legend(lines, labels.shortened(curves, _KEY, 8.5), loc="upper left", bbox_to_anchor=(1, 1))
-    axes.set(xscale="log", xlim=(1, max(budget, 2)), xlabel="Calls")
-    canvas.decade_ticks(axes.xaxis, 1, max(budget, 2), 8)
+    axes.legend(lines, names, loc="upper left", bbox_to_anchor=(1, 1))
+    axes.set(xlim=(0, 1.01 * budget), xlabel="Calls")
+    canvas.plain_ticks(axes.xaxis, 6, integer=True)
     return figure
 
 
@@ -44,14 +46,14 @@ def successes(needed: Mapping[str, Sequence[float]], budget: int) -> Figure:
 @canvas.drawn
 def gaps(runs: Mapping[str, Sequence[Progress]], budget: int, tolerance: float) -> Figure:
     """Each method's median gap to the target against calls, down to the tolerance."""
-    steps, curves = np.unique(np.geomspace(1, budget, 200).round()), {}
+    steps, curves = np.unique(np.linspace(1, budget, 400).round()), {}
     for method, all_progress in runs.items():
         reached = [
             np.array([np.inf, *(gap for _, gap in run)])[np.searchsorted([n for n, _ in run], steps, side="right")]
             for run in all_progress
         ]
-        median = np.quantile(np.clip(reached, tolerance, 1e300), 0.5, axis=0, method="lower")
-        curves[method] = steps.tolist(), np.where(median < 1e300, median, np.nan).tolist()
+        median = np.median(np.maximum(reached, tolerance), axis=0)
+        curves[method] = steps.tolist(), np.where(median < np.inf, median, np.nan).tolist()
     figure = _lines(curves, budget)
     top = float(np.nanmax([10 * tolerance, *(gap for _, curve in curves.values() for gap in curve)]))
     top = min(top, 1e30 * tolerance)
