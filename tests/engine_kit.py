@@ -5,6 +5,7 @@ import functools
 import multiprocessing
 import os
 import pickle
+import sys
 import time
 import uuid
 
@@ -23,6 +24,7 @@ from talweg.stages.table import METHODS
 EVERY_METHOD = [  # that works on two real parameters and a plain value
     {role: name} for role, names in METHODS.items() for name in names if name not in ("least_squares", "brent")
 ]
+SLEEP = [sys.executable, "-S", "-c", "import time; time.sleep(3600)"]
 _MARK = "TALWEG_TEST_FAMILY"
 
 
@@ -66,8 +68,9 @@ class Family:
 
     def fork(self, function, *args):
         """Run ``function`` in a process that has the engine imported already."""
-        context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(["pytest", "pandas", "scipy.stats", "talweg.api"])
+        context = multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")
+        if sys.platform != "win32":
+            context.set_forkserver_preload(["pytest", "pandas", "scipy.stats", "talweg.api"])
         work = pickled(functools.partial(function, *args))
         process = context.Process(target=_marked, args=(self.environment, work))
         process.start()

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -27,6 +28,22 @@ def loss(x, y):
         time.sleep(0.05)
     return (x - 0.3) ** 2 + (y - 0.3) ** 2
 """
+OWN_TERMINAL = {"creationflags": subprocess.CREATE_NO_WINDOW} if sys.platform == "win32" else {"process_group": 0}
+_CTRL_C = """
+import ctypes, sys
+kernel = ctypes.windll.kernel32
+kernel.FreeConsole()
+assert kernel.AttachConsole(int(sys.argv[1])) and kernel.SetConsoleCtrlHandler(None, True)
+assert kernel.GenerateConsoleCtrlEvent(0, 0)
+"""
+
+
+def press_ctrl_c(process):
+    """As a terminal does: to every process in it. The process must have been started with ``OWN_TERMINAL``."""
+    if sys.platform == "win32":
+        subprocess.run([sys.executable, "-c", _CTRL_C, str(process.pid)], check=True, capture_output=True)
+    else:
+        os.killpg(process.pid, signal.SIGINT)
 
 
 def project(folder, settings="", model=BOWL, tables=SQUARE):
@@ -63,10 +80,12 @@ def end(process):
 
 
 @contextlib.contextmanager
-def started(command, folder, env={}, output=subprocess.PIPE):  # noqa: B006
+def started(command, folder, env={}, output=subprocess.PIPE, **options):  # noqa: B006
     """``env`` adds to the environment; None removes a variable."""
     merged = {name: str(value) for name, value in (os.environ | env).items() if value is not None}
-    with subprocess.Popen(command, cwd=folder, env=merged, stdout=output, stderr=output, text=True) as process:
+    with subprocess.Popen(
+        command, cwd=folder, env=merged, stdout=output, stderr=output, text=True, **options
+    ) as process:
         try:
             yield process
         finally:

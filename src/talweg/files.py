@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import threading
 import time
 from collections.abc import Callable
@@ -14,9 +15,16 @@ from talweg.errors import RunError
 
 RESULT, HISTORY, TRACES, REPORT = "result.json", "history.parquet", "traces", "report.html"
 EXHIBITS, PROFILES, CONFIG, TRACKING = "exhibits", "profiles", "config.json", "tracking.json"
+SPECIFICATIONS = "specifications"  # holds a run folder for each
 EARLIER = "earlier"  # holds a numbered folder for each earlier run of the same model
 OWN_FILES = (RESULT, HISTORY, TRACES, REPORT, EXHIBITS, PROFILES, CONFIG, TRACKING)  # beside the journal
 _PAUSES = (0.02, 0.1, 0.3, 0.6)  # seconds; a virus scanner or a sync client lets go of a file within these
+
+
+def folder_name(name: str) -> str:
+    """The name, with what a folder's cannot hold on some system replaced."""
+    name = re.sub(r'[<>:"/\\|?*]|^\.|[. ]$', "_", name).encode()[:200].decode(errors="ignore")
+    return re.sub(r"(?i)^(con|prn|aux|nul|com\d|lpt\d)(?=\.|$)", r"\1_", name) if system.WINDOWS else name
 
 
 def write_whole(path: Path, write: Callable[[Path], object]) -> None:

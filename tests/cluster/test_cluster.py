@@ -1,9 +1,12 @@
 """Runs on a real Dask cluster."""
 
+import contextlib
 import os
+import select
 import shutil
 import socket
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -45,6 +48,42 @@ def test_a_call_that_hangs_or_kills_its_process_fails_alone(cluster):
     assert result.x == pytest.approx([0.3, 0.3], abs=1e-5)
     assert {group.status: group.params["x1"] for group in result.failures} == {"timeout": 0, "crash": 1}
     assert result.nfailed == 2
+
+
+class Relay:
+    """Stands between the driver and the scheduler, and spoils the connection that carries the fifth ``word``."""
+
+    def __init__(self, address, word, *, silently):
+        self._port, self._word, self._silently = int(address.rpartition(":")[2]), word, silently
+        self.listener, self.seen = socket.create_server(("127.0.0.1", 0)), 0
+        self.address = f"tcp://127.0.0.1:{self.listener.getsockname()[1]}"
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                threading.Thread(target=self._pass_on, args=self.listener.accept()[:1], daemon=True).start()
+
+    def _pass_on(self, near):
+        with near, socket.create_connection(("127.0.0.1", self._port)) as far, contextlib.suppress(OSError):
+            while data := (source := select.select([near, far], [], [])[0][0]).recv(2**16):
+                self.seen += self._word in data
+                if self._word not in data or self.seen != 5:
+                    (far if source is near else near).sendall(data)
+                elif not self._silently:
+                    return
+
+
+@pytest.mark.parametrize(("word", "silently"), [(b"gather", False), (b"gather", True), (b"key-in-memory", False)])
+def test_an_answer_that_a_connection_loses_is_got_again(cluster, word, silently, monkeypatch):
+    monkeypatch.setattr(cluster_module, "SILENT_SECONDS", 5 if silently else 120)
+    relay, notes = Relay(cluster.address, word, silently=silently), []
+    with relay.listener:
+        result = unsaved(bowl, SQUARE, notes, budget=30, cluster=relay.address, max_time=100)
+    assert relay.seen > 5
+    assert_identical(result, unsaved(bowl, SQUARE, budget=30))
+    assert bool(notes) == (silently or word != b"gather")  # only fetched again, and not paid for again
+    eventually(lambda: not cluster.children())
 
 
 def hang_on(address, folder):

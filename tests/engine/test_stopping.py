@@ -7,7 +7,7 @@ import sys
 import time
 
 import pytest
-from engine_kit import assert_identical, eventually, journalled, unsaved
+from engine_kit import SLEEP, assert_identical, eventually, journalled, unsaved
 from small_models import SQUARE, Spy, bowl
 
 import talweg
@@ -76,7 +76,7 @@ def stuck_function(folder):
     def model(x):
         if x[0] == 0.5:
             return 1.0
-        subprocess.Popen(["sleep", "3600"])
+        subprocess.Popen(SLEEP)
         (folder / f"stuck-{os.getpid()}").touch()
         return sum(range(10**15))  # holds the interpreter's lock, as compiled solvers do
 
@@ -85,20 +85,29 @@ def stuck_function(folder):
 
 def stuck_program(folder):
     parameters = Parameters({"x": (0, 1)})
-    script = 'if [ "$1" = 0.5 ]; then echo 1; else touch "$0/stuck-$$"; sleep 3600; fi'
-    program = Program(["sh", "-c", script, str(folder), "{x}"], parameters, {}, folder)
+    (folder / "model.py").write_text(
+        "import os, sys, time\n"
+        "if sys.argv[1] != '0.5':\n"
+        "    open(os.path.join(os.path.dirname(__file__), 'stuck-%d' % os.getpid()), 'w').close()\n"
+        "    time.sleep(3600)\n"
+        "print(1)\n"
+    )
+    program = Program([sys.executable, "-S", "model.py", "{x}"], parameters, {}, folder)
     with pytest.raises(talweg.Interrupted):
         solve(Problem(program, parameters, Value(), Settings(x0=[0.5], workers=2)))
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
+KILL = 9  # on Windows any signal but Ctrl-C kills, and gives its number as the exit code
+POSIX = pytest.mark.skipif(sys.platform == "win32", reason="a POSIX signal")
+
+
 @pytest.mark.parametrize(
     ("run", "number"),
     [
-        (stuck_function, signal.SIGINT),
-        (stuck_function, signal.SIGKILL),
-        (stuck_program, signal.SIGTERM),
-        (stuck_program, signal.SIGKILL),
+        pytest.param(stuck_function, signal.SIGINT, marks=POSIX),
+        (stuck_function, KILL),
+        pytest.param(stuck_program, signal.SIGTERM, marks=POSIX),
+        (stuck_program, KILL),
     ],
 )
 def test_nothing_outlives_the_run(run, number, family, tmp_path):
@@ -107,10 +116,11 @@ def test_nothing_outlives_the_run(run, number, family, tmp_path):
     assert len(family.members()) >= 4
     os.kill(driver.pid, number)
     driver.join(30)
-    assert driver.exitcode == (-number if number == signal.SIGKILL else 0)
+    assert abs(driver.exitcode) == (KILL if number == KILL else 0)
     eventually(lambda: not family.members(), 10)
 
 
+@POSIX
 def test_calls_ended_by_a_batch_systems_sigterm_are_not_kept_as_failures(family, tmp_path):
     driver = family.fork(stuck_function, tmp_path)
     eventually(lambda: len(list(tmp_path.glob("stuck-*"))) == 2)

@@ -2,7 +2,6 @@
 
 import os
 import random
-import signal
 import subprocess
 import sys
 import threading
@@ -11,7 +10,7 @@ import time
 import numpy as np
 import psutil
 import pytest
-from engine_kit import assert_identical, eventually, unsaved
+from engine_kit import SLEEP, assert_identical, eventually, unsaved
 from small_models import SQUARE, bowl, rugged
 
 import talweg
@@ -76,7 +75,7 @@ def test_a_model_that_hangs_is_ended_with_all_that_it_started(family, tmp_path):
 
     def model(x):
         if x[0] > 0.9 and x[1] > 0.9:
-            subprocess.Popen(["sleep", "3600"], start_new_session=True, env=marked)
+            subprocess.Popen(SLEEP, start_new_session=True, env=marked)
             (tmp_path / "pid").write_text(str(os.getpid()))
             time.sleep(3600)
         return bowl(x)
@@ -90,7 +89,10 @@ def test_a_model_that_hangs_is_ended_with_all_that_it_started(family, tmp_path):
 
 @pytest.mark.parametrize(
     ("death", "said"),
-    [(lambda: os._exit(3), "exit code 3"), (lambda: os.kill(os.getpid(), signal.SIGKILL), "signal 9")],
+    [
+        (lambda: os._exit(3), "exit code 3"),
+        (lambda: os.kill(os.getpid(), 9), "signal 9" if os.name == "posix" else "code 9"),
+    ],
 )
 def test_a_point_that_kills_its_process_fails_alone(death, said):
     result = talweg.minimize(lambda x: death() if x[0] > 0.9 else bowl(x), SQUARE, workers=2, **EDGE)

@@ -2,7 +2,10 @@
 
 import contextlib
 import json
+import os
 import signal
+import sqlite3
+import uuid
 
 import psutil
 import pytest
@@ -25,7 +28,8 @@ def loss(x, y):
 """
 
 
-def test_four_runs_at_once_share_a_new_store_and_a_new_prefect_home(tmp_path):
+@pytest.mark.parametrize("repeat", range(int(os.environ.get("TALWEG_REPEATS", "1"))))
+def test_four_runs_at_once_share_a_new_store_and_a_new_prefect_home(tmp_path, repeat):
     config, env = project(tmp_path / "project", model=CHATTY), {"PREFECT_HOME": tmp_path / "home"}
     options = [["--budget=40", "--strict"], ["--budget=200"], ["--budget=200", "--workers=2"], ["--budget=200"]]
     with contextlib.ExitStack() as stack:
@@ -36,9 +40,18 @@ def test_four_runs_at_once_share_a_new_store_and_a_new_prefect_home(tmp_path):
     results = [json.loads(output, parse_constant=pytest.fail) for output in outputs]
     assert results[1]["x"] == results[2]["x"] == results[3]["x"]
     assert all("from C" in text and "from Python" in text for text in errors)
-    # On a busy machine, four servers on one SQLite file may not all complete their record, and then say so.
-    warnings = [line for text in errors for line in text.splitlines() if "warning" in line.lower()]
-    assert [line for line in warnings if "The Prefect server did not record the whole run" not in line] == []
+    assert [line for text in errors for line in text.splitlines() if "warning" in line.lower()] == []
+    with contextlib.closing(sqlite3.connect(tmp_path / "home/prefect.db")) as database:  # its servers have ended
+        for result in results:
+
+            def rows(query, result=result):
+                return database.execute(query, [str(uuid.UUID(result["prefect_flow_run_id"]))]).fetchall()
+
+            assert rows("select state_name from flow_run where id = ?") == [("Completed",)]
+            assert rows("select count(*) from artifact where flow_run_id = ?") == [(1,)]
+            tasks = set(rows("select name, state_name from task_run where flow_run_id = ?"))
+            assert {(f"{stage['name']}, round {stage['round']}", "Completed") for stage in result["stages"]} <= tasks
+            assert {state for _, state in tasks} == {"Completed"}
     client = store.open_client(f"sqlite:///{tmp_path}/mlflow.db")
     found = {run.info.run_id: run.info.status for run in client.search_runs([store.experiment_id(client, "bowl")])}
     assert found == {result["mlflow_run_id"]: "FINISHED" for result in results}
@@ -51,7 +64,10 @@ def test_a_signal_leaves_nothing_behind_and_the_run_resumes(tracked, prefect_url
         until((tracked / "waiting").exists, "the model")
         ids = json.loads((tracked / "runs/bowl/tracking.json").read_text())
         experiment = store.experiment_id(client, "bowl")
-        until(lambda: client.search_runs([experiment], "metrics.`best.scan` < 9"), "a live curve")
+        until(
+            lambda: client.search_runs([experiment], "metrics.best < 9 and metrics.value < 9 and metrics.nfev = 20"),
+            "figures",
+        )
         children = psutil.Process(run.pid).children(recursive=True)
         assert any("talweg.flows.server" in child.cmdline() for child in children)
         run.send_signal(number)

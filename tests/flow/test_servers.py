@@ -46,7 +46,7 @@ def moments(a):
 def servers(tracked, tmp_path, prefect_url):
     """The two processes, and the environment that points to them. Prefect's home is the shared server's."""
     port = free_port()
-    command = [sys.executable, "-m", "prefect", "server", "start", "--host=127.0.0.1", f"--port={port}", "--no-ui"]
+    command = [sys.executable, "-m", "prefect", "server", "start", "--host=127.0.0.1", f"--port={port}"]
     env = {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api"}
     with (
         started(command, tmp_path, env, subprocess.DEVNULL) as prefect,

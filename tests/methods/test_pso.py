@@ -48,7 +48,7 @@ def test_only_the_stable_swarm_settles():
     assert stable.std(axis=0).max() < 1e-6 < 0.05 < unstable.std(axis=0).min()
 
 
-@pytest.mark.parametrize(("preset", "size"), [("basic", 30), ("spso2007", 17), ("spso2011", 40), ("apso", 20)])
+@pytest.mark.parametrize(("preset", "size"), [("basic", 30), ("spso2007", 16), ("spso2011", 40), ("apso", 20)])
 def test_presets_have_their_size_and_need_no_warning(preset, size):
     result = scan(3000, 10, preset=preset)
     assert result.traces["pso"].member.nunique() == size

@@ -12,10 +12,11 @@ import contextlib
 import shutil
 import tempfile
 import threading
+import time
 import uuid
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import distributed
 
@@ -29,19 +30,33 @@ if TYPE_CHECKING:
     from talweg.settings import Settings
 
 CONNECT_SECONDS = 5
+SILENT_SECONDS = 120  # for which the scheduler may be silent, or an answer that is due may be missing
+_FETCH_PAUSES = (0.1, 0.5, 2)  # seconds
+_MOST_REOPENINGS = 3  # with no answer between them
+_BROKEN = (OSError, concurrent.futures.CancelledError, type(None))  # how a task ends with its connection
 _RESUME = "then run the same command again: the calls in the journal are kept"
 
 
+class _Flight(NamedTuple):
+    ticket: Hashable
+    request: Request
+    key: str  # of its task
+
+
 class ClusterPool:
-    """Dask reruns the calls of a worker that is lost."""
+    """Dask reruns the calls of a worker that is lost. What a broken connection loses is fetched or run again here."""
 
     def __init__(self, caller: Caller, settings: Settings, notify: Callable[[str], None]) -> None:
-        crew = _Crew(Shipment(caller, settings.threads, settings.data), settings.timeout)
-        self._name, self._width, self._notify = crew.name, settings.width, notify
-        self._client = client = _connect(settings.cluster)
-        self._address = client.scheduler.address
-        self._flights: dict[concurrent.futures.Future[Answers], tuple[Hashable, Request]] = {}
-        self._closed, self._told = threading.Event(), set[str]()
+        self._shipment, self._timeout = Shipment(caller, settings.threads, settings.data), settings.timeout
+        self._cluster, self._width, self._notify = settings.cluster, settings.width, notify
+        self._flights: dict[concurrent.futures.Future[Answers], _Flight] = {}
+        self._told, self._reopened = set[str](), 0
+        self._open()
+
+    def _open(self) -> None:
+        crew = _Crew(self._shipment, self._timeout)
+        self._client = client = _connect(self._cluster)
+        self._name, self._address, self._closed = crew.name, client.scheduler.address, threading.Event()
         try:
             client.register_plugin(_Janitor(crew.name, client.id))
             client.register_plugin(crew)
@@ -52,53 +67,67 @@ class ClusterPool:
                 f"the cluster at {self._address} could not take the model ({error!r}); "
                 "install the same talweg[dask] where its scheduler and workers run"
             ) from None
-        self._executor = client.get_executor(pure=False)
-        threading.Thread(target=self._count_slots, daemon=True).start()
+        self._sound = time.monotonic()  # when the scheduler last answered, and owed no answer from before
+        threading.Thread(target=self._watch, args=(client, self._closed), daemon=True).start()
 
-    def _count_slots(self) -> None:
-        while not self._closed.wait(1):
-            with contextlib.suppress(Exception):  # `collect` reports a lost scheduler
-                self._slots = sum(self._client.nthreads().values())
+    def _watch(self, client: Any, closed: threading.Event) -> None:
+        owed: set[str] = set()
+        while not closed.wait(1):
+            with contextlib.suppress(Exception):  # `collect` notices the silence
+                keys = [flight.key for flight in list(self._flights.values())]
+                self._slots, idle = client.run_on_scheduler(_survey, keys)
+                if not (owed := owed & idle):
+                    owed, self._sound = idle, time.monotonic()
 
     def has_room(self) -> bool:
         # Calls that wait at the scheduler are what makes an adaptive cluster grow.
         return len(self._flights) < max(self._slots, self._width)
 
     def submit(self, ticket: Hashable, request: Request) -> None:
+        key = f"call_model-{uuid.uuid4().hex}"
         try:
-            future = self._executor.submit(call_model, self._name, request)
-        except Exception:
-            self._require_scheduler()
-            raise
-        self._flights[future] = ticket, request
+            task = self._client.submit(call_model, self._name, request, key=key)
+            future = asyncio.run_coroutine_threadsafe(_fetched(task), self._client.loop.asyncio_loop)
+        except Exception as error:  # `collect` deals with it
+            (future := concurrent.futures.Future[Answers]()).set_exception(error)
+        self._flights[future] = _Flight(ticket, request, key)
 
     def collect(self, seconds: float) -> list[tuple[Hashable, Answers]]:
         self._advise()
         done = concurrent.futures.wait(self._flights, seconds, concurrent.futures.FIRST_COMPLETED).done
-        finished = []
-        # Answers first: an error ends the run, and must not take them along.
-        for future in [future for future in done if not future.cancelled() and not future.exception()] or done:
-            ticket, request = self._flights.pop(future)
-            finished.append((ticket, self._answers(future, request)))
-        if not done:
-            self._require_scheduler()
-        return finished
+        # Answers first: an error may end the run, and must not take them along.
+        if answered := [future for future in done if not future.cancelled() and not future.exception()]:
+            self._reopened = 0
+            return [(self._flights.pop(future).ticket, future.result()) for future in answered]
+        for future in done:
+            error = None if future.cancelled() else future.exception()
+            if isinstance(error, distributed.KilledWorker):
+                ticket, request, _ = self._flights.pop(future)
+                failure = Failure("crash", "every Dask worker that tried this point died")
+                return [(ticket, Answers.failed(failure, len(request.rows)))]
+            if isinstance(error, RunError):
+                raise error
+            if not isinstance(error, _BROKEN) and self._client.status == "running":
+                raise RunError(f"the cluster could not run a call ({error!r}); mend it, {_RESUME}")
+        if done or self._client.status != "running" or time.monotonic() > self._sound + SILENT_SECONDS:
+            self._reopen()
+        return []
 
-    def _answers(self, future: concurrent.futures.Future[Answers], request: Request) -> Answers:
+    def _reopen(self) -> None:
+        """The scheduler forgets the calls of a connection that has ended, so those in flight are made again."""
+        self.close()
+        lost = RunError(f"lost the Dask scheduler at {self._address}; start it again, {_RESUME}")
+        self._reopened += 1
+        if self._reopened > _MOST_REOPENINGS:
+            raise lost
         try:
-            return future.result()
-        except distributed.KilledWorker:
-            failure = Failure("crash", "every Dask worker that tried this point died")
-            return Answers.failed(failure, len(request.rows))
-        except RunError:
-            raise
-        except Exception as error:
-            self._require_scheduler()
-            raise RunError(f"the cluster could not run a call ({error!r}); mend it, {_RESUME}") from None
-
-    def _require_scheduler(self) -> None:
-        if self._client.status != "running":
-            raise RunError(f"lost the Dask scheduler at {self._address}; start it again, {_RESUME}") from None
+            self._open()
+        except (InputError, RunError):
+            raise lost from None
+        flights, self._flights = self._flights, {}
+        self._notify(f"The connection to the Dask scheduler broke; {len(flights)} calls in flight are made again")
+        for ticket, request, _ in flights.values():
+            self.submit(ticket, request)
 
     def _advise(self) -> None:
         state = "narrow" if self._slots > self._width else "" if self._slots else "empty"
@@ -111,6 +140,23 @@ class ClusterPool:
         self._closed.set()
         with contextlib.suppress(Exception):
             self._client.close(timeout=2)
+
+
+async def _fetched(task: Any) -> Answers:
+    """Dask asks for a finished answer once, and the connection that it asks on may have been dropped."""
+    for pause in _FETCH_PAUSES:
+        try:
+            return await task  # type: ignore[no-any-return]
+        except OSError:
+            await asyncio.sleep(pause)
+    return await task  # type: ignore[no-any-return]
+
+
+def _survey(keys: list[str], dask_scheduler: Any) -> tuple[int, set[str]]:
+    """On the scheduler: the number of slots, and the tasks on which it is doing nothing more, or never began."""
+    states = {key: getattr(dask_scheduler.tasks.get(key), "state", "unknown") for key in keys}
+    idle = {key for key, state in states.items() if state in ("memory", "erred", "unknown")}
+    return sum(worker.nthreads for worker in dask_scheduler.workers.values()), idle
 
 
 class _Client(distributed.Client):

@@ -13,6 +13,10 @@ from talweg.settings import Settings
 
 def pool_for(caller: Caller, settings: Settings, notify: Callable[[str], None], *, apart: bool = False) -> Pool | None:
     """None stands for this very thread. With ``apart``, a model that can be sent to a worker is called there."""
+    if settings.backend is not None:
+        from talweg.calls.backends import BackendPool
+
+        return BackendPool(caller, settings)
     if settings.cluster is not None:
         try:
             from talweg.calls.cluster import ClusterPool

@@ -41,6 +41,7 @@ def serve(connection: Connection[Any, Any], lifeline: Connection[Any, Any], pare
             tempfile.tempdir = str(scratch)
         if hasattr(model, "restart_clock"):  # a program's start-up does not count against the timeout
             model.restart_clock = lambda extra: connection.send(float(extra))
+        caller.prepare()  # nor does `setup`
         threadpool_limits(threads)
         connection.send(None)
         while (request := connection.recv()) is not None:

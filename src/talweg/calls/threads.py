@@ -1,50 +1,60 @@
-"""Holds a call to ``threads`` threads: the libraries that are loaded, and those that it loads or starts later."""
+"""Holds a call to ``threads`` threads, and lets runs in several threads share what belongs to the process."""
 
 from __future__ import annotations
 
 import contextlib
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+T = TypeVar("T")
 _NUMBA = "NUMBA_NUM_THREADS"
-VARIABLES = (  # joblib's, and Julia's
+_VARIABLES = (  # joblib's, and Julia's
     *("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"),
     *(_NUMBA, "NUMEXPR_NUM_THREADS", "JULIA_NUM_THREADS"),
 )
-_LOCK, _UNDO = threading.Lock(), contextlib.ExitStack()
-_runs = 0  # that hold a limit in this process
+
+
+class Shared(Generic[T]):
+    """Turns a generator into a context manager that the first of overlapping users enters and the last leaves."""
+
+    def __init__(self, generator: Callable[..., Iterator[T]]) -> None:
+        self._manager = contextlib.contextmanager(generator)
+        self._lock, self._stack, self._users = threading.Lock(), contextlib.ExitStack(), 0
+
+    @contextlib.contextmanager
+    def __call__(self, *arguments: Any) -> Iterator[T]:
+        with self._lock:
+            if not self._users:
+                self._value = self._stack.enter_context(self._manager(*arguments))
+            self._users += 1
+        try:
+            yield self._value
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._stack.close()
 
 
 def variables(threads: int) -> dict[str, str]:
-    return dict.fromkeys(VARIABLES, str(threads))
+    """For libraries that are loaded later, and for programs."""
+    return dict.fromkeys(_VARIABLES, str(threads))
 
 
-@contextlib.contextmanager
+@Shared
 def limited(threads: int) -> Iterator[None]:
-    """For the user's own process. Of runs that overlap there, the first sets the limit and the last lifts it."""
-    global _runs
-    with _LOCK:
-        if not _runs:
-            _UNDO.enter_context(threadpool_limits(threads))
-            for name, value in variables(threads).items():
-                if name != _NUMBA:  # Numba raises if it changes once its threads have started
-                    _UNDO.callback(_restore, name, os.environ.get(name))
-                    os.environ[name] = value
-        _runs += 1
+    """For the user's own process. Numba's variable is left alone: it raises if that changes under it."""
+    limits = {name: value for name, value in variables(threads).items() if name != _NUMBA}
+    before = {name: os.environ[name] for name in limits if name in os.environ}
+    os.environ.update(limits)
     try:
-        yield
+        with threadpool_limits(threads):
+            yield
     finally:
-        with _LOCK:
-            _runs -= 1
-            if not _runs:
-                _UNDO.close()
-
-
-def _restore(name: str, value: str | None) -> None:
-    if value is None:
-        os.environ.pop(name, None)
-    else:
-        os.environ[name] = value
+        for name in limits.keys() - before.keys():
+            os.environ.pop(name, None)
+        os.environ.update(before)

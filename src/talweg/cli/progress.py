@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import datetime
-import math
 import sys
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator
 
 from rich.console import Console, Group, RenderableType
@@ -17,51 +15,18 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from talweg.flows.run import Observer
+from talweg.flows.observers import Observer
 from talweg.reporting.markup import printable
+from talweg.runs.progress import Gauge
+from talweg.runs.progress import duration as duration
 from talweg.runs.session import Session
 
 
-def duration(seconds: float) -> str:
-    """In the one unit that suits."""
-    units = (("days", 86_400, 2), ("h", 3600, 2), ("min", 60, 2), ("s", 1, 1), ("ms", 1e-3, 1), ("µs", 1e-6, 0))
-    unit, size = next((unit, size) for unit, size, least in units if seconds >= least * size)
-    return f"{seconds / size:,.{0 if seconds >= 10 * size else 1}f} {unit}"
-
-
-class _Gauge:
-    """A session's state in words. The time left follows from the recent pace."""
-
-    def __init__(self, session: Session) -> None:
-        self._session, self.budget = session, session.problem.budget
-        self._marks: deque[tuple[float, int]] = deque(maxlen=1000)  # when the count of calls was seen to grow
-        self._calls = session.resumed
-
-    def words(self) -> str:
-        status = self._session.status()
-        if status.round and status.calls > self._calls:
-            self._marks.append((time.monotonic(), status.calls))
-        self._calls = status.calls
-        parts = [f"{status.calls:,} of {self.budget:,} calls"]
-        if status.failed:
-            parts.append(f"{status.failed:,} failed")
-        if not math.isnan(status.best):
-            parts.append(f"best {status.best:.8g}")
-        if len(self._marks) > 1 and self.budget > status.calls:
-            (began, first), (now, last) = self._marks[0], self._marks[-1]
-            left = duration((self.budget - last) * (now - began) / (last - first))
-            parts.append(f"{'at most ' if self._session.problem.settings.stops_early else ''}{left} left")
-        return ", ".join(parts)
-
-    def stage(self) -> str:
-        status = self._session.status()
-        return f"round {status.round} {status.stage}" if status.round else "trial and start-up"
-
-    def bar(self) -> Group:
-        """Two short lines, which fit a narrow terminal."""
-        top = Table.grid(padding=(0, 1))
-        top.add_row(ProgressBar(self.budget, len(self._session.ledger), width=40), Text(self.stage(), "bold"))
-        return Group(top, Text(self.words()))
+def _bar(gauge: Gauge) -> Group:
+    """Two short lines, which fit a narrow terminal."""
+    top, words = Table.grid(padding=(0, 1)), gauge.words()
+    top.add_row(ProgressBar(gauge.budget, gauge.calls, width=40), Text(gauge.stage(), "bold"))
+    return Group(top, Text(words))
 
 
 class Terminal(Observer):
@@ -82,9 +47,9 @@ class Terminal(Observer):
         return Live(console=self._console, get_renderable=view, transient=True, redirect_stdout=sys.stdout.isatty())
 
     def watching(self, session: Session) -> contextlib.AbstractContextManager[object]:
-        gauge = _Gauge(session)
+        gauge = Gauge(session)
         if self._console.is_interactive:
-            return self._live(gauge.bar)
+            return self._live(lambda: _bar(gauge))
         return _lines(lambda: f"{gauge.stage()}: {gauge.words()}", lambda: len(session.ledger))
 
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import json as json_module
 import os
-import shlex
 import sys
 import threading
 from pathlib import Path
 from typing import TextIO
 
+from talweg import system
 from talweg.cli import DOUBTFUL, INTERRUPTED
 
 
@@ -66,8 +66,8 @@ def run(
     if output:
         print(json_module.dumps(result.to_dict(), allow_nan=False), file=output, flush=True)
     options = [f"--{key.replace('_', '-')}={value}" for key, value in given.items() if value is not None]
-    print(summary(finished, resume=shlex.join(["talweg", "run", str(config), *options])))
-    code = INTERRUPTED if result.stopped == "interrupted" else DOUBTFUL if strict and result.verdict != "agree" else 0
+    print(summary(finished, resume=system.command_line(["talweg", "run", str(config), *options])))
+    code = INTERRUPTED if finished.stopped == "interrupted" else DOUBTFUL if strict and finished.doubtful else 0
     if finished.flow_run and finished.flow_run.lost:  # Prefect's exit handlers would wait for a server that hangs
         sys.stdout.flush()
         deadline = threading.Timer(2, os._exit, [code])

@@ -1,31 +1,39 @@
-"""The flow that is deployed, served, or called from a user's own flow."""
+"""The one flow: deployed, served, called from a user's own flow, or started by ``talweg run``."""
 
 from __future__ import annotations
 
 import contextlib
-import datetime
-import itertools
 import logging
 import os
-import signal
 import threading
 import time
+from collections.abc import Callable
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import prefect
 import psutil
+from prefect import State
 from prefect.exceptions import CancelledRun, FailedRun
-from prefect.states import Failed
+from prefect.states import Cancelled, Completed, Failed
 
-from talweg import files
+from talweg import files, system
+from talweg.calls.stopping import INTERRUPTED
 from talweg.config import Config, load_config
-from talweg.errors import InputError, RunError
-from talweg.flows.orchestration import FLOW_NAME
-from talweg.flows.run import Observer, TrackedRun, default_folder
-from talweg.results import folder
+from talweg.errors import InputError, Interrupted, RunError
+from talweg.flows import store
+from talweg.flows.network import bypass_proxy, cause
+from talweg.flows.observers import Observer
+from talweg.flows.orchestration import FLOW_NAME, FlowRun, close_stale, literal
+from talweg.flows.run import TrackedRun
+from talweg.flows.series import continue_series
+from talweg.reporting.markup import markdown
+from talweg.reporting.tables import estimates_markdown
 
 SERVED_BY = "TALWEG_SERVED_BY"  # the process id of the "talweg serve" that started this run
+_LAST_WORDS = 6  # seconds that a run may take to end once "talweg serve" is gone
+_BODY = ContextVar[Callable[[], Any] | None]("body", default=None)  # a run that was opened before its flow began
 
 
 class _FlowLog(Observer):
@@ -36,9 +44,24 @@ class _FlowLog(Observer):
         prefect.get_run_logger().warning(text)
 
 
-@prefect.flow(name=FLOW_NAME, persist_result=False)
+def _close_in_mlflow(flow: Any, flow_run: Any, state: Any) -> None:
+    """Whoever started the process of a run calls this when it has died."""
+    try:
+        store.close_runs_of(str(flow_run.id))
+    except Exception as error:
+        logging.getLogger("talweg").warning(f"The next run will close this one in MLflow ({cause(error)}).")
+
+
+@prefect.flow(name=FLOW_NAME, persist_result=False, on_crashed=[_close_in_mlflow])
 def calibration_flow(
-    config: Path, overrides: dict[str, Any] | None = None, strict: bool = False, series: bool = False
+    config: Path,
+    overrides: dict[str, Any] | None = None,
+    strict: bool = False,
+    series: bool = False,
+    seed: int | None = None,
+    budget: int | None = None,
+    workers: int | None = None,
+    max_time: str | None = None,
 ) -> Any:
     """Run a talweg config, tracked in MLflow, and return its result.
 
@@ -47,50 +70,82 @@ def calibration_flow(
         overrides: Values that replace the config's top-level keys.
         strict: End in the failed state Doubtful unless the verdict is agree.
         series: Use a new folder within the run folder, start from the last optimum too, and check the drift.
+        seed: The seed of the search, in place of the config's.
+        budget: The most calls of the model, in place of the config's.
+        workers: Processes that call the model side by side, in place of the config's.
+        max_time: Stop after this long, as in 90s, 30m or 12h.
     """
+    if body := _BODY.get():
+        _BODY.set(None)  # a model may call this flow in its turn
+        return body()
+    bypass_proxy()
     if parent := os.environ.pop(SERVED_BY, None):
         threading.Thread(target=_end_with, args=(int(parent),), daemon=True).start()
         for handler in logging.getLogger().handlers:
             handler.addFilter(_without_traceback)
-    loaded = load_config(config, overrides or {})
+    fields = {"seed": seed, "budget": budget, "workers": workers, "max_time": max_time or None}
+    loaded = load_config(config, (overrides or {}) | {key: value for key, value in fields.items() if value is not None})
     if series:
-        _continue_series(loaded)
-    with TrackedRun(loaded, log := _FlowLog()) as run:
-        state = run.in_flow()
+        continue_series(loaded)
+    try:
+        with FlowRun() as flow_run, TrackedRun(loaded, log := _FlowLog(), flow_run) as run:
+            state = conduct(run, flow_run)
+    except Interrupted as error:
+        return cancelled(error)
     result = run.result
     log.note(f"{result}\nReport: {run.out / files.REPORT}")
     for check in result.checks:
         if check.name == "drift" or not check.passed:
             (log.note if check.passed else log.warn)(f"{check.name}: {check.message}")
+    if flow_run.fault:
+        log.warn(f"Prefect did not record the summary ({flow_run.fault}).")
     if not state.is_completed():
         return state
-    if strict and result.verdict != "agree":
-        return Failed(name="Doubtful", message=f"{result.verdict}: {result.message}")
+    if strict and (doubtful := run.doubtful):
+        return Failed(name="Doubtful", message=f"{doubtful.verdict}: {doubtful.message}")
     return result
 
 
-def _continue_series(config: Config) -> None:
-    home = default_folder(config)
-    stamp = f"{datetime.datetime.now(datetime.UTC):%Y%m%dT%H%M%SZ}"
-    outs = (home / (stamp + (f"-{number}" if number else "")) for number in itertools.count())
-    config.amend(out=next(out for out in outs if not out.exists()), previous=_last_optimum(home, config))
-
-
-def _last_optimum(home: Path, config: Config) -> dict[str, Any] | None:
-    """The estimates of the latest run that ended by itself, as far as today's parameters can take them."""
-    for path in sorted(home.glob(f"*T*Z*/{files.RESULT}"), key=lambda path: path.parent.name, reverse=True):
-        with contextlib.suppress(InputError):
-            if (result := folder.load(path.parent)).stopped not in ("interrupted", "outage", "unfinished"):
-                return {name: value for name, value in result.params.items() if _fits(config, name, value)} or None
-    return None
-
-
-def _fits(config: Config, name: str, value: Any) -> bool:
+def call_with(body: Callable[[], Any], config: Config, overrides: dict[str, Any]) -> None:
+    """Make a flow run of ``body``. Its parameters are only for the record, and Python objects stay out of them."""
+    options: dict[str, Any] = {"retries": 0, "log_prints": False, "validate_parameters": False}
+    flow = calibration_flow.with_options(flow_run_name=literal(config.name), **options)
+    flow.on_crashed_hooks = []
+    token = _BODY.set(body)
     try:
-        config.problem.parameters.row({name: value}, "previous")
-    except InputError:
-        return False
-    return True
+        flow(str(config.path.absolute()) if config.path else "", overrides, return_state=True)
+    finally:
+        _BODY.reset(token)
+
+
+def conduct(run: TrackedRun, flow_run: FlowRun) -> State[Any]:
+    """Conclude a run with each stage as a task, and give the state in which the flow ends."""
+    with run.stopper.listening():  # Prefect has taken SIGTERM
+        run.join(flow_run)
+        for stale in run.earlier_flow_runs - {flow_run.id}:
+            close_stale(stale)
+        run.conclude()
+        flow_run.summarise(_summary(run), run.patience)
+    if run.stopped == INTERRUPTED or flow_run.cancelled:
+        return Cancelled(message=f"Stopped after {run.result.nfev:,} calls, which are saved; the next run resumes.")
+    return Completed(message=f"{run.result.verdict}: {run.result.fun:.10g} after {run.result.nfev:,} calls")
+
+
+def cancelled(error: Interrupted) -> State[Any]:
+    return Cancelled(message=str(error))
+
+
+def _summary(run: TrackedRun) -> str:
+    lines = []
+    for name, result in {run.config.name: run.result, **run.specifications}.items():
+        lines += [
+            f"# {markdown(name)}: {markdown(result.verdict)}",
+            markdown(result.message),
+            f"Best value {result.fun:.10g} after {result.nfev:,} calls. MLflow run: {result.mlflow_run_id or 'none'}.",
+            estimates_markdown(result),
+            *(f"- {markdown(check.message)}" for check in result.checks if not check.passed),
+        ]
+    return "\n\n".join(lines)
 
 
 def _without_traceback(record: logging.LogRecord) -> bool:
@@ -99,11 +154,11 @@ def _without_traceback(record: logging.LogRecord) -> bool:
 
 
 def _end_with(parent: int) -> None:
-    """Stop as on SIGTERM once the serving process is gone, and do not then wait long for its server."""
+    """Stop as on Ctrl-C once the serving process is gone, and do not then wait long for its server."""
     with contextlib.suppress(psutil.Error):
         process = psutil.Process(parent)
         while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
             time.sleep(0.5)
-    os.kill(os.getpid(), signal.SIGTERM)
-    time.sleep(6)
+    system.interrupt_main_thread()
+    time.sleep(_LAST_WORDS)
     os._exit(1)

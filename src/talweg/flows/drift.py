@@ -22,13 +22,16 @@ def with_drift(result: Result, problem: Problem) -> Result:
     """Add the check ``drift``, if the problem has a previous optimum."""
     if problem.previous is None:
         return result
-    given, before = problem.settings.previous, problem.parameters.named(problem.previous)
+    parameters, given = problem.parameters, problem.settings.previous
+    given = parameters.flat(given) if isinstance(given, Mapping) else given
+    before, now = parameters.entries(problem.previous), parameters.flat(result.params)
+    errors = parameters.flat(result.standard_errors)
     moves = []  # (the move against its limit, its figure, its words)
-    for parameter in problem.parameters.all:
+    for parameter in parameters.all:
         name = parameter.name
         if isinstance(given, Mapping) and name not in given:
             continue
-        old, new, error = before[name], result.params[name], result.standard_errors.get(name, math.nan)
+        old, new, error = before[name], now[name], errors.get(name, math.nan)
         if 0 < error < math.inf:
             size = abs(new - old) / error
             words = f"{name} from {old:.6g} to {new:.6g} ({size:.2f} standard errors)"

@@ -15,9 +15,11 @@ from talweg.calls.ledger import Ledger
 from talweg.problem import Problem
 from talweg.records import plain
 from talweg.results.result import Result
+from talweg.space.parameters import Parameters
 from talweg.versions import versions
 
 MAX_TEXT = 5000  # characters of a parameter or a tag
+_MOST_TARGETS = 100  # that are each a parameter
 _POINTS = 40  # of one curve, for each stretch of calls
 
 
@@ -29,7 +31,9 @@ class Point(NamedTuple):
 
 def safe_keys(names: Iterable[str]) -> dict[str, str]:
     """A key for each name that MLflow accepts; no two are alike, even where a database ignores case."""
-    wanted = {name: re.sub(r"[^\w.\- ]", "_", name)[:200].strip() or "_" for name in names}
+    wanted = {
+        name: re.sub(r"[^\w.\- ]", "_", re.sub(r"(\[[\d,]+)]$", r"\1", name))[:200].strip() or "_" for name in names
+    }
     keys: dict[str, str] = {}
     taken = set()
     for name in sorted(wanted, key=lambda name: wanted[name] != name):  # a name that is valid keeps its key
@@ -41,7 +45,10 @@ def safe_keys(names: Iterable[str]) -> dict[str, str]:
 
 def parameters(problem: Problem) -> dict[str, str]:
     """The settings, the bounds, the model's hash and the versions, each table key by key."""
-    described = problem.describe() | {"model_hash": problem.model_hash, "workers": problem.settings.workers}
+    described: dict[str, Any] = problem.describe()
+    described |= {"model_hash": problem.model_hash, "workers": problem.settings.workers}
+    if len(described.get("targets") or ()) > _MOST_TARGETS:
+        described["targets"] = f"{len(described['targets']):,} targets; see targets.json"
     described |= {"parameter": problem.parameters.describe(), "version": versions()}
     flat: dict[str, str] = {}
     for name, value in described.items():
@@ -52,6 +59,20 @@ def parameters(problem: Problem) -> dict[str, str]:
     return flat
 
 
+def documents(problem: Problem) -> dict[str, Any]:
+    """What is too long for a parameter or was renamed, by the name of its file."""
+    described, keys = plain(problem.describe()), safe_keys(problem.parameters.names)
+    found = {"metric_keys.json": keys} if any(name != key for name, key in keys.items()) else {}
+    if described.get("targets"):
+        found["targets.json"] = {key: described.get(key) for key in ("targets", "weights", "simulation_ratio")}
+    return found
+
+
+def entries(values: Mapping[str, Any], result: Result) -> dict[str, Any]:
+    """Values by parameter, with an array's entries each under its own name."""
+    return Parameters(result.parameters).flat(values)
+
+
 def _text(value: Any) -> str:
     return (value if isinstance(value, str) else json.dumps(plain(value), ensure_ascii=False))[:MAX_TEXT]
 
@@ -60,11 +81,12 @@ def figures(result: Result) -> dict[str, float]:
     """The columns by which runs are sorted. A check is 1 if it passed and 0 if not."""
     found = {"value": result.fun, "nfev": result.nfev, "nfailed": result.nfailed, "optima": len(result.optima)}
     found["reused"] = result.reused
-    for name, key in safe_keys(result.params).items():
-        if isinstance(result.params[name], int | float):
-            found[f"estimate.{key}"] = result.params[name]
-        if name in result.standard_errors:
-            found[f"se.{key}"] = result.standard_errors[name]
+    estimates, errors = entries(result.params, result), entries(result.standard_errors, result)
+    for name, key in safe_keys(estimates).items():
+        if isinstance(estimates[name], int | float):
+            found[f"estimate.{key}"] = estimates[name]
+        if name in errors:
+            found[f"se.{key}"] = errors[name]
     for check in result.checks:
         found |= {f"check.{check.name}": check.passed, f"figure.{check.name}": check.figure}
     return {key: float(value) for key, value in found.items()}
@@ -72,8 +94,8 @@ def figures(result: Result) -> dict[str, float]:
 
 def tags(result: Result) -> dict[str, str]:
     """The verdict, and the estimates that are not numbers."""
-    keys = safe_keys(result.params)
-    others = {name: value for name, value in result.params.items() if not isinstance(value, int | float)}
+    keys = safe_keys(estimates := entries(result.params, result))
+    others = {name: value for name, value in estimates.items() if not isinstance(value, int | float)}
     found = {f"estimate.{keys[name]}": _text(value) for name, value in others.items()}
     return found | {"verdict": result.verdict, "stopped": result.stopped}
 

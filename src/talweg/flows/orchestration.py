@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import inspect
+import contextvars
 import logging
+import threading
 import time
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Self
 from uuid import UUID
 
 import prefect
@@ -15,111 +16,171 @@ from prefect import settings
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.filters import FlowRunFilter, FlowRunFilterId
-from prefect.context import FlowRunContext
-from prefect.events.worker import EventsWorker
-from prefect.exceptions import TerminationSignal
-from prefect.states import Crashed
+from prefect.context import FlowRunContext, TaskRunContext
+from prefect.exceptions import ObjectNotFound, TerminationSignal
+from prefect.states import Completed, Crashed, Failed
 from prefect.utilities.urls import url_for
 
 from talweg.calls.stopping import INTERRUPTED, Stopper
+from talweg.calls.threads import Shared
 from talweg.errors import RunError
-from talweg.records import StageRun
+from talweg.flows import internals
+from talweg.flows.network import cause, without_passwords
+from talweg.runs.session import Step
 
 FLOW_NAME = "talweg"
 _LOCAL_UI = "http://127.0.0.1:4200"  # where "prefect server start" shows the runs of a local server
-_NOISY = ("prefect", "prefect._internal", "EventsWorker", "websockets")
+_REQUEST_SECONDS = 20
+_RETRIES = 3  # a server on SQLite refuses a write while another is under way; the pauses add up to 14 s
+_EVENT_SECONDS = 5  # without news of a task, after which it is written directly
+
+
+class _Connection:
+    lost = False
 
 
 @contextlib.contextmanager
-def connected(url: str) -> Iterator[None]:
+def connected(url: str) -> Iterator[_Connection]:
     """Use the server at ``url`` quietly, and with little patience unless the user has asked for more."""
     defaults: dict[Any, Any] = {
-        settings.PREFECT_CLIENT_MAX_RETRIES: 1,
-        settings.PREFECT_API_REQUEST_TIMEOUT: 20,
+        settings.PREFECT_CLIENT_MAX_RETRIES: _RETRIES,
+        settings.PREFECT_API_REQUEST_TIMEOUT: _REQUEST_SECONDS,
         settings.PREFECT_LOGGING_TO_API_ENABLED: False,
     }
-    with settings.temporary_settings({settings.PREFECT_API_URL: url}, set_defaults=defaults), _quiet():
+    with settings.temporary_settings({settings.PREFECT_API_URL: url}, set_defaults=defaults), _quietly() as connection:
         require_answer(url)
-        yield
+        yield connection
 
 
-def require_answer(url: str) -> None:
-    if error := _silence(20):
-        raise RunError(
-            f"no Prefect server answers at {url} ({type(error).__name__}); "
-            "start it, or unset PREFECT_API_URL so that talweg starts its own"
-        )
-
-
-def _silence(seconds: float) -> Exception | None:
-    """Why the server does not answer within so many seconds, if it does not."""
-    once = settings.temporary_settings({settings.PREFECT_CLIENT_MAX_RETRIES: 0})
-    with once, prefect.get_client({"timeout": seconds}, sync_client=True) as client:
-        return client.api_healthcheck()
-
-
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    loggers = [] if settings.get_current_settings().debug_mode else list(map(logging.getLogger, _NOISY))
+@Shared
+def _quietly() -> Iterator[_Connection]:
+    debugging = settings.get_current_settings().debug_mode
+    loggers = [] if debugging else list(map(logging.getLogger, internals.PREFECT_LOGGERS))
     before = [(logger.handlers, logger.propagate) for logger in loggers]
     for logger in loggers:
         logger.handlers, logger.propagate = [logging.NullHandler()], False
+    connection = _Connection()
     try:
-        yield
+        yield connection
     finally:
+        internals.drop_events() if connection.lost else internals.send_events()
         for logger, (handlers, propagate) in zip(loggers, before, strict=True):
             logger.handlers, logger.propagate = handlers, propagate
 
 
-class FlowRun:
-    """The flow run that is under way. Calling it runs a stage as a task."""
+@contextlib.contextmanager
+def _impatient_client(seconds: float) -> Iterator[Any]:
+    once = settings.temporary_settings({settings.PREFECT_CLIENT_MAX_RETRIES: 0})
+    with once, prefect.get_client({"timeout": seconds}, sync_client=True) as client:
+        yield client
 
-    def __init__(self, stopper: Stopper) -> None:
+
+def require_answer(url: str) -> None:
+    with _impatient_client(_REQUEST_SECONDS) as client:
+        if error := client.api_healthcheck():
+            raise RunError(
+                f"no Prefect server answers at {without_passwords(url)} ({cause(error)}); "
+                "start it, or unset PREFECT_API_URL so that talweg starts its own"
+            )
+
+
+class FlowRun:
+    """The flow run that is under way. While it is entered, Cancel in Prefect's UI stops what it ``guards``."""
+
+    def __init__(self, *, own_server: bool = False) -> None:
         context = FlowRunContext.get()
         assert context and context.flow_run
-        self._stopper, self._id, self._tasks = stopper, context.flow_run.id, 0
-        self.id = str(self._id)
-        self.link = url_for(context.flow_run) or ""
-        self.lost = False  # whether the server was gone at the end
+        self._run, self.id = context.flow_run, str(context.flow_run.id)
+        self.link = (not own_server and url_for(self._run)) or f"{_LOCAL_UI}/runs/flow-run/{self.id}"
+        self.fault = ""  # why the record is not whole
+        self.lost = self.cancelled = False  # whether the server was gone at the end, and whether it said Cancel
+        self._tasks: dict[UUID, tuple[Any, Any, Any]] = {}  # each task, its run, and the state in which that ended
+        self._stoppers: list[Stopper] = []
+        self._done = threading.Event()
 
-    def __call__(self, stage: str, number: int, work: Callable[[], StageRun | None]) -> None:
+    def __enter__(self) -> Self:
+        watch = contextvars.copy_context().run
+        threading.Thread(target=watch, args=(self._watch,), name="talweg-cancel", daemon=True).start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._done.set()
+
+    def guards(self, stopper: Stopper) -> None:
+        self._stoppers.append(stopper)
+        if self.cancelled:
+            stopper.stop(INTERRUPTED)
+
+    def _watch(self) -> None:
+        """Prefect itself ends only the runs of deployments. Cancelling the flow that called this one counts too."""
+        began = time.monotonic()
+        while not (self.cancelled or self._done.wait(min(10, 1 + (time.monotonic() - began) / 60))):
+            with contextlib.suppress(Exception):  # `summarise` tells of a server that is gone
+                self._look(_REQUEST_SECONDS)
+
+    def _look(self, patience: float) -> None:
+        with _impatient_client(patience) as client:
+            runs = [client.read_flow_run(self._run.id)]
+            if task := self._run.parent_task_run_id:
+                with contextlib.suppress(ObjectNotFound):  # a task reaches the server late
+                    runs += map(client.read_flow_run, filter(None, [client.read_task_run(task).flow_run_id]))
+        if any(run.state and (run.state.is_cancelling() or run.state.is_cancelled()) for run in runs):
+            self.cancelled = True
+            for stopper in self._stoppers:
+                stopper.stop(INTERRUPTED)
+
+    def task(self, step: Step, prefix: str = "") -> None:
+        """Run a stage as a task."""
+
+        def work() -> object:
+            context = TaskRunContext.get()
+            assert context
+            self._tasks[context.task_run.id] = task, context.task_run, Failed()
+            outcome = step.work()
+            self._tasks[context.task_run.id] = task, context.task_run, Completed()
+            return outcome
+
+        title = literal(f"{prefix}{step.stage}, round {step.round}")
         options: dict[str, Any] = {"cache_policy": NO_CACHE, "persist_result": False, "retries": 0}
-        task = prefect.task(name=stage, task_run_name=f"{stage}, round {number}", **options)(lambda: work())
-        self._tasks += 1
+        task = prefect.task(name=step.stage, task_run_name=title, **options)(work)
         try:
             task()
         except TerminationSignal:  # SIGTERM came while Prefect had the signal
-            self._stopper.reason = INTERRUPTED
+            self._stoppers[-1].reason = INTERRUPTED
 
     def summarise(self, markdown: str, patience: float) -> None:
-        self.lost = _silence(patience) is not None
-        if not self.lost:
-            with contextlib.suppress(Exception):  # the next run writes it again
-                create_markdown_artifact(markdown, description="Result")
+        try:
+            self.lost = True
+            self._look(min(patience, _REQUEST_SECONDS))
+            self.lost = False
+            create_markdown_artifact(markdown, description="Result")
+        except Exception as error:
+            self.fault = cause(error)
 
-    def deliver(self, patience: float) -> bool:
-        """Wait until the server has stored the tasks, which reach it in the background.
-
-        If it has not, what is left is dropped: Prefect would hold up the exit for seconds on each item.
-        """
-        deadline = time.monotonic() + patience
-        with contextlib.suppress(Exception), prefect.get_client(sync_client=True) as client:
-            while time.monotonic() < deadline:
-                if sum(bool(task.state and task.state.is_final()) for task in _tasks(client, self._id)) >= self._tasks:
-                    if inspect.iscoroutine(draining := EventsWorker.drain_all(timeout=1)):  # in a notebook
-                        draining.close()
-                    return True
-                time.sleep(0.2)
-        self.lost = True
-        logging.getLogger("prefect._internal.concurrency").setLevel(logging.CRITICAL)  # it would report the drop
-        for worker in list(EventsWorker._instances.values()):  # type: ignore[misc]
-            if worker._loop and worker._task:
-                worker._loop.call_soon_threadsafe(worker._task.cancel)
-        return False
+    def deliver(self) -> None:
+        """Tasks reach the server as events, in the background. Those that it drops, or never gets, are written."""
+        try:
+            with prefect.get_client(sync_client=True) as client:
+                missing, deadline = set(self._tasks), time.monotonic() + _EVENT_SECONDS
+                while missing and time.monotonic() < deadline:
+                    if ended := missing & {task.id for task in _tasks(client, self._run.id) if _has_ended(task)}:
+                        missing, deadline = missing - ended, time.monotonic() + _EVENT_SECONDS
+                    time.sleep(0.1 if missing else 0)
+                for task, run, state in map(self._tasks.__getitem__, missing):
+                    client.create_task_run(task, self._run.id, run.dynamic_key, id=run.id, name=run.name)
+                    client.set_task_run_state(run.id, state, force=True)
+                self.lost = bool(missing)  # as far as events go
+        except Exception as error:
+            self.fault, self.lost = cause(error), True
 
 
-def local_link(flow_run_id: str) -> str:
-    return f"{_LOCAL_UI}/runs/flow-run/{flow_run_id}"
+def literal(name: str) -> str:
+    """Prefect reads the name of a run as a template."""
+    return name.replace("{", "{{").replace("}", "}}")
+
+
+def _has_ended(run: Any) -> bool:
+    return bool(run.state and run.state.is_final())
 
 
 def _tasks(client: Any, flow_run_id: UUID) -> list[Any]:
@@ -133,10 +194,9 @@ def _tasks(client: Any, flow_run_id: UUID) -> list[Any]:
 def close_stale(flow_run_id: str) -> None:
     """Mark a flow run as crashed if its process was killed, which leaves it running for ever."""
     with contextlib.suppress(Exception), prefect.get_client(sync_client=True) as client:  # it may be another server's
-        state = client.read_flow_run(run := UUID(flow_run_id)).state
-        if state and not state.is_final():
+        if not _has_ended(client.read_flow_run(run := UUID(flow_run_id))):
             message = "Its process or its server ended; a later run took over the run folder."
             client.set_flow_run_state(run, Crashed(message=message), force=True)
             for task in _tasks(client, run):
-                if not task.state.is_final():
+                if not _has_ended(task):
                     client.set_task_run_state(task.id, Crashed(message=message), force=True)

@@ -1,90 +1,89 @@
-"""One run of a config: its folder, its stages as tasks, and its record in MLflow."""
+"""One run of a config: its folder, its stages as tasks, its record in MLflow, and then its specifications."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
 import json
-import logging
-import random
-import re
-import sys
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from talweg import files
-from talweg.calls.stopping import INTERRUPTED
+from talweg.calls.packing import draws_from_python
+from talweg.calls.stopping import INTERRUPTED, OUT_OF_TIME
 from talweg.config import Config
+from talweg.errors import InputError, Interrupted, RunError
+from talweg.flows import specifications
 from talweg.flows.drift import with_drift
-from talweg.flows.metrics import Curves
+from talweg.flows.network import without_passwords
+from talweg.flows.observers import Observer
 from talweg.records import plain
-from talweg.reporting.markup import markdown
-from talweg.reporting.tables import estimates_markdown
 from talweg.results import folder
 from talweg.results.result import Result
 from talweg.runs.rehearsal import rehearse
 from talweg.runs.session import Session
 
 if TYPE_CHECKING:
-    from prefect import State
-
     from talweg.flows.orchestration import FlowRun
 
-# These draw from Python's global generator on their own threads, which would shift a model's draws.
-_DRAWING = ("websockets.asyncio.connection", "websockets.client", "prefect.utilities.math", "urllib3.util.retry")
-
-
-class Observer:
-    """Whoever follows a run. This one logs its notes."""
-
-    def note(self, text: str) -> None:
-        logging.getLogger("talweg").info(text)
-
-    def warn(self, text: str) -> None:
-        logging.getLogger("talweg").warning(text)
-
-    def watching(self, session: Session) -> contextlib.AbstractContextManager[object]:
-        return contextlib.nullcontext()
+_DRAWING = threading.RLock()  # Matplotlib's settings and fonts belong to the process, which runs may share
 
 
 def default_folder(config: Config) -> Path:
-    """``out``, or else ``runs/<name>``, with what a path cannot hold replaced."""
-    name = re.sub(r'[<>:"/\\|?*]|^\.|[. ]$', "_", config.name).encode()[:200].decode(errors="ignore")
-    out = config.problem.settings.out or Path("runs", name)
+    """``out``, or else ``runs/<name>``."""
+    out = config.problem.settings.out or Path("runs", files.folder_name(config.name))
     return out.relative_to(Path.cwd()) if out.is_relative_to(Path.cwd()) else out
 
 
 class TrackedRun:
-    """Entering rehearses, opens the run folder and the MLflow run, and makes the trial; ``conclude`` does the rest."""
+    """Entering rehearses, opens the run folder and the MLflow run, and makes the trial; ``conclude`` does the rest.
+
+    A specification is a run with a ``baseline``.
+    """
 
     result: Result
+    stopped: str  # why the result ended, or why a specification was cut short
 
-    def __init__(self, config: Config, observer: Observer) -> None:
+    def __init__(
+        self, config: Config, observer: Observer, flow_run: FlowRun | None = None, baseline: TrackedRun | None = None
+    ) -> None:
         self.config, self._observer, self.out = config, observer, default_folder(config)
-        self._seconds_left = config.problem.settings.max_time
-        config.amend(out=self.out.absolute(), max_time=None)  # the clock is kept here, to leave out the start-up
-        self.flow_run: FlowRun | None = None
+        self.flow_run, self._baseline = flow_run, baseline
+        self.name: str = f"{baseline.name}: {config.name}" if baseline else config.name
+        limits = config.problem.settings.max_time, baseline._seconds_left if baseline else None
+        self._seconds_left: float | None = min((limit for limit in limits if limit is not None), default=None)
+        self._folder = self.out.absolute()
+        config.amend(out=self._folder, max_time=None)  # the clock is kept here, to leave out the start-up
+        # Prefect's and MLflow's threads use Python's generator too, and would shift the model's draws.
+        self.session = Session(config.problem, observer.note, apart=draws_from_python(config.problem.objective))
+        self.stopper = self.session.stopper
+        self.specifications: dict[str, Result] = {}
         self.logged = False
 
     def __enter__(self) -> Self:
-        config, observer, out = self.config, self._observer, self.out.absolute()
+        config, observer, out, session = self.config, self._observer, self._folder, self.session
         with contextlib.ExitStack() as stack:
             stack.enter_context(config.located())
             for warning in config.problem.warnings:
                 observer.warn(warning)
-            rehearse(config.problem)
-            from talweg.flows.tracking import Ids, Tracker
-
-            self._earlier = Ids.read(out)
-            self.session = session = stack.enter_context(Session(config.problem, observer.note))
-            origin = {"format": 1, "path": str(config.path.absolute()), "overrides": plain_overrides(config)}
-            files.write_whole(out / files.CONFIG, lambda path: path.write_text(json.dumps(origin)))
-            self._curves = Curves(session.ledger)
-            self.tracker = Tracker(config, out, self._curves, self._earlier, Ids.read(out))
+            with _DRAWING:
+                rehearse(config.problem)
+                from talweg.flows.tracking import Ids, Tracker
+            before = Ids.read(out)
+            if self.flow_run:
+                self.flow_run.guards(self.stopper)
+            stack.enter_context(session)
+            self.earlier_flow_runs = {ids.prefect_flow_run_id or "" for ids in (before, Ids.read(out))} - {""}
+            self._write_origin()
+            self.tracker: Tracker = Tracker(config, session, out, self._baseline.tracker if self._baseline else None)
             stack.push(self._abandon)
-            stack.enter_context(observer.watching(session))
+            if self.flow_run:
+                self.tracker.link(self.flow_run.id, self.flow_run.link)
+            self._watching = stack.enter_context(contextlib.ExitStack())
+            self._watching.enter_context(observer.watching(session))
             with self._clock():
                 session.trial()
             self._stack = stack.pop_all()
@@ -93,63 +92,102 @@ class TrackedRun:
     def __exit__(self, *error: Any) -> None:
         self._stack.__exit__(*error)
 
+    def _write_origin(self) -> None:
+        config = self.config
+        origin = {"format": 1, "name": self.name, "path": config.path and str(config.path.absolute())}
+        origin |= {"overrides": plain_overrides(config)} | ({"specification": config.name} if self._baseline else {})
+        files.write_whole(self._folder / files.CONFIG, lambda path: path.write_text(json.dumps(origin)))
+
     def _abandon(self, kind: object, error: BaseException | None, trace: object) -> None:
         if error:
-            self.tracker.close(error, 1 if isinstance(error, KeyboardInterrupt) else 20)
+            self.tracker.close(error, 6 if isinstance(error, KeyboardInterrupt) else 20)
 
     @contextlib.contextmanager
     def _clock(self) -> Iterator[None]:
         """The time in which the model is called."""
-        for module in filter(None, map(sys.modules.get, _DRAWING)):
-            vars(module)["random"] = random.Random()
         began = time.monotonic()
-        with self.session.stopper.within(self._seconds_left):
+        with self.stopper.within(self._seconds_left):
             yield
-        if self._seconds_left is not None:
-            self._seconds_left -= time.monotonic() - began
+        for run in filter(None, (self, self._baseline)):
+            if run._seconds_left is not None:
+                run._seconds_left -= time.monotonic() - began
 
     @property
     def patience(self) -> float:
         """Seconds to wait for a server, once the search has ended."""
-        return 6 if self.session.stopper.reason == INTERRUPTED else 120
+        return 6 if self.stopper.reason == INTERRUPTED else 120
 
-    def in_flow(self, *, own_server: bool = False) -> State[Any]:
-        """Conclude inside a flow, and give the state in which the flow ends."""
-        from prefect.states import Cancelled, Completed
+    @property
+    def doubtful(self) -> Result | None:
+        """The first result whose verdict is not agree."""
+        return next((found for found in (self.result, *self.specifications.values()) if found.verdict != "agree"), None)
 
-        from talweg.flows import orchestration
+    def join(self, flow_run: FlowRun) -> None:
+        """For a flow that began after the trial."""
+        if not self.flow_run:
+            self.flow_run = flow_run
+            flow_run.guards(self.stopper)
+            self.tracker.link(flow_run.id, flow_run.link)
 
-        with self.session.stopper.listening():  # Prefect has taken SIGTERM
-            self.flow_run = flow_run = orchestration.FlowRun(self.session.stopper)
-            if self._earlier.prefect_flow_run_id not in (None, flow_run.id):
-                orchestration.close_stale(self._earlier.prefect_flow_run_id)
-            self.tracker.link(flow_run.id, (not own_server and flow_run.link) or orchestration.local_link(flow_run.id))
-            result = self.conclude()
-            flow_run.summarise(_summary(self.config.name, result), min(self.patience, 20))
-        if result.stopped == INTERRUPTED:
-            return Cancelled(message=f"Interrupted after {result.nfev:,} calls; the same command resumes.")
-        return Completed(message=f"{result.verdict}: {result.fun:.10g} after {result.nfev:,} calls")
-
-    def conclude(self) -> Result:
-        """Search, save and log."""
+    def conclude(self) -> None:
+        """Search, save and log; and then the same for each specification."""
         with self._clock():
             for step in self.session.steps():
-                self.flow_run(*step) if self.flow_run else step.work()
-        result = with_drift(self.session.result(), self.config.problem)
+                prefix = f"{self.config.name}: " if self._baseline else ""
+                self.flow_run.task(step, prefix) if self.flow_run else step.work()
+        self._watching.close()
         self.result = result = dataclasses.replace(
-            result,
+            with_drift(self.session.result(), self.config.problem),
+            name=self.name,
             mlflow_run_id=self.tracker.run_id(self.patience),
             prefect_flow_run_id=self.flow_run.id if self.flow_run else None,
         )
-        folder.save(result, self.out.absolute())
+        self.stopped = result.stopped
+        with _DRAWING:
+            folder.save(result, self._folder)
+            if not self._baseline:
+                folder.save_specifications({specifications.BASELINE: result}, self._folder)  # removes an old table
         self.session.raise_if_down(result)
         self.logged = self.tracker.close(result, self.patience)
-        if not self.logged:
+        if not self.logged and (not self._baseline or self._baseline.logged):
             self._observer.warn(
-                f"MLflow at {re.sub('//[^/]*@', '//', self.tracker.uri)} did not take the whole run "
-                f"({self.tracker.error}). The result is saved; run the same command again to log it."
+                f"MLflow at {without_passwords(self.tracker.uri)} did not take the whole run ({self.tracker.error}). "
+                "The result is saved; once that is mended, the same command logs it without a new search."
             )
-        return result
+        if self.config.specifications and self.stopped not in (INTERRUPTED, OUT_OF_TIME):
+            self.session.release()
+            self._run_specifications()
+
+    def _run_specifications(self) -> None:
+        """One that fails does not keep the others from running."""
+        errors: list[InputError | RunError] = []
+        for number, (name, config) in enumerate(specifications.placed(self.config, self._folder), 1):
+            if self._seconds_left is not None and self._seconds_left <= 0:
+                self.stopper.stop(OUT_OF_TIME)
+            if self.stopper.reason in (INTERRUPTED, OUT_OF_TIME):
+                self.stopped = self.stopper.reason
+                break
+            self._observer.note(f"Specification {number} of {len(self.config.specifications)}: {name}")
+            run = TrackedRun(config, self._observer, self.flow_run, self)
+            try:
+                with run:
+                    run.conclude()
+                self.specifications[name] = run.result
+            except Interrupted:
+                run.stopper.reason = INTERRUPTED
+            except (InputError, RunError) as error:
+                if run.stopper.reason != OUT_OF_TIME:
+                    errors.append(type(error)(f"specification {name!r}: {error}"))
+            if run.stopper.reason in (INTERRUPTED, OUT_OF_TIME):
+                self.stopped = run.stopper.reason
+            if run.stopper.reason == INTERRUPTED:
+                self.stopper.reason = INTERRUPTED
+        with _DRAWING:
+            folder.save_specifications({specifications.BASELINE: self.result} | self.specifications, self._folder)
+        if self.logged and not self.tracker.log_again(self.patience):
+            self._observer.warn(f"MLflow did not take the table of specifications ({self.tracker.error}).")
+        if errors and self.stopped != INTERRUPTED:
+            raise type(errors[0])("\n".join([*map(str, errors), f"The other results are in {self.out}."]))
 
 
 def plain_overrides(config: Config) -> dict[str, Any]:
@@ -157,14 +195,3 @@ def plain_overrides(config: Config) -> dict[str, Any]:
         return str(value.absolute()) if isinstance(value, Path) else plain(value)
 
     return {key: stored(value) for key, value in config.overrides.items()}
-
-
-def _summary(name: str, result: Result) -> str:
-    lines = [
-        f"# {markdown(name)}: {markdown(result.verdict)}",
-        markdown(result.message),
-        f"Best value {result.fun:.10g} after {result.nfev:,} calls. MLflow run: {result.mlflow_run_id or 'none'}.",
-        estimates_markdown(result),
-        *(f"- {markdown(check.message)}" for check in result.checks if not check.passed),
-    ]
-    return "\n\n".join(lines)

@@ -69,7 +69,9 @@ def serve(config: Config, schedule: Schedule, port: int, say: Callable[[str], No
             require_answer(url)
             name = re.sub(r"[/%&<>]", "_", config.name)
             _free_slot(f"{FLOW_NAME}/{name}")
-            parameters = {"config": str(config.path.absolute()), "overrides": plain_overrides(config)}
+            overrides = plain_overrides(config)
+            parameters = {"config": str(config.path and config.path.absolute()), "overrides": overrides}
+            parameters |= {key: overrides.pop(key) for key in ("budget", "workers") if key in overrides}
             deployment = calibration_flow.to_deployment(
                 name,
                 schedule=schedule,

@@ -6,22 +6,29 @@ Prefect's temporary server holds up the exit after Ctrl-C and survives SIGTERM. 
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import gc
 import os
+import random
 import socket
 import subprocess
 import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable
-from typing import Self
+from collections.abc import Callable, Iterator
+from typing import Any, Self
 
+from talweg import system
+from talweg.calls.threads import Shared
 from talweg.errors import RunError
+from talweg.flows import internals
+from talweg.flows.network import bypass_proxy
 
 PATIENCE = 300  # seconds for the start, which is slow when many begin at once on a new database
 _READY, _CONFIGURED = "talweg-ready", "talweg-configured"  # the child's words, each with an address
+_BUSY, _BUSY_SECONDS = 503, 15  # the status of a write that met another, and how long it is tried again
 # A server for one run has no use for the block types, and must write its events before it ends.
 _BRIEF = {
     "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
@@ -43,6 +50,7 @@ class Server:
         self._process: subprocess.Popen[str] | None = None
 
     def __enter__(self) -> Self:
+        bypass_proxy()
         if not self.url:
             self._log = tempfile.TemporaryFile("w+", errors="replace")
             self._process = subprocess.Popen(
@@ -51,8 +59,8 @@ class Server:
                 stdout=subprocess.PIPE,
                 stderr=self._log,
                 env=(_BRIEF if self._port is None else {}) | dict(os.environ),
-                start_new_session=True,  # out of reach of the terminal's Ctrl-C
                 text=True,
+                **system.OUT_OF_REACH,
             )
             self._listener = threading.Thread(target=self._listen, daemon=True)
             self._listener.start()
@@ -77,7 +85,8 @@ class Server:
             self._listener.join(0.02)
             if not self.url and (not self._listener.is_alive() or time.monotonic() > deadline):
                 self._log.seek(0)
-                errors = [line for line in self._log.read().splitlines() if "Error" in line.partition(" ")[0]]
+                lines = self._log.read().splitlines()
+                errors = [line for line in lines if "Error" in line.partition(" ")[0]] or lines
                 raise RunError(
                     f"the local Prefect server did not start ({errors[-1] if errors else 'it gave no answer'}); "
                     "set PREFECT_HOME to an empty folder on a local disk, or PREFECT_API_URL to a running server"
@@ -92,12 +101,57 @@ class Server:
                 self._process.wait(2)
 
 
+@Shared
+def shared_server() -> Iterator[Server]:
+    """One for all runs of this process, since Prefect sends all their events to one."""
+    with Server() as server:
+        yield server
+
+
+def _patient(app: Any) -> Any:
+    """SQLite refuses at once a transaction that has read and then writes, if another process wrote meanwhile.
+
+    Prefect answers 503 and leaves the client to wait for seconds. Here the request is simply made again.
+    """
+
+    async def serve(scope: Any, receive: Any, send: Any) -> None:
+        if scope["type"] != "http":
+            return await app(scope, receive, send)  # type: ignore[no-any-return]
+        request = [await receive()]
+        while request[-1].get("more_body"):
+            request.append(await receive())
+        deadline = time.monotonic() + _BUSY_SECONDS
+        while await _is_refused(app, dict(scope), request.copy(), receive, send, last=time.monotonic() > deadline):
+            await asyncio.sleep(random.uniform(0.02, 0.2))
+        return None
+
+    return serve
+
+
+async def _is_refused(app: Any, scope: Any, request: list[Any], receive: Any, send: Any, *, last: bool) -> bool:
+    refused = False
+
+    async def replay() -> Any:
+        return request.pop(0) if request else await receive()
+
+    async def forward(message: Any) -> None:
+        nonlocal refused
+        refused |= message.get("status") == _BUSY and not last
+        if not refused:
+            await send(message)
+
+    try:
+        await app(scope, replay, forward)
+    except Exception:  # the application raises what it has just answered for
+        if not refused:
+            raise
+    return refused
+
+
 def _end_with(parent: int, migrating: threading.Lock) -> None:
     """A process that the model forked may hold the pipe open, so the parent is watched as well."""
-    pipe = threading.Thread(target=sys.stdin.read, daemon=True)
-    pipe.start()
-    while pipe.is_alive() and (os.name == "nt" or os.getppid() == parent):
-        pipe.join(0.25)
+    while not (system.input_has_ended() or system.is_orphan(parent)):
+        time.sleep(0.1)
     migrating.acquire(timeout=6)
     os._exit(0)
 
@@ -121,8 +175,6 @@ def main(parent: str, port: str) -> None:
     if settings.api.url:  # from a profile or a settings file
         print(_CONFIGURED, settings.api.url, flush=True)
         os._exit(0)
-    from prefect.server.api.server import create_app
-
     listener = _bound(int(port or 0))
     # Sockets inherit this; without it every answer waits 40 ms for an acknowledgement.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -137,8 +189,8 @@ def main(parent: str, port: str) -> None:
                 print(_READY, url, flush=True)
 
     with temporary_settings({PREFECT_UI_API_URL: url}):
-        app = create_app(ephemeral=not port, final=True)
-        Announcing(uvicorn.Config(app, log_level="error", lifespan="on")).run([listener])
+        app = _patient(internals.prefect_app(complete=bool(port)))
+        Announcing(uvicorn.Config(app, log_level="error", lifespan="on", interface="asgi3")).run([listener])
 
 
 if __name__ == "__main__":

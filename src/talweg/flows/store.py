@@ -4,46 +4,64 @@ from __future__ import annotations
 
 import contextlib
 import os
+import threading
 from pathlib import Path
 from typing import TYPE_CHECKING
+from urllib.parse import quote, unquote
 
 import filelock
+
+from talweg.flows import internals
+from talweg.flows.network import bypass_proxy
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 _SQLITE = "sqlite:///"
+_OPENING = threading.Lock()  # MLflow's tables are built by Alembic, which keeps its state in a module
 
 
 def tracking_uri() -> str:
     """``MLFLOW_TRACKING_URI``, or else ``mlflow.db`` in the current folder."""
     uri = os.environ.get("MLFLOW_TRACKING_URI") or f"{_SQLITE}mlflow.db"
-    return _SQLITE + file.absolute().as_posix() if (file := store_file(uri)) else uri
+    return _address(file.absolute()) if (file := store_file(uri)) else uri
+
+
+def _address(file: Path) -> str:
+    """Only what a URL would misread is escaped, so that the address stays legible."""
+    return _SQLITE + "".join(quote(letter) if letter in "%?#" else letter for letter in file.as_posix())
 
 
 def store_file(uri: str) -> Path | None:
     """The file of an SQLite store."""
-    return Path(uri.removeprefix(_SQLITE)) if uri.startswith(_SQLITE) and "?" not in uri else None
+    return Path(unquote(uri.removeprefix(_SQLITE))) if uri.startswith(_SQLITE) and "?" not in uri else None
 
 
 def open_client(uri: str | None = None) -> MlflowClient:
     """A client of the store, which is created if need be."""
-    from mlflow import MlflowClient
-
+    bypass_proxy()
     uri = uri or tracking_uri()
-    file = store_file(uri)
-    if file and not _exists(file):
+    with _OPENING:
+        from mlflow import MlflowClient
+
+        if not (file := store_file(uri)) or (_exists(file) and not _lock(file).exists()):
+            return MlflowClient(uri)
         file.parent.mkdir(parents=True, exist_ok=True)
-        with filelock.FileLock(lock := Path(f"{file}.lock")):
+        with filelock.FileLock(_lock(file)):
             if not _exists(file):
                 _create(file)
+            client = MlflowClient(uri)
         with contextlib.suppress(OSError):  # safe, since whoever takes a new lock finds the store
-            lock.unlink()
-    return MlflowClient(uri)
+            _lock(file).unlink()
+        return client
 
 
-def _artifacts(file: Path) -> str:
-    return (file.parent / "mlruns").as_uri()
+def _lock(file: Path) -> Path:
+    return Path(f"{file}.lock")
+
+
+def artifacts(file: Path) -> str:
+    return (file.absolute().parent / "mlruns").as_uri()
 
 
 def _exists(file: Path) -> bool:
@@ -52,15 +70,12 @@ def _exists(file: Path) -> bool:
 
 def _create(file: Path) -> None:
     """MLflow takes no lock while it builds a store, and one that is cut short cannot be opened again."""
-    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
-
     part = file.with_name(f"{file.name}.part{os.getpid()}")
     for stale in file.parent.glob("*.part*"):
         if stale.name.startswith(f"{file.name}.part"):
             stale.unlink()
-    made = SqlAlchemyStore(_SQLITE + part.as_posix(), _artifacts(file))  # type: ignore[no-untyped-call]
-    made.engine.dispose()
-    part.replace(file)
+    if internals.build_store(_address(part), artifacts(file)):
+        part.replace(file)
 
 
 def experiment_id(client: MlflowClient, name: str, number: int = 1) -> str:
@@ -72,9 +87,18 @@ def experiment_id(client: MlflowClient, name: str, number: int = 1) -> str:
     experiment = client.get_experiment_by_name(title)
     if experiment is None:
         try:
-            return client.create_experiment(title, _artifacts(file) if file else None)
+            return client.create_experiment(title, artifacts(file) if file else None)
         except MlflowException:  # another run may have made it meanwhile
             if (experiment := client.get_experiment_by_name(title)) is None:
                 raise
     active = experiment.lifecycle_stage == "active"
     return str(experiment.experiment_id) if active else experiment_id(client, name, number + 1)
+
+
+def close_runs_of(flow_run_id: str) -> None:
+    """End the runs that a flow run has left running."""
+    client = open_client()
+    experiments = [experiment.experiment_id for experiment in client.search_experiments()]
+    wanted = f"tags.prefect_flow_run_id = '{flow_run_id}' and attributes.status = 'RUNNING'"
+    for run in client.search_runs(experiments, wanted):
+        client.set_terminated(run.info.run_id, "KILLED")

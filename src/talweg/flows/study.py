@@ -50,7 +50,8 @@ def _log_child(client: MlflowClient, experiment: str, parent: str, findings: Con
     tags = {"mlflow.parentRunId": parent, **outcome}
     child = client.create_run(experiment, tags=tags, run_name=f"{label[:200]}, seed {run.seed}").info.run_id
     figures = {"value": study.sign * run.score, "nfev": run.nfev, "success": needed < math.inf, "calls_needed": needed}
-    figures |= {f"estimate.{key}": run.params[name] for name, key in metrics.safe_keys(run.params).items()}
+    estimates = study.config.problem.parameters.flat(run.params)
+    figures |= {f"estimate.{key}": estimates[name] for name, key in metrics.safe_keys(estimates).items()}
     points = [metrics.Point(key, value, 0) for key, value in figures.items() if isinstance(value, int | float)]
     thinned = run.progress[:: -1 - len(run.progress) // _CURVE_POINTS]
     points += [metrics.Point("best", study.sign * score, calls) for calls, score in reversed(thinned)]

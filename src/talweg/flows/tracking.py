@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import glob
 import json
 import math
 import threading
@@ -12,7 +13,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, RunTag
+from mlflow.entities import Metric, Param, Run, RunTag
 from mlflow.exceptions import MlflowException
 
 from talweg import files
@@ -21,11 +22,15 @@ from talweg.config import Config
 from talweg.errors import RunError
 from talweg.flows import metrics, store
 from talweg.flows.metrics import Curves, Point
+from talweg.flows.network import cause
 from talweg.reporting.markup import markdown
 from talweg.results.result import Result
+from talweg.runs.session import Session
 
 FORMAT = 1
 _ARTIFACTS = (files.RESULT, files.REPORT, files.HISTORY, files.TRACES, files.EXHIBITS)
+_MOST_POINTS = 900  # in one request
+_LAST_TRIES = (0.5, 1.5)  # pauses in seconds, for a store that another run has locked
 
 
 @dataclass
@@ -34,12 +39,14 @@ class Ids:
 
     mlflow_run_id: str | None = None
     prefect_flow_run_id: str | None = None
+    run_folder: str | None = None  # as MLflow has it
 
     @classmethod
     def read(cls, out: Path) -> Ids:
         try:
             stored = json.loads((out / files.TRACKING).read_bytes())
-            return cls(stored["mlflow_run_id"], stored["prefect_flow_run_id"]) if stored["format"] == FORMAT else cls()
+            ids = cls(stored["mlflow_run_id"], stored["prefect_flow_run_id"], stored.get("run_folder"))
+            return ids if stored["format"] == FORMAT else cls()
         except (OSError, ValueError, KeyError, TypeError):
             return cls()
 
@@ -52,22 +59,26 @@ class Ids:
 class Tracker:
     """Brings MLflow up to date every so often. What fails is tried again, at the latest by the next run.
 
-    ``earlier`` is the run that the folder's last invocation wrote, and ``own`` that of the journal which goes on.
+    The run of a specification is nested in that of its ``parent``.
     """
 
-    def __init__(self, config: Config, out: Path, curves: Curves, earlier: Ids, own: Ids) -> None:
-        self._config, self._out, self._curves = config, out, curves
-        self._earlier = own.mlflow_run_id or earlier.mlflow_run_id
-        self.ids = Ids(own.mlflow_run_id, earlier.prefect_flow_run_id)
-        self.uri, self.experiment, self.error = store.tracking_uri(), "", "it gave no answer in time"
+    def __init__(self, config: Config, session: Session, out: Path, parent: Tracker | None) -> None:
+        self._config, self._session, self._out, self._parent = config, session, out, parent
+        self._curves, self._settings = Curves(session.ledger), metrics.parameters(config.problem)
+        self.ids = Ids.read(out)
+        self.uri: str = parent.uri if parent else store.tracking_uri()
+        self.experiment, self.error = "", "it gave no answer in time"
         self._client: MlflowClient | None = None
-        self._logged: dict[str, float] = {}  # the latest value of each metric, before this invocation
+        self._logged: dict[str, float] = {}  # the latest value of each metric
         self._logged_calls = 0
         self._points: list[Point] = []
         self._flow_link = self._sent_link = ""
         self._end: Result | BaseException | None = None
         self._complete = False
         self._writing, self._wake, self._tried = threading.Lock(), threading.Event(), threading.Event()
+        self._start()
+
+    def _start(self) -> None:
         self._thread = threading.Thread(target=self._work, name="talweg-mlflow", daemon=True)
         self._thread.start()
 
@@ -88,38 +99,48 @@ class Tracker:
             self._thread.join(patience)
         return self._complete
 
+    def log_again(self, patience: float) -> bool:
+        """For a closed run whose files have changed."""
+        self._complete = False
+        self._start()
+        self._thread.join(patience)
+        return self._complete
+
     def _remember(self) -> None:
         with self._writing:
             self.ids.write(self._out)
 
     def _work(self) -> None:
-        began = time.monotonic()
+        began, pauses = time.monotonic(), list(_LAST_TRIES)
         while True:
             self._wake.clear()
             end = self._end
             try:
                 self._update(end)
             except Exception as error:
-                self.error = " ".join(str(error).split())[:200] or type(error).__name__
+                self.error = cause(error)
             self._tried.set()
-            if end is not None:
+            if end is not None and (self._complete or not pauses):
                 return
-            self._wake.wait(min(60, 2 + (time.monotonic() - began) / 100))
+            self._wake.wait(min(60, 2 + (time.monotonic() - began) / 100) if end is None else pauses.pop(0))
 
     def _update(self, end: Result | BaseException | None) -> None:
         self._client = client = self._client or self._open()
         self._tried.set()
         self._points += (point for point in self._curves.new_points() if point.step > self._logged_calls)
         while self._points:
-            self._log(client, points=self._points[:900])
-            del self._points[:900]
+            self._log(client, points=self._points[:_MOST_POINTS])
+            del self._points[:_MOST_POINTS]
         if (link := self._flow_link) != self._sent_link:
             tags = {"prefect_flow_run_id": str(self.ids.prefect_flow_run_id), "prefect_flow_run_url": link}
             self._log(client, tags=tags | {"mlflow.note.content": self._note("Running.")})
             self._sent_link = link
         if isinstance(end, Result):
             self._log_result(client, end)
-        elif end is not None:
+        else:
+            status = self._session.status()
+            self._log_figures(client, {"value": status.best, "nfev": status.calls, "nfailed": status.failed})
+        if isinstance(end, BaseException):
             self._log(client, tags={"mlflow.note.content": self._note(str(end))})
             client.set_terminated(self._id, "KILLED" if isinstance(end, KeyboardInterrupt) else "FAILED")
         self._complete = end is not None
@@ -129,58 +150,73 @@ class Tracker:
         return str(self.ids.mlflow_run_id)
 
     def _open(self) -> MlflowClient:
-        client, config, run = store.open_client(self.uri), self._config, None
-        if self._earlier:
-            try:
-                run = client.get_run(self._earlier)
-            except MlflowException as error:
-                if error.error_code != "RESOURCE_DOES_NOT_EXIST":
-                    raise
-        if run and run.info.lifecycle_stage != "active":
-            run = None
-        if run and self.ids.mlflow_run_id:
+        client, config, parent = store.open_client(self.uri), self._config, self._parent
+        tags = {"run_folder": str(self._out)}
+        if parent:
+            tags["specification"] = config.name
+            tags |= {"mlflow.parentRunId": parent._id} if parent.ids.mlflow_run_id else {}
+        if run := _active(client, self.ids.mlflow_run_id):
             client.update_run(self._id, status="RUNNING")
         else:
-            if run and run.info.status == "RUNNING":
-                client.set_terminated(run.info.run_id, "KILLED")
-            tags = {"mlflow.source.name": str(config.path.absolute()), "run_folder": str(self._out.absolute())}
-            run = client.create_run(
-                store.experiment_id(client, config.name), tags=tags, run_name=self._title(config.name[:100])
-            )
-            self._earlier = self.ids.mlflow_run_id = run.info.run_id
-            self._remember()
-        self.experiment, self._logged = run.info.experiment_id, run.data.metrics
+            experiment = store.experiment_id(client, (parent or self)._config.name)
+            source = {"mlflow.source.name": str(config.path.absolute())} if config.path else {}
+            run = client.create_run(experiment, tags=tags | source, run_name=self._title("running"))
+        self.ids.mlflow_run_id, self.ids.run_folder = run.info.run_id, str(self._out)
+        self._remember()
+        self.experiment, self._logged = run.info.experiment_id, dict(run.data.metrics)
         self._logged_calls = max((point.step for point in client.get_metric_history(self._id, "best")), default=0)
         # MLflow's parameters cannot change, so those of a continued run become tags.
-        now, before = metrics.parameters(config.problem), run.data.params
+        now, before = self._settings, run.data.params
         shown = {key: run.data.tags.get(f"latest.{key}", value) for key, value in before.items()}
-        changed = {f"latest.{key}": value for key, value in now.items() if shown.get(key, value) != value}
-        self._log(client, {key: value for key, value in now.items() if key not in before}, changed)
-        client.log_text(self._id, config.text, "config.toml")
-        keys = metrics.safe_keys(config.problem.parameters.names)
-        if any(name != key for name, key in keys.items()):
-            client.log_dict(self._id, keys, "metric_keys.json")
+        tags |= {f"latest.{key}": value for key, value in now.items() if shown.get(key, value) != value}
+        self._log(client, {key: value for key, value in now.items() if key not in before}, tags)
+        if config.text:
+            client.log_text(self._id, config.text, "config.toml")
+        for name, content in metrics.documents(config.problem).items():
+            client.log_dict(self._id, content, name)
+        self._follow_moved(client)
         return client
 
+    def _follow_moved(self, client: MlflowClient) -> None:
+        """Point the earlier runs of this folder to where their files are now, and close those that were killed."""
+        homes = [self._out, *self._out.parent.glob(f"{glob.escape(self._out.name)}.old-*")]
+        for moved in [*homes[1:], *(shelf for home in homes for shelf in (home / files.EARLIER).glob("*"))]:
+            ids = Ids.read(moved)
+            if ids.run_folder != str(moved) and (run := _active(client, ids.mlflow_run_id)):
+                ids.run_folder = str(moved)
+                client.set_tag(run.info.run_id, "run_folder", ids.run_folder)
+                if run.info.status == "RUNNING":
+                    client.set_terminated(run.info.run_id, "KILLED")
+                ids.write(moved)
+
+    def _log_figures(self, client: MlflowClient, figures: Mapping[str, float]) -> None:
+        """Those that have changed. MLflow's table shows the one with the highest step."""
+        step = int(figures["nfev"])
+        new = {
+            key: float(value)
+            for key, value in figures.items()
+            if value != self._logged.get(key) and not (math.isnan(value) and math.isnan(self._logged.get(key, value)))
+        }
+        if new:
+            self._log(client, points=[Point(key, value, step) for key, value in new.items()])
+            self._logged |= new
+
     def _log_result(self, client: MlflowClient, result: Result) -> None:
-        points = [
-            Point(key, value, result.nfev)
-            for key, value in metrics.figures(result).items()
-            if value != self._logged.get(key) and (key in self._logged or not math.isnan(value))
-        ]
+        self._log_figures(client, metrics.figures(result))
         title = self._title(f"{result.verdict} {result.fun:.7g}")
         tags = {"mlflow.runName": title, "mlflow.note.content": self._note(result.message)}
-        self._log(client, tags=metrics.tags(result) | tags, points=points)
+        self._log(client, tags=metrics.tags(result) | tags)
         for path in (self._out / name for name in _ARTIFACTS):
             if path.exists():
                 client.log_artifact(self._id, str(path))
         client.set_terminated(self._id, "KILLED" if result.stopped == INTERRUPTED else "FINISHED")
 
-    def _title(self, first: str) -> str:
+    def _title(self, state: str) -> str:
         """The UI shows some twenty characters of it, so what tells most comes first."""
         problem = self._config.problem
         chosen = [choice.describe() for choice in problem.choices.values() if choice.stage]
         methods = [" + ".join(table["method"] for table in chosen if table)] if chosen else []
+        first = f"{self._config.name[:100]}: {state}" if self._parent else state
         return ", ".join([first, f"seed {problem.settings.seed}", *methods])[:200]
 
     def _note(self, text: str) -> str:
@@ -202,3 +238,14 @@ class Tracker:
             tags=[RunTag(*item) for item in tags.items()],
             synchronous=True,
         )
+
+
+def _active(client: MlflowClient, run_id: str | None) -> Run | None:
+    """The run, unless it was deleted or is in another store."""
+    try:
+        run = client.get_run(run_id) if run_id else None
+    except MlflowException as error:
+        if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+            raise
+        return None
+    return run if run and run.info.lifecycle_stage == "active" else None

@@ -6,13 +6,16 @@ import contextlib
 import json
 import os
 import socket
-import warnings
+import subprocess
+import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from talweg import system
 from talweg.errors import InputError, RunError
-from talweg.flows import store
+from talweg.flows import internals, store
+from talweg.flows.network import cause
 
 if TYPE_CHECKING:
     from mlflow.entities import Run
@@ -39,10 +42,16 @@ def serve(port: int, say: Callable[[str], None]) -> None:
         import uvicorn
 
         say("Starting MLflow's UI...")
-        pages, app = _pages(uri), _app(uri, file.parent if file else Path.cwd())
+        os.environ.update(MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false", MLFLOW_ENABLE_AI_GATEWAY="false")
+        artifacts, port = store.artifacts(file or Path("mlflow.db")), listener.getsockname()[1]
+        pages, app = _pages(uri), internals.mlflow_app(uri, artifacts)
         for name, page in pages.items():
-            say(f"{name}: http://{HOST}:{listener.getsockname()[1]}{page}")
+            say(f"{name}: http://{HOST}:{port}{page}")
         say("Ctrl-C stops it.")
+        if app is None:
+            listener.close()
+            _serve_by_command(uri, artifacts, port)
+            return
         # The application's start-up hooks serve only its assistant and its job runner.
         config = uvicorn.Config(app, lifespan="off", log_level="error", timeout_graceful_shutdown=2)
         uvicorn.Server(config).run([listener])
@@ -58,20 +67,14 @@ def _listener(port: int) -> socket.socket:
         raise InputError(f"cannot use port {port}: {reason}; give another with --port, or 0 for any free one") from None
 
 
-def _app(uri: str, home: Path) -> Any:
-    """The application that ``mlflow ui`` gives its workers, which read these variables as they import it."""
-    os.environ.update(
-        _MLFLOW_SERVER_FILE_STORE=uri,
-        _MLFLOW_SERVER_REGISTRY_STORE=uri,
-        _MLFLOW_SERVER_ARTIFACT_ROOT=(home / "mlruns").as_uri(),
-        _MLFLOW_SGI_NAME="uvicorn",
-        MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false",
-        MLFLOW_ENABLE_AI_GATEWAY="false",
-    )
-    with warnings.catch_warnings(action="ignore"):  # about MLflow's own dependencies; nothing that a user can mend
-        from mlflow.server.fastapi_app import app
-
-    return app
+def _serve_by_command(uri: str, artifacts: str, port: int) -> None:
+    options = {"backend-store-uri": uri, "default-artifact-root": artifacts, "host": HOST, "port": port, "workers": 1}
+    command = [sys.executable, "-m", "mlflow", "server", *(f"--{name}={value}" for name, value in options.items())]
+    with subprocess.Popen(command) as server:
+        try:
+            server.wait()
+        finally:
+            system.end_tree(server.pid)
 
 
 def _pages(uri: str) -> dict[str, str]:
@@ -81,8 +84,8 @@ def _pages(uri: str) -> dict[str, str]:
         names = {experiment.experiment_id: experiment.name for experiment in client.search_experiments()}
         latest = {number: runs for number in names if (runs := client.search_runs([number], max_results=20))}
     except Exception as error:  # MLflow lets the errors of every database driver through
-        reason = str(error).partition("\n")[0][:200]
-        raise RunError(f"cannot read the MLflow store ({reason}); check mlflow.db or MLFLOW_TRACKING_URI") from None
+        advice = "check mlflow.db or MLFLOW_TRACKING_URI"
+        raise RunError(f"cannot read the MLflow store ({cause(error)}); {advice}") from None
     pages = {}
     for number in sorted(latest, key=lambda number: -latest[number][0].info.start_time)[:MAX_LINKS]:
         pages[names[number]] = f"/#/experiments/{number}/runs?{_CLASSIC}"

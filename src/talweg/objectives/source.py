@@ -7,12 +7,14 @@ what the journal's identity covers, and what travels to workers, so an edit duri
 from __future__ import annotations
 
 import ast
+import builtins
 import contextlib
 import importlib
 import importlib.abc
 import importlib.util
 import inspect
 import sys
+import threading
 import traceback
 from collections.abc import Iterator
 from importlib.machinery import ModuleSpec
@@ -34,6 +36,7 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.ExecutionLoader):
     def __init__(self) -> None:
         self.texts: dict[str, _Text] = {}
         self.awaited: set[str] = set()  # not imported yet; a later import or reload by the user reads the file
+        self.code: _Code | None = None  # whose modules the names stand for
 
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         if fullname not in self.awaited:
@@ -41,7 +44,15 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.ExecutionLoader):
         return importlib.util.spec_from_file_location(fullname, self.texts[fullname].path, loader=self)
 
     def exec_module(self, module: ModuleType) -> None:
-        super().exec_module(module)
+        modules = {}
+        if self.code and module.__name__ in self.code.files:
+            vars(module)["__builtins__"], modules = self.code.builtins, self.code.modules
+        modules[module.__name__] = module
+        try:
+            super().exec_module(module)
+        except BaseException:
+            del modules[module.__name__]
+            raise
         self.awaited.discard(module.__name__)
 
     def get_filename(self, fullname: str) -> str:
@@ -55,6 +66,7 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.ExecutionLoader):
 
 
 _IMPORTER = _Importer()
+_LOCK = threading.RLock()  # runs in several threads may each have a module of one name
 
 
 class _Code:
@@ -63,15 +75,34 @@ class _Code:
     def __init__(self, root: Path, entry: str, files: dict[str, tuple[str, str]]) -> None:
         self._root, self._entry, self.files = root, entry, files
         self.path = root / Path(files[entry][0]).parts[0]  # the file, or its outermost package
-        if _IMPORTER not in sys.meta_path:
-            sys.meta_path.insert(0, _IMPORTER)
-        if str(root) not in sys.path:  # for compiled modules, and imports by a computed name
-            sys.path.append(str(root))
-        for name, (path, source) in files.items():
-            _IMPORTER.texts[name] = _Text(root / path, source)
-            _IMPORTER.awaited.add(name)
-            sys.modules.pop(name, None)
-        self.module = importlib.import_module(entry)
+        self.modules: dict[str, ModuleType] = {}
+        self.builtins = vars(builtins) | {"__import__": self._import}
+        with _LOCK:
+            if _IMPORTER not in sys.meta_path:
+                sys.meta_path.insert(0, _IMPORTER)
+            if str(root) not in sys.path:  # for compiled modules, and imports by a computed name
+                sys.path.append(str(root))
+            self._take_names()
+            self.module = importlib.import_module(entry)
+
+    def _take_names(self) -> None:
+        _IMPORTER.code = self
+        for name, (path, source) in self.files.items():
+            _IMPORTER.texts[name] = _Text(self._root / path, source)
+            if name in self.modules:
+                sys.modules[name] = self.modules[name]
+            else:
+                _IMPORTER.awaited.add(name)
+                sys.modules.pop(name, None)
+
+    def _import(self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0) -> Any:
+        """An import inside a function finds this code's own module, whatever has been loaded since."""
+        if not level and name.partition(".")[0] not in self.files:
+            return builtins.__import__(name, globals, locals, fromlist, level)
+        with _LOCK:
+            if _IMPORTER.code is not self:
+                self._take_names()
+            return builtins.__import__(name, globals, locals, fromlist, level)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Code, (self._root, self._entry, self.files)
@@ -112,8 +143,9 @@ class Sources:
                 f'{setting}: found {brief(reference)}; name a file and a function, as in "model.py:loss"', key
             )
         try:
-            if where not in self._codes:
-                self._codes[where] = self._read(where)
+            with _LOCK:
+                if where not in self._codes:
+                    self._codes[where] = self._read(where)
             code = self._codes[where]
             module = code.module if code else importlib.import_module(where)
         except _Missing as error:

@@ -1,4 +1,4 @@
-"""Cuckoo search."""
+"""A variant of cuckoo search."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ class Cuckoo(PopulationScan):
     """Each nest keeps the better of its egg and one a Lévy flight away; then the worst nests are rebuilt.
 
     A flight is scaled by the nest's distance from the best one. A nest is rebuilt a random part of
-    the difference between two others away. Source: Yang and Deb (2009), NaBIC, 210.
+    the difference between two others away. It is a variant of Yang and Deb (2009), NaBIC, 210: Yang's code has a
+    ``step_size`` of 0.01, and rebuilds nests chosen at random.
     """
 
     nests: int = 15

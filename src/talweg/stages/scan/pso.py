@@ -82,7 +82,7 @@ class Pso(PopulationScan):
         return rules if self.w is None else rules._replace(w_end=self.w_end)
 
     def size(self, dim: int, budget: int | None) -> int:
-        return self.rules.particles or 10 + math.ceil(2 * math.sqrt(dim))
+        return self.rules.particles or 10 + int(2 * math.sqrt(dim))
 
     def review(self, dim: int, budget: int | None) -> list[str]:
         rules, size, warnings = self.rules, self.size(dim, None), []

@@ -1,0 +1,61 @@
+"""The runs of a schedule: each has a folder named by its start, and begins from the last optimum too."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import itertools
+import re
+from pathlib import Path
+from typing import Any
+
+from talweg import files
+from talweg.calls import journal
+from talweg.config import Config
+from talweg.errors import InputError, RunError
+from talweg.flows.run import default_folder
+from talweg.results import folder
+from talweg.results.result import Result
+
+_STAMP = re.compile(r"\d{8}T\d{6}Z(-\d+)?")
+
+
+def continue_series(config: Config) -> None:
+    """Give the config a new folder, or that of the last run if it was cut short."""
+    home = default_folder(config)
+    outs = sorted((path for path in home.glob("*") if _STAMP.fullmatch(path.name)), key=lambda path: path.name)
+    if outs and _was_cut_short(outs[-1]):
+        out = outs.pop()
+    else:
+        stamp = f"{datetime.datetime.now(datetime.UTC):%Y%m%dT%H%M%SZ}"
+        options = (home / (stamp + (f"-{number}" if number else "")) for number in itertools.count())
+        out = next(out for out in options if not out.exists())
+    last = next(filter(None, map(_ended, reversed(outs))), None)
+    previous = {name: value for name, value in last.params.items() if _fits(config, name, value)} if last else {}
+    config.amend(out=out, previous=previous or None)
+
+
+def _was_cut_short(out: Path) -> bool:
+    try:
+        with folder.locked(out):
+            parts = [out, *(out / files.SPECIFICATIONS).glob("*")]
+            return any((part / journal.NAME).exists() and not _ended(part) for part in parts)
+    except RunError:  # it is still going on
+        return False
+
+
+def _ended(out: Path) -> Result | None:
+    """The result of a run that ended by itself."""
+    with contextlib.suppress(InputError):
+        if (result := folder.load(out)).stopped not in ("interrupted", "outage", "unfinished"):
+            return result
+    return None
+
+
+def _fits(config: Config, name: str, value: Any) -> bool:
+    """Whether today's parameters can take the value."""
+    try:
+        config.problem.parameters.row({name: value}, "previous")
+    except InputError:
+        return False
+    return True

@@ -1,0 +1,116 @@
+"""What differs between systems. Every test runs on all of them, but for what only Windows has."""
+
+import json
+import multiprocessing
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+from engine_kit import SLEEP, eventually, unsaved
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from small_models import SQUARE, bowl
+
+import talweg
+from talweg import files, system
+from talweg.calls.caller import Caller
+from talweg.calls.packing import pack
+from talweg.calls.workers import LocalPool
+from talweg.config import load_config
+
+windows_only = pytest.mark.skipif(not system.WINDOWS, reason="only Windows keeps an open file from being replaced")
+
+
+def test_two_workers_that_die_together_are_replaced():
+    problem = load_config(None, {"objective": bowl, "parameters": SQUARE}).problem
+    before = set(psutil.Process().children())
+    pool = LocalPool(pack(Caller(problem.objective, scalar=True), 1), 2, None)
+    try:
+        dead = [child for child in set(psutil.Process().children()) - before if "popen_loky" in str(child.cmdline())]
+        eventually(lambda: pool.collect(0.1) or all(worker.idle for worker in pool._workers))
+        for child in dead:
+            child.kill()
+        time.sleep(0.6)  # so that the pool looks at every worker, and not only at one that it was woken for
+        assert (len(dead), pool.collect(0), pool.has_room()) == (2, [], False)
+        eventually(lambda: pool.collect(0.1) or pool.has_room())
+    finally:
+        pool.close()
+
+
+def test_more_workers_can_be_waited_for_than_windows_has_handles_for():
+    ours, theirs = zip(*(multiprocessing.Pipe() for _ in range(130)), strict=True)
+    assert system.readable(ours, 0.05) == []
+    for number in (0, 64, 129):
+        theirs[number].send(number)
+    assert sorted(connection.recv() for connection in system.readable(ours, 60)) == [0, 64, 129]
+
+
+def test_a_grandchild_whose_parent_has_gone_ends_with_the_worker(tmp_path):
+    def model(x):
+        orphan = f"import subprocess as s; print(s.Popen({SLEEP!r}, stdout=s.DEVNULL, stderr=s.DEVNULL).pid)"
+        with (tmp_path / "pid").open("w") as file:
+            subprocess.run([sys.executable, "-c", orphan], stdout=file, check=True)
+        return float(psutil.pid_exists(int((tmp_path / "pid").read_text())))
+
+    assert unsaved(model, SQUARE, timeout=600, budget=1).fun == 1
+    pid = int((tmp_path / "pid").read_text())
+    eventually(lambda: not psutil.pid_exists(pid) or psutil.Process(pid).status() == psutil.STATUS_ZOMBIE, 10)
+
+
+@pytest.mark.parametrize("options", [{}, {"timeout": 600}], ids=["here", "worker"])
+def test_what_a_model_loads_or_starts_is_held_to_its_threads(options, monkeypatch):
+    def model(x):
+        return sum(int(os.environ[f"{name}_NUM_THREADS"]) for name in ("OMP", "MKL", "OPENBLAS"))
+
+    monkeypatch.setenv("OMP_NUM_THREADS", "7")
+    monkeypatch.delenv("MKL_NUM_THREADS", raising=False)
+    assert unsaved(model, SQUARE, budget=1, threads=2, **options).fun == 6
+    assert (os.environ["OMP_NUM_THREADS"], os.environ.get("MKL_NUM_THREADS")) == ("7", None)
+
+
+@settings(derandomize=True, deadline=None, max_examples=5)
+@given(st.lists(st.text("a \\&()'^;=,-:", max_size=8), min_size=8, max_size=8))
+def test_a_printed_command_reaches_the_program_as_it_was(arguments):
+    arguments += ["C:\\my paper\\", "--out=runs\\a b"]
+    echo = [sys.executable, "-S", "-c", "import json, sys; print(json.dumps(sys.argv[1:]))"]
+    assert json.loads(subprocess.check_output(system.command_line([*echo, *arguments]), shell=True)) == arguments
+
+
+@windows_only
+def test_a_file_that_is_open_elsewhere_is_named_and_kept(tmp_path):
+    (path := tmp_path / "estimates.csv").write_text("old")
+    with path.open(), pytest.raises(talweg.RunError, match=r"estimates\.csv is open in another program"):
+        files.write_whole(path, lambda part: part.write_text("new"))
+    assert (path.read_text(), list(tmp_path.iterdir())) == ("old", [path])
+
+
+@windows_only
+@pytest.mark.parametrize("name", ["exhibits/estimates.csv", "history.parquet"])
+def test_a_result_is_saved_though_one_of_its_files_is_open(tmp_path, name):
+    talweg.minimize(bowl, SQUARE, budget=10, out=tmp_path)
+    with (tmp_path / name).open("rb"), pytest.warns(UserWarning, match="open in another program"):
+        result = talweg.minimize(bowl, SQUARE, budget=30, out=tmp_path)
+    assert talweg.load(tmp_path).nfev == len(talweg.load(tmp_path).history) == result.nfev > 10
+    assert (tmp_path / "report.html").exists()
+
+
+@pytest.mark.skipif("TALWEG_LINUX_SCHEDULER" not in os.environ, reason=".ci/windows starts the cluster")
+def test_linux_workers_find_the_data_of_a_windows_driver(tmp_path, monkeypatch):
+    (tmp_path / "input").mkdir()
+    (tmp_path / "input/centre.txt").write_text("0.25")
+    (tmp_path / "model.py").write_text(
+        "import pathlib, sys\n"
+        "def loss(a, whole, relative, path):\n"
+        "    names = whole, relative, path, pathlib.Path(__file__).parent / 'input' / 'centre.txt'\n"
+        "    return sum(float(open(name).read()) for name in names) + (sys.platform != 'linux')\n"
+    )
+    monkeypatch.chdir(tmp_path)
+    file = tmp_path / "input/centre.txt"
+    given = {"objective": "model.py:loss", "parameters": {"a": (0, 1)}, "data": [file], "budget": 2}
+    given["fixed"] = {"whole": str(file), "relative": "input\\centre.txt", "path": file}
+    given["cluster"] = json.loads(Path(os.environ["TALWEG_LINUX_SCHEDULER"]).read_text())["address"]
+    assert talweg.api.solve(load_config(None, given).problem).fun == 1

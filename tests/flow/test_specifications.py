@@ -1,0 +1,74 @@
+"""``[specifications.NAME]``: one command, one store, one table."""
+
+import pandas as pd
+import pytest
+from flow_kit import prefect_client, task_runs
+
+import talweg
+from talweg.flows import store
+
+CONFIG = """
+model = "model.py:moments"
+targets = {low = [0.2, 0.1], high = [0.5, 0.2], slope = [0.7, 0.1]}
+budget = 120
+[parameters]
+a = [0, 1]
+b = [0, 1]
+[specifications."Equal / weights"]
+weights = "identity"
+[specifications.Known]
+fixed = {b = 0.5}
+"""
+MODEL = """
+import pathlib, signal
+HERE = pathlib.Path(__file__).parent
+
+def moments(a, b):
+    if b == 0.5 and a < 0.3 and (HERE / "stop").exists():
+        signal.raise_signal(signal.SIGINT)
+    return {"low": a, "high": a, "slope": b}
+"""
+
+
+@pytest.fixture
+def config(tracked):
+    (tracked / "model.py").write_text(MODEL)
+    (tracked / "paper.toml").write_text(CONFIG)
+    return tracked / "paper.toml"
+
+
+def test_specifications_share_answers_nest_in_mlflow_and_resume(tracked, config, prefect_url):
+    home, client = tracked / "runs/paper", store.open_client()
+    (tracked / "stop").touch()
+    with pytest.raises(talweg.Interrupted) as stop:
+        talweg.run(config)
+    (tracked / "stop").unlink()
+    baseline = talweg.run(config)
+    equal, known = (talweg.load(home / "specifications" / name) for name in ("Equal _ weights", "Known"))
+
+    assert (baseline.mlflow_run_id, baseline.nfev) == (stop.value.result.mlflow_run_id, stop.value.result.nfev)
+    weighted_mean = (0.2 / 0.1**2 + 0.5 / 0.2**2) / (1 / 0.1**2 + 1 / 0.2**2)
+    assert [found.params["a"] for found in (baseline, equal, known)] == pytest.approx(
+        [weighted_mean, 0.35, weighted_mean], abs=0.01
+    )
+    assert (equal.reused > baseline.nfev / 2, known.reused, list(known.params)) == (True, 0, ["a"])
+
+    runs = {run.info.run_id: run for run in client.search_runs([store.experiment_id(client, "paper")])}
+    parents = {number: run.data.tags.get("mlflow.parentRunId") for number, run in runs.items()}
+    top = baseline.mlflow_run_id
+    assert parents == {top: None, equal.mlflow_run_id: top, known.mlflow_run_id: top}
+    assert {run.info.status for run in runs.values()} == {"FINISHED"}
+    assert runs[equal.mlflow_run_id].data.params["weights"] == "identity"
+    assert "exhibits/specifications.tex" in [file.path for file in client.list_artifacts(top, "exhibits")]
+    with prefect_client(prefect_url) as prefect:
+        assert any(task.name.startswith("Known: ") for task in task_runs(prefect, baseline.prefect_flow_run_id))
+
+    assert pd.read_csv(home / "exhibits/specifications.csv").to_string().count("Known")
+    assert "Equal / weights" in (home / "report.html").read_text(encoding="utf-8")
+
+
+def test_one_that_fails_does_not_stop_the_others(tracked, config):
+    tables = {"Wrong": {"targets": {"absent": 1}}, "Right": {"targets": {"low": 0.4, "slope": 0.1}}}
+    with pytest.raises(ValueError, match=r"(?s)specification 'Wrong'.*absent.*The other results are in"):
+        talweg.run(config, specifications=tables, budget=30)
+    assert "Right" in (tracked / "runs/paper/exhibits/specifications.md").read_text(encoding="utf-8")
