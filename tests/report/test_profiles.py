@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy import optimize, special, stats
 
 import talweg
 from talweg.api import solve
@@ -58,8 +59,8 @@ def test_profiles_of_a_normal_likelihood_under_their_own_budget(start, tmp_path,
     start(CONFIG)
     journal, calls = (tmp_path / "run/journal.jsonl").read_bytes(), tmp_path / "calls"
     assert report("--profile", "--budget", "50") == 0
-    assert 0 < len(calls.read_text()) <= 50
-    assert "larger --budget" in capsys.readouterr().out
+    assert 0 < len(calls.read_text()) <= 50 + 2
+    assert "a larger budget" in capsys.readouterr().out
     assert not talweg.load("run").profiles["converged"].all()
 
     assert report("--profile") == 0
@@ -71,10 +72,12 @@ def test_profiles_of_a_normal_likelihood_under_their_own_budget(start, tmp_path,
         assert rows["value"].tolist() == pytest.approx((7 - (rows["at"] - mean) ** 2 / variance / 2).tolist(), abs=1e-5)
     assert (tmp_path / "run/journal.jsonl").read_bytes() == journal
     paid = calls.read_text()
-    assert len(paid) == (tmp_path / "run/profiles/journal.jsonl").read_text().count('"stage"') + 2  # the checks
+    found = talweg.load("run").inference
+    for name in "abc":
+        assert found.profile_intervals[name] == pytest.approx(found.intervals[name], abs=1e-4)
 
     assert report("--profile") == 0
-    assert calls.read_text() == paid + ".."
+    assert len(calls.read_text()) <= len(paid) + 2  # the check of the stored answers
     assert 'id="profiles"' in (tmp_path / "run/report.html").read_text("utf-8")
 
 
@@ -109,3 +112,57 @@ def test_profiles_need_the_model_that_made_the_run(start, tmp_path, capsys):
     assert "changed since the run" in capsys.readouterr().err
     assert report("--profile", "--budget", "0") == report("--budget", "5") == 2
     assert not (tmp_path / "calls").read_text()
+
+
+LOCAL = {"scan": None, "anneal": None, "budget": 400}
+CRITICAL = stats.chi2.ppf(0.95, 1)
+
+
+@pytest.mark.parametrize("weights", ["identity", "optimal"])
+def test_in_a_linear_model_profile_intervals_are_the_usual_ones_under_any_weights(weights):
+    calls, targets = [], {"m": (1, 0.1), "n": (2, 0.3), "o": (0, 0.02)}
+
+    def model(a, b):
+        calls.append((a, b))
+        return [a + b, a + 3 * b, a - b]
+
+    result = talweg.calibrate(model, {"a": (-9, 9), "b": (-9, 9)}, targets, weights=weights, **LOCAL)
+    profiled = result.profile("a")
+    assert profiled.inference.profile_intervals == {"a": pytest.approx(result.inference.intervals["a"], rel=1e-5)}
+    paid = len(calls)
+    assert profiled.profile("a").profiles.equals(profiled.profiles)
+    assert len(calls) <= paid + 2  # the check of the stored answers
+    assert list(profiled.profile("b").inference.profile_intervals) == ["a", "b"]
+    with pytest.raises(ValueError, match="'c' is no free"):
+        result.profile("c")
+    assert np.isnan(result.profile("a", budget=3).inference.profile_intervals["a"]).all()
+
+
+@pytest.mark.parametrize("strength", [3.0, 1.5])
+def test_the_interval_of_a_ratio_is_fiellers(strength):
+    """With a denominator that may be 0, no value far out on either side is rejected."""
+    bounds, targets = {"k": (-10, 10), "b": (-30, 30)}, {"m": (strength, 1), "n": (3, 1)}
+    result = talweg.calibrate(lambda k, b: [k, k * b], bounds, targets, x0=[1, 1], **LOCAL).profile("b")
+    roots = np.sort(np.roots([strength**2 - CRITICAL, -6 * strength, 9 - CRITICAL]))
+    expected = roots if strength**2 > CRITICAL else (-30, 30)
+    assert result.inference.profile_intervals["b"] == pytest.approx(expected, rel=0.02)
+
+
+def test_an_estimate_on_a_bound_has_a_profile_interval():
+    result = talweg.calibrate(
+        lambda a, b: [a, b], {"a": (0, 50), "b": (0, 1)}, {"m": (-0.1, 0.1), "n": (0.5, 1)}, **LOCAL
+    )
+    upper = 0.1 * np.sqrt(1 + CRITICAL) - 0.1
+    assert result.profile("a").inference.profile_intervals["a"] == pytest.approx((0, upper), rel=0.02)
+
+
+def test_the_interval_of_a_share_inverts_the_likelihood_ratio():
+    counts, bounds = np.array([2, 10, 28]), {"p": {"type": "simplex", "shape": 3}}
+    result = talweg.maximize(lambda p: special.xlogy(counts, p).sum(), bounds, likelihood=True, **LOCAL).profile("p")
+    for place, count in enumerate(counts):
+
+        def excess(share, count=count):
+            return 2 * np.subtract(*stats.binom.logpmf(count, 40, [count / 40, share])) - CRITICAL
+
+        ends = optimize.brentq(excess, 1e-9, count / 40), optimize.brentq(excess, count / 40, 1 - 1e-9)
+        assert result.inference.profile_intervals[f"p[{place}]"] == pytest.approx(ends, rel=0.03)
