@@ -78,7 +78,7 @@ def test_a_perfect_fit_has_gaps_of_zero(awkward):
     fits = [dataclasses.replace(fit, model=fit.target - 6.741e-11) for fit in result.moments if fit.targeted]
     *_, gaps, in_errors = tables.moments(dataclasses.replace(result, moments=fits)).columns
     assert set(in_errors.texts) == {"0.00"}
-    assert set(gaps.texts) == {"0.0000"}
+    assert set(gaps.texts) == {"0.000"}
 
 
 def test_control_characters_cannot_steer_a_terminal():

@@ -41,5 +41,5 @@ def _places(run: TrackedRun, resume: str) -> Iterator[str]:
     if run.logged:
         uri, path = run.tracker.uri, f"#/experiments/{run.tracker.experiment}/runs/{run.result.mlflow_run_id}"
         yield f"MLflow:  {uri.rstrip('/')}/{path}" if uri.startswith("http") else "MLflow:  talweg ui"
-    if why := _STOPS.get(run.result.stopped):
+    if why := _STOPS.get(run.stopped):
         yield f"{why}; the best so far is saved. To resume:  {resume}"

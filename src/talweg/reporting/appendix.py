@@ -76,7 +76,9 @@ def _question(result: Result) -> Iterator[str]:
 def _steps(result: Result) -> Iterator[str]:
     for stage, step in _STEPS.items():
         methods = tables.methods(result, stage)
-        if names := [_METHODS.get(name, name) for name in methods if name != "sweep"]:
+        if methods == ["default"]:  # a journal does not say which methods the default chose
+            yield "searched from good points" if stage == "anneal" else step
+        elif names := [_METHODS.get(name, name) for name in methods if name != "sweep"]:
             yield f"{step} ({'; '.join(names)})"
         if "sweep" in methods:  # the default runs it at no temperature, which is no annealing
             yield "moved one coordinate at a time"

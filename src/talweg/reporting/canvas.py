@@ -193,6 +193,8 @@ def decade_ticks(axis: Axis, low: float, high: float, most: int, *, zero: bool =
     first, last = math.ceil(math.log10(low) - 1e-9), math.floor(math.log10(high) + 1e-9)
     step = max(1, math.ceil((last - first + 1) / most))
     ticks = [10.0**power for power in range(first, last + 1) if power % step == 0]
+    if len(ticks) < 2 <= last - first:
+        ticks = [10.0**first, 10.0**last]
     if len(ticks) < 2:
         between = (digit * 10.0**power for power in range(first - 1, last + 1) for digit in (1, 2, 5))
         ticks = [tick for tick in between if low <= tick <= high]

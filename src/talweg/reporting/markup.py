@@ -28,6 +28,7 @@ _TEXT = (
     | {"†": r"\dag{}", "‡": r"\ddag{}", "§": r"\S{}"}
     | dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
 )
+_NEEDLESS_BRACES = re.compile(r"(?<=\w)(\{-\}(?=\w)|\{[][]\})")
 _ACCENTS = {  # in text, and in mathematics
     "\u0300": ("`", "grave"),
     "\u0301": ("'", "acute"),
@@ -68,7 +69,7 @@ def spreadsheet(text: str) -> str:
 def latex(text: str) -> str:
     """Plain ASCII that needs no package. A letter that pdflatex has no glyph for is given by its code point."""
     letters = re.findall(f"(.)([{''.join(_ACCENTS)}]*)", unicodedata.normalize("NFD", printable(text)))
-    return re.sub(r"(?<=\w)\{-\}(?=\w)", "-", "".join(_letter(*letter) for letter in letters))
+    return _NEEDLESS_BRACES.sub(lambda match: match[0][1], "".join(_letter(*letter) for letter in letters))
 
 
 def _letter(letter: str, accents: str = "") -> str:

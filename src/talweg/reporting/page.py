@@ -48,9 +48,10 @@ def figures(result: Result, problems: list[str]) -> Iterator[tuple[str, Figure, 
     from talweg.reporting.canvas import rendered
     from talweg.reporting.scales import NothingToPlot
 
-    # With equal bars the table says it all, and with one parameter the landscape does.
+    # With equal bars the table says it all, and with one parameter the landscape does. Two steps are no chain.
     equal_bars = len({optimum.hits for optimum in result.optima}) < 2
     needless = {"optima": equal_bars or result.verdict == "not_identified", "slices": len(result.x) < 2}
+    needless["annealing"] = all(len(table) < 3 for table in result.traces.values() if "temperature" in table)
     for name in plots.__all__:
         if needless.get(name):
             continue

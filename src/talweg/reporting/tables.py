@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 MAX_OPTIMA, MAX_OPTIMUM_COLUMNS, MAX_MOMENTS = 10, 6, 500
 UNTARGETED, EXACT = "†", "‡"
-MARKS = {UNTARGETED: "† Not targeted.", EXACT: "‡ Matched exactly, not weighted."}
+MARKS = {UNTARGETED: "† Not targeted.", EXACT: "‡ Required to hold exactly, and not weighted."}
 NO_INTERVAL = (math.nan, math.nan)
 
 
@@ -190,13 +190,14 @@ def moments(result: Result, most: int = MAX_MOMENTS) -> Table:
     pairs = list(zip(fits, moment_places(fits), strict=True))
     titles = [Name(fit.name + mark(fit), fit.label and fit.label + _latex_mark(fit)) for fit in fits]
     in_errors = [Number(rounded(gap_in_errors(fit), 2)) for fit in fits]
+    needs_gaps = not all(fit.se > 0 or math.isnan(fit.target) for fit in fits)
     columns = [
         Column("", "Moment", titles),
         Column("", "Target", [number(fit.target, n) for fit, n in pairs]),
         Column("", "Std. error", [enclosed(fit.se, n) for fit, n in pairs]),
         Column("", "Model", [number(fit.model, n) for fit, n in pairs]),
         Column("", "Model s.e.", [enclosed(fit.model_se, n) for fit, n in pairs]),
-        Column("", "Gap", [number(fit.model - fit.target, n) for fit, n in pairs], in_latex=not all(in_errors)),
+        Column("", "Gap", [number(fit.model - fit.target, n) for fit, n in pairs], in_latex=needs_gaps),
         Column("", "Gap / s.e.", in_errors),
     ]
     lines = [text for sign, text in MARKS.items() if sign in map(mark, fits)]

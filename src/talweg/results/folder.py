@@ -105,7 +105,7 @@ def finished(folder: Path) -> Result | None:
 def save(result: Result, folder: Path) -> None:
     """Only the result itself must be written: the journal has the history, and the report can be made again."""
     refusals = _save_tables(result, folder)
-    _write_json(folder / RESULT, result.to_dict())
+    _write_json(folder / RESULT, result.to_dict(), indented=len(result.moments) <= frames.MAX_MOMENT_COLUMNS)
     if refusals:
         from talweg.reporting import exhibits
 
@@ -129,8 +129,9 @@ def _save_tables(result: Result, folder: Path) -> list[str]:
     return refusals
 
 
-def _write_json(path: Path, content: Any) -> None:
-    text = json.dumps(content, indent=1, allow_nan=False, ensure_ascii=False)
+def _write_json(path: Path, content: Any, *, indented: bool = False) -> None:
+    """Indenting takes Python's slow encoder."""
+    text = json.dumps(content, indent=1 if indented else None, allow_nan=False, ensure_ascii=False)
     write_whole(path, lambda part: part.write_text(text + "\n", encoding="utf-8", errors="replace"))
 
 
