@@ -17,6 +17,7 @@ from small_models import SQUARE, bowl
 
 import talweg
 from talweg import files, system
+from talweg.api import solve
 from talweg.calls.caller import Caller
 from talweg.calls.packing import pack
 from talweg.calls.workers import LocalPool
@@ -100,6 +101,11 @@ def test_a_result_is_saved_though_one_of_its_files_is_open(tmp_path, name):
 
 @pytest.mark.skipif("TALWEG_LINUX_SCHEDULER" not in os.environ, reason=".ci/windows starts the cluster")
 def test_linux_workers_find_the_data_of_a_windows_driver(tmp_path, monkeypatch):
+    def resync(clock):
+        """Dask's own waits for a coarse clock to tick, and Wine's is too fine."""
+        clock.delta = clock.base_timer() - time.perf_counter()
+
+    monkeypatch.setattr("distributed.metrics._WindowsTime.resync", resync)
     (tmp_path / "input").mkdir()
     (tmp_path / "input/centre.txt").write_text("0.25")
     (tmp_path / "model.py").write_text(
@@ -113,4 +119,4 @@ def test_linux_workers_find_the_data_of_a_windows_driver(tmp_path, monkeypatch):
     given = {"objective": "model.py:loss", "parameters": {"a": (0, 1)}, "data": [file], "budget": 2}
     given["fixed"] = {"whole": str(file), "relative": "input\\centre.txt", "path": file}
     given["cluster"] = json.loads(Path(os.environ["TALWEG_LINUX_SCHEDULER"]).read_text())["address"]
-    assert talweg.api.solve(load_config(None, given).problem).fun == 1
+    assert solve(load_config(None, given).problem).fun == 1
