@@ -12,6 +12,8 @@ from talweg.objectives.readings import Residuals
 from talweg.objectives.targets.bounds import read_bounds
 from talweg.problem import Problem, scalar_reading
 from talweg.results.result import Result
+from talweg.runs import profiles
+from talweg.runs.progress import in_notebook
 from talweg.runs.session import Session
 from talweg.settings import Settings
 from talweg.space.parameters import Parameters
@@ -96,10 +98,10 @@ def _parameters(bounds: Any, settings: Settings, *, least_squares: bool = False)
 def solve(problem: Problem) -> Result:
     for warning in problem.warnings:
         warnings.warn(warning, stacklevel=3)
-    with Session(problem, _log) as session:
+    with Session(problem, _log) as session, in_notebook(session, after=0.5):
         session.trial()
         session.search()
-        return session.finish()
+        return profiles.attached(session.finish(), problem)
 
 
 def _log(note: str) -> None:
