@@ -14,11 +14,11 @@ import numpy as np
 import pytest
 from engine_kit import assert_identical, unsaved
 from small_models import SQUARE, Spy, bowl, rugged
+from talweg.cli.starter.model import moments
 
 import talweg
 from talweg.api import solve
 from talweg.calls import journal
-from talweg.cli.starter.model import moments
 from talweg.config import load_config
 from talweg.reporting import exhibits
 from talweg.search import context

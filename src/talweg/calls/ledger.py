@@ -15,6 +15,7 @@ import numpy as np
 from talweg.arrays import Array, Indices, Mask
 from talweg.objectives.answers import INFINITE, NAN, Answer, Answers, Failure, Malformed, failure_of
 from talweg.objectives.readings import Reading
+from talweg.objectives.scorer import Scorer
 
 NO_CALL = 0  # the entry that stands for every infeasible point
 INFEASIBLE = b""  # its key
@@ -64,6 +65,7 @@ class Ledger:
     def __init__(self, width: int, sign: float, reading: Reading | None = None) -> None:
         self.width, self.sign, self._reading = width, sign, reading
         self.conditions: Any = getattr(reading, "conditions", None)  # nonlinear constraints, which rank the answers
+        self._scorer = reading and Scorer(reading)
         self._size = 8 * width
         self._rows = bytearray(self._size)
         self.scores = array("d", [math.inf])  # the value to minimise; inf for a failure
@@ -134,13 +136,11 @@ class Ledger:
         failure = answer.failure
         if answer.numbers.size:
             self.answers[entry] = answer
-        if answer.numbers.size and self._reading:
+        if answer.numbers.size and self._scorer:
             try:
-                (value, residuals), failure = self._reading.score(answer), None
+                (value, residuals), failure = self._scorer(answer, self.row(entry)), None
                 if residuals is not None and math.isfinite(value):
                     self.residuals[entry] = residuals
-                if self.conditions and math.isfinite(value):
-                    value = self.conditions.rank(value, self.row(entry), answer)
             except Malformed as error:
                 failure = failure_of(error)
         if failure:

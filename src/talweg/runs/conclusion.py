@@ -7,11 +7,14 @@ import functools
 import math
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from talweg.analysis.verdict.examiner import Examiner
 from talweg.analysis.verdict.judgement import judge
 from talweg.calls.evaluator import Evaluator
 from talweg.calls.history import failure_groups, history_table
 from talweg.calls.ledger import Ledger
+from talweg.calls.moment_columns import full_history
 from talweg.calls.store import Stored
 from talweg.problem import Problem
 from talweg.records import StageRun, plain
@@ -25,7 +28,17 @@ from talweg.versions import versions
 if TYPE_CHECKING:
     import pandas as pd
 
-_JUDGEMENT = ("verdict", "message", "checks", "optima", "unseen_share", "unidentified", "standard_errors", "inference")
+_JUDGEMENT = (
+    "tolerance",
+    "verdict",
+    "message",
+    "checks",
+    "optima",
+    "unseen_share",
+    "unidentified",
+    "standard_errors",
+    "inference",
+)
 
 
 class Facts:
@@ -68,8 +81,10 @@ def result_of(context: Context, examiner: Examiner, stages: list[StageRun], stop
         settings=facts.settings,
         model_hash=facts.model_hash,
         versions=versions(),
-        _history=functools.partial(history_table, ledger, entries, problem.parameters),
+        _history=functools.partial(full_history, ledger, entries, problem.parameters, facts.settings),
         _traces=context.traces.tables,
+        tolerance=value_tolerance(context),
+        _reused=functools.partial(history_table, ledger, np.arange(1, ledger.reused + 1), problem.parameters),
     )
 
 

@@ -168,10 +168,10 @@ class Past:
     def _columns(self, stored: Stored) -> Indices | None:
         """Where today's columns stand in a run's rows, if the parameters were listed in another order."""
         parameters = self._problem.parameters
-        theirs = list(stored.run.get("parameters", parameters.names))
-        if theirs == parameters.names or sorted(theirs) != sorted(parameters.names):
+        theirs = list(stored.run.get("parameters", parameters.arguments))
+        if theirs == list(parameters.arguments) or sorted(theirs) != sorted(parameters.arguments):
             return None
-        return np.argsort(np.concatenate([np.r_[parameters.slices[parameters.names.index(name)]] for name in theirs]))
+        return np.argsort(np.concatenate([np.r_[parameters.spans[name]] for name in theirs]))
 
     def _aligned(self, stored: Stored) -> Stored:
         """A run's searches, with today's order of columns."""
@@ -181,7 +181,7 @@ class Past:
         moved = {
             name: record | {"rows": packed(unpacked(record["rows"])[:, columns])} for name, record in tracks.items()
         }
-        tables = {name: stored.run["parameters"][name] for name in self._problem.parameters.names}
+        tables = {name: stored.run["parameters"][name] for name in self._problem.parameters.arguments}
         return Stored(stored.run | {"parameters": tables}, evidence=moved)
 
 

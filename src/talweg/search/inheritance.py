@@ -81,7 +81,7 @@ class Inheritance:
     def _measured(self, stored: Stored, rows: Array) -> _Source | None:
         problem, run = self._context.problem, stored.run
         try:
-            parameters = Parameters({name: run["parameters"][name] for name in problem.parameters.names})
+            parameters = Parameters({name: run["parameters"][name] for name in problem.parameters.arguments})
             space = Space(parameters, run["settings"]["constraints"], problem.settings.fixed)
         except (InputError, KeyError):
             return None

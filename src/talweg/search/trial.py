@@ -46,6 +46,9 @@ def _find_a_value(context: Context) -> None:
     ledger, region, drawn, step = context.ledger, context.space.region, 0, max(context.width, 8)
     if region and not ledger.order:  # whole numbers can leave too few points to meet one by chance
         context.run("trial", [Lane([given(region.witness, EACH_POINT)], context.left)])
+    if context.space.cheap and context.lowest == math.inf:  # nonlinear constraints can do the same
+        rows = context.space.from_cube(context.generator("restored")[1].random((4 * step, context.dim)))
+        context.run("trial", [Lane([given(context.space.restore(rows), EACH_POINT)], min(context.left, step))])
     while context.lowest == math.inf and context.left and len(ledger.order) < MAX_FAILURES and drawn < MAX_DRAWS:
         count = min(step + drawn // (1 + len(ledger.order)), 4096)
         context.run("trial", [Lane([context.job(Random(count), count)], min(context.left, step))])
