@@ -42,6 +42,7 @@ _DOUBTS = {  # what a failed check adds to the headline
     "j_test": "the J test rejects the model",
     "interior": "a limit binds",
     "standard_errors": "standard errors are missing",
+    "deterministic": "the objective is noisy",
     "drift": "the estimates have moved",
 }
 
