@@ -19,7 +19,7 @@ from talweg.errors import InputError
 from talweg.objectives.answers import Malformed, ModelFailed
 from talweg.objectives.program import Program
 from talweg.objectives.readings import Value
-from talweg.objectives.text import decoded, parse_answer
+from talweg.objectives.text import cause, decoded, parse_answer
 from talweg.problem import Problem
 from talweg.settings import Settings
 from talweg.space.parameters import Parameters
@@ -142,6 +142,9 @@ def test_identity_follows_the_named_files_but_not_their_folder(script, tmp_path)
         (b"   -.5\r\n", -0.5),
         (b"1.5D+02", 150),
         (b"[3.2]", 3.2),
+        (b"   1.0000000000000000E-002  0.1234567-100  -1.5+200", [0.01, 0.1234567e-100, -1.5e200]),
+        (b" 2*1.5, 3.Q0 ,4.,-5.E0,\n +Infinity", [1.5, 1.5, 3, 4, -5, math.inf]),
+        (b'{"a":   1.5-100     , "b":  2.D0 }', {"a": 1.5e-100, "b": 2}),
         (b"1 -Inf\n2", [1, -math.inf, 2]),
         (b"NA", math.nan),
         (b".", math.nan),
@@ -152,11 +155,26 @@ def test_identity_follows_the_named_files_but_not_their_folder(script, tmp_path)
     ],
 )
 def test_output_of_other_languages(written, meant):
-    assert parse_answer(decoded(written)) == pytest.approx(meant, nan_ok=True)
+    assert parse_answer(decoded(written)) == pytest.approx(meant, nan_ok=True, abs=0, rel=1e-15)
+
+
+@pytest.mark.parametrize(
+    "said",
+    [
+        "warning: slow\nerror: no root\nerror: called from\n    f at line 3 column 2\nerror: ignoring const exception",
+        "Error using solve (line 3)\nno root\n\nError in model (line 5)\nsolve(p)",
+        "Error in uniroot(f, c(0, 1)) : \n  no root\nCalls: model -> uniroot\nExecution halted",
+        "ERROR: LoadError: no root\nStacktrace:\n [1] error(s::String)\nin expression starting at model.jl:1",
+        "At line 3 of file m.f90\nFortran runtime error: no root\n\nError termination. Backtrace:\n#0 0x7f in ???",
+        "Traceback (most recent call last):\n  error = 3\nValueError: no root",
+    ],
+)
+def test_the_cause_in_each_language_s_errors(said):
+    assert cause(said).endswith("no root")
 
 
 @settings(derandomize=True, max_examples=100, deadline=None, database=None)
-@given(st.dictionaries(st.text(), st.floats(allow_nan=False)))
+@given(st.dictionaries(st.lists(st.sampled_from('a1é\\"{}[],: \n')).map("".join), st.floats(allow_nan=False)))
 def test_json_is_read_exactly(moments):
     assert parse_answer(json.dumps(moments)) == moments
 

@@ -73,6 +73,7 @@ class PersistentProgram(Program):
         clock(START_UP)
         values = self._fixed | {"folder": self.folder.as_posix()}
         scratch = tempfile.TemporaryDirectory(prefix="talweg-program-", ignore_cleanup_errors=True)
+        Path(scratch.name, "first_call.json").write_bytes(line)  # for a program that compiles for the types in it
         self._living.append(Conversation(lambda **streams: self._start(values, **streams), scratch))
         return self._living[0], self._living[0].ask(line, lambda: clock(0.0))
 

@@ -98,7 +98,7 @@ def _array(name: str, group: dict[tuple[int, ...], dict[str, Any]], sheet: Sheet
     starts = [entry["start"] for entry in entries if "start" in entry]
     if 0 < len(starts) < len(entries):
         raise sheet.error(f"only some entries of {name!r} have a start; give one for each, or for none")
-    lower, upper = (np.reshape([entry["bounds"][side] for entry in entries], shape).tolist() for side in (0, 1))
+    lower, upper = (np.reshape([entry["bounds"][side] for entry in entries], shape) for side in (0, 1))
     table = {key: value for key, value in entries[0].items() if key != "label"} | {
         "shape": shape,
         "bounds": (lower, upper),

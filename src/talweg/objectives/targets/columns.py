@@ -34,7 +34,9 @@ def header_of(sheet: Sheet, needed: Sequence[str], chosen: Chosen = _NONE) -> Ro
             return squeezed(heading) in map(squeezed, row.cells)
         return role not in chosen and any(means(cell, role) for cell in row.cells)
 
-    rows = sorted([*sheet.rows[:TOP], *map(_uncommented, sheet.remarks[:TOP])], key=lambda row: row.line)
+    rows = sorted(
+        [*sheet.rows[:TOP], *(uncommented(row, sheet) for row in sheet.remarks[:TOP])], key=lambda row: row.line
+    )
     rows = [row for row in rows if all(heads(row, role) for role in needed)]
     for row in rows:
         others = [cell for cell in row.cells if not means(cell, *needed)]
@@ -54,10 +56,12 @@ def _stands_above_its_table(row: Row, sheet: Sheet) -> bool:
     return len(row.filled) > 1 or bool(readings(below.cell(len(row.cells) - 1)))
 
 
-def _uncommented(row: Row) -> Row:
+def uncommented(row: Row, sheet: Sheet) -> Row:
     """NumPy's ``savetxt`` puts its header in a comment."""
     first = str(row.cells[0]).lstrip("#% ")
-    return Row(row.line, [first] * bool(first) + row.cells[1:], row.width - (not first))
+    if not first and sheet.delimiter == " ":
+        return Row(row.line, row.cells[1:], row.width - 1)
+    return Row(row.line, [first, *row.cells[1:]], row.width)
 
 
 class Columns:
@@ -95,7 +99,11 @@ class Columns:
     def _lacks_a_corner(self) -> bool:
         """R's ``write.table`` has no heading above its row names. A decimal comma also makes rows longer."""
         cells = self.header.cells
-        if not self._sample or is_blank(cells[0]) or any(row.width != self.header.width + 1 for row in self._sample):
+        if (
+            not self._sample
+            or is_blank(self.header.cell(0))
+            or any(row.width != self.header.width + 1 for row in self._sample)
+        ):
             return False
         if any(len(row.cells) <= len(cells) for row in self._sample):
             return False
@@ -163,7 +171,9 @@ class Columns:
         # R and pandas leave the heading over the row names empty.
         unheaded = [p for p in self.spare() if p < first and is_blank(self.header.cell(p)) and any(self.column(p))]
         preferred = (
-            [place for place in unheaded[::-1] if place in texts],
+            sorted(
+                (place for place in unheaded[::-1] if place in texts and self.header.filled), key=self.holds_numbers
+            ),
             [place for found, place in ranked if found < LOOSE and place in texts],
             [
                 place
@@ -176,9 +186,10 @@ class Columns:
         if found := next(filter(None, preferred), None):
             return found[0]
         texts = [place for place in texts if not means(self.header.cell(place), "remark")]
+        texts = [place for place in texts if not self.holds_numbers(place)] or texts[:1]
         if len(texts) > 1:
-            headings = [self.header.cell(place) for place in texts]
-            how = f'head the right one "name", or write {self.sheet.key} = {{ file = "...", name = "{headings[0]}" }}'
+            headings = [self.header.cell(place) or place + 1 for place in texts]
+            how = f'head the right one "name", or write {self.sheet.key} = {{ file = "...", name = {texts[0] + 1} }}'
             raise self.sheet.error(
                 f"the columns {listing(map(repr, headings))} could each hold the names; {how}", self.header
             )

@@ -71,7 +71,7 @@ def _delimited(text: str, empty: Sheet, fits: Callable[[Sheet], bool]) -> Sheet:
     tried = []
     for delimiter in delimiters:
         tried.append(sheet := _split(top, delimiter, empty))
-        if fits(sheet):
+        if any(row.has_numbers for row in sheet.rows) and fits(sheet):
             break
     else:
         sheet = max(tried, key=_neatness)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import re
 from collections.abc import Sequence
@@ -97,6 +98,11 @@ def _header(sheet: Sheet, names: Sequence[str]) -> Row | None:
 
 def from_sheet(sheet: Sheet, names: Sequence[str]) -> tuple[Array, str]:
     """The matrix in the targets' order, with NaN for empty cells, and how that order was found."""
+    comments = [
+        row for row in sheet.rows[:TOP] if str(row.cell(0)).startswith("#") and not locate(names, row.cells[:1])
+    ]
+    kept = [row for row in sheet.rows if row not in comments]
+    sheet = dataclasses.replace(sheet, rows=kept, remarks=[*sheet.remarks, *comments])
     header = _header(sheet, names)
     rows = [
         row
@@ -138,6 +144,26 @@ def from_sheet(sheet: Sheet, names: Sequence[str]) -> tuple[Array, str]:
             what = f"the entry for {names[i]!r} and {names[j]!r}"
             matrix[i, j] = numbers.read(row.cell(numeric[place]), what, row, optional=True)
     return matrix, how
+
+
+def from_pairs(sheet: Sheet, names: Sequence[str]) -> Array | None:
+    """The matrix of a table whose rows each end in two names and their entry; None for any other table."""
+    rows = [row for row in sheet.rows if row.has_numbers]
+    if not rows or not all(len(row.cells) in (3, 4) and all(map(is_text, row.cells[-3:-1])) for row in rows):
+        return None
+    found = matched(names, list({label for row in rows for label in row.cells[-3:-1]}))
+    if any(not {row.cells[side] for row in rows} & set(found.values()) for side in (-3, -2)):
+        return None
+    where = {found[name]: place for place, name in enumerate(names) if name in found}
+    matrix, numbers = np.full((len(names),) * 2, np.nan), Numbers(sheet, (row.cells[-1] for row in rows))
+    for row in rows:
+        first, second, cell = row.cells[-3:]
+        if first in where and second in where:
+            what = f"the entry for {first!r} and {second!r}"
+            if not np.isnan(matrix[where[first], where[second]]):
+                raise sheet.error(f"{what} is listed twice; remove one", row)
+            matrix[where[first], where[second]] = numbers.read(cell, what, row)
+    return matrix
 
 
 def _holds_entries(column: list[Any], names: Sequence[str]) -> bool:

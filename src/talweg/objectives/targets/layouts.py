@@ -8,7 +8,7 @@ from typing import Any
 
 from talweg.errors import brief, listing
 from talweg.objectives.targets.cells import are_counted, is_blank, is_text, readings, squeezed
-from talweg.objectives.targets.columns import Chosen, Columns, header_of
+from talweg.objectives.targets.columns import Chosen, Columns, header_of, uncommented
 from talweg.objectives.targets.headings import means
 from talweg.objectives.targets.sheets import TOP, Row, Sheet
 
@@ -103,14 +103,8 @@ def _turned(sheet: Sheet, numeric: list[Row]) -> Sheet | None:
     else:
         return None
     above = [row for row in sheet.rows if row.line < rows[0].line][-1:]
-    above = above or [
-        Row(row.line, [str(row.cells[0]).lstrip("#% "), *row.cells[1:]])
-        for row in sheet.remarks
-        if row.line == rows[0].line - 1
-    ]
+    above = above or [uncommented(row, sheet) for row in sheet.remarks if row.line == rows[0].line - 1]
     first, names = rows[0], above[0].cells if above else []
-    if sheet.delimiter == " " and names[:1] == [""] and not is_blank(first.cell(0)):  # "# a b"
-        names = names[1:]
     if rows is numeric and any(
         means(cell, "se") or (means(cell, "name") and is_text(first.cell(i))) for i, cell in enumerate(names)
     ):
@@ -178,7 +172,10 @@ def _unheaded(sheet: Sheet, chosen: Chosen) -> Columns:
     """No heading says "value": then there must be just one column that could hold it."""
     columns = Columns(sheet, header := unheaded_top(sheet), ROLES, chosen)
     if "value" in columns.places:
-        return columns
+        rivals = [place for place in columns.spare() if not all(str(cell).isdigit() for cell in columns.column(place))]
+        if chosen or columns.places.keys() & {"name", "se"} or not any(map(columns.holds_numbers, rivals)):
+            return columns
+        del columns.places["value"]  # a heading such as "b" is too little to go by
     header = columns.header
     numeric = [place for place in columns.spare() if columns.holds_numbers(place)]
     name = columns.places.get("name")

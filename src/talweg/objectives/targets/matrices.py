@@ -31,12 +31,12 @@ _ROUNDING = 1e-3  # of a correlation: what saving a matrix with few digits can d
 _SHOWN = 6  # rows and columns that `talweg check` prints
 
 
-def read_matrix(given: Any, names: Sequence[str], key: str, *, thin: bool = False) -> Array:
+def read_matrix(given: Any, names: Sequence[str], key: str, *, thin: bool = True) -> Array:
     """A symmetric matrix with no negative eigenvalue. A list, or numbers by name, gives a diagonal one."""
     source = Source(given, key, ("name", "weight") if key == "weights" else ())
     if source.is_file and key == "covariance":
         require_room(len(names), key)
-    found = source.load(lambda sheet: _fits(sheet, names, source))
+    found = source.load(lambda sheet: _fits(sheet, names, source), lambda sheet: _is_about_square(sheet, len(names)))
     sheet = found if isinstance(found, Sheet) else source.empty
     matrix, how = _from_sheet(found, names, source) if found is sheet else _from_object(found, names, source)
     if matrix.ndim == 2:
@@ -135,16 +135,19 @@ def _listed(sheet: Sheet, names: Sequence[str], source: Source) -> tuple[Columns
 def _fits(sheet: Sheet, names: Sequence[str], source: Source) -> bool:
     if listed := _listed(sheet, names, source):
         return len(listed[0].header.cells) > 1 and (listed[1] == "weight" or not header_of(sheet, ["se"]))
-    if header := grids.named_row(sheet, names):
-        return len(grids.matched(names, header.cells)) == len(names)
+    header = grids.named_row(sheet, names)
+    return header is not None and len(grids.matched(names, header.cells)) == len(names)
+
+
+def _is_about_square(sheet: Sheet, side: int) -> bool:
     counts = [count for row in sheet.rows if (count := sum(bool(readings(cell)) for cell in row.cells))]
-    is_about_square = {len(counts), max(counts, default=0)} <= {len(names), len(names) + 1}
-    return (
-        is_about_square and not sheet.delimiter and not header_of(sheet, ["value"]) and not header_of(sheet, ["lower"])
-    )
+    fits = {len(counts), max(counts, default=0)} <= {side, side + 1}
+    return fits and not header_of(sheet, ["value"]) and not header_of(sheet, ["lower"])
 
 
 def _from_sheet(sheet: Sheet, names: Sequence[str], source: Source) -> tuple[Array, str]:
+    if (matrix := grids.from_pairs(sheet, names)) is not None:
+        return matrix, "from a row for each pair of names"
     listed = _listed(sheet, names, source)
     if listed is None and sheet.key == "weights" and len(names) > 1:
         counts = [count for row in sheet.rows if (count := sum(bool(readings(cell)) for cell in row.cells))]

@@ -50,6 +50,8 @@ def table_lines(given: Any, needed: str) -> list[list[Any]] | None:
         return [["" if h == "_row" else h for h in headings], *([item.get(h) for h in headings] for item in given)]
     if not isinstance(given, Mapping):
         return None
+    if given.keys() == {"schema", "data"}:  # pandas' "table"
+        return table_lines(given["data"], needed)
     if all(isinstance(given.get(key), list) for key in ("columns", "data")) and all(map(is_list, given["data"])):
         index = given.get("index")  # pandas' "split"
         if not isinstance(index, list) or len(index) != len(given["data"]):

@@ -129,4 +129,4 @@ def _is_remark(cells: list[Any]) -> bool:
     first = next(cell for cell in cells if not is_blank(cell))
     if not isinstance(first, str):
         return False
-    return bool(_REMARK.match(first) or _RULE.fullmatch(first)) and not any(map(readings, cells))
+    return first == "#" or (bool(_REMARK.match(first) or _RULE.fullmatch(first)) and not any(map(readings, cells)))

@@ -24,7 +24,7 @@ def scheme_named(weights: Any) -> str | None:
     return scheme if scheme in SCHEMES else None
 
 
-def chosen_weights(weights: Any, targets: Targets, covariance: Array | None, *, thin: bool = False) -> str | Array:
+def chosen_weights(weights: Any, targets: Targets, covariance: Array | None, *, thin: bool = True) -> str | Array:
     """The name of a scheme, or the user's own matrix."""
     if weights is None and targets.weights is not None:
         weights = targets.weights
@@ -40,7 +40,7 @@ def chosen_weights(weights: Any, targets: Targets, covariance: Array | None, *, 
     return matrix
 
 
-def weight_root(weights: str | Array, targets: Targets, covariance: Array | None, *, thin: bool = False) -> Array:
+def weight_root(weights: str | Array, targets: Targets, covariance: Array | None, *, thin: bool = True) -> Array:
     """A diagonal matrix, given or returned, is its diagonal alone."""
     if isinstance(weights, str):
         root = _scheme_root(weights, targets, covariance)

@@ -2,6 +2,7 @@
 # Each call is a line of JSON. The answer is a line "talweg: <JSON>" or "talweg: error <message>".
 module Talweg
 
+Base.Experimental.@compiler_options optimize = 0 infer = false  # for this module alone, so that it starts sooner
 using Random
 
 const TOKEN = r"\"(?:[^\"\\]++|\\.)*+\"|[][{}]|[^][{}:,\"\s]+"
@@ -55,7 +56,9 @@ function answer(model, line)
 end
 
 function serve(model)
-    answer(identity, "{\"a\": 0.5}")  # compiles this file during the start-up, which is not timed
+    if isfile("first_call.json")  # compile during the start-up, which does not count against the timeout
+        answer(p -> (precompile(model, (typeof(p),)); p), read("first_call.json", String))
+    end
     for line in eachline(isfile("parameters.json") ? "parameters.json" : stdin)  # the file, unless persistent
         print("\ntalweg: ", answer(model, line), "\n")
         flush(stdout)
