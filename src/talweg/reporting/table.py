@@ -46,7 +46,7 @@ class Column:
     title: str
     values: Sequence[Any]
     show: Callable[[Any], str] = shown
-    in_latex: bool = True
+    dispensable: bool = False  # LaTeX leaves it out if the page is too narrow
 
     @functools.cached_property
     def cells(self) -> list[Lines]:

@@ -77,15 +77,14 @@ def estimates(result: Result) -> Table:
         Column("", "Estimate", [number(row.value, n) for row, n in pairs] + [value for value, _ in given]),
         Column("", "Std. error", errors),
         Column("", "Worst case", [enclosed(worst.get(row.name, math.nan), n, "[]") for row, n in pairs] + blank),
-        # A journal's page has room for one interval, and for the bounds only where there is none.
         Column(
             "",
             "95% interval",
             [interval(usual.get(row.name, NO_INTERVAL), n) for row, n in pairs] + blank,
-            in_latex=not profiled,
+            dispensable=True,
         ),
         Column("", "Profile interval", [interval(profiled.get(row.name, NO_INTERVAL), n) for row, n in pairs] + blank),
-        Column("", "Bounds", [*map(_bounds, rows), *blank], in_latex=not notes.has_errors(result)),
+        Column("", "Bounds", [*map(_bounds, rows), *blank], dispensable=True),
         Column("", "Note", [row.remark for row in rows] + blank),
     ]
     lines = [
@@ -197,7 +196,7 @@ def moments(result: Result, most: int = MAX_MOMENTS) -> Table:
         Column("", "Std. error", [enclosed(fit.se, n) for fit, n in pairs]),
         Column("", "Model", [number(fit.model, n) for fit, n in pairs]),
         Column("", "Model s.e.", [enclosed(fit.model_se, n) for fit, n in pairs]),
-        Column("", "Gap", [number(fit.model - fit.target, n) for fit, n in pairs], in_latex=needs_gaps),
+        Column("", "Gap", [number(fit.model - fit.target, n) for fit, n in pairs], dispensable=not needs_gaps),
         Column("", "Gap / s.e.", in_errors),
     ]
     lines = [text for sign, text in MARKS.items() if sign in map(mark, fits)]

@@ -20,7 +20,7 @@ _MARKS = {"†": r"\dagger", "‡": r"\ddagger", "§": r"\S", "*": "*"}  # they 
 
 
 def tabular(table: Table) -> str:
-    columns = [column for column in table.visible if column.in_latex]
+    columns = _with_room(table.visible)
     titles = [_title(column, TEXT_WIDTH) for column in columns]
     gap = _GAP
     if sum(map(_column_width, columns, titles)) + gap * len(columns[1:]) > TEXT_WIDTH:
@@ -51,6 +51,17 @@ def tabular(table: Table) -> str:
         style = r"\footnotesize\rightskip0pt plus3em\def\_{\textunderscore\allowbreak}\emph{Notes:}"
         lines.append(rf"\multicolumn{{{len(columns)}}}{{@{{}}p{{{width:.1f}em}}@{{}}}}{{{style} {notes}\par}} \\")
     return "\n".join([*lines, r"\end{tabular}"]) + "\n"
+
+
+def _with_room(columns: list[Column]) -> list[Column]:
+    """Less the dispensable ones, from the right, for as long as the table is too wide."""
+    widths = [_column_width(column, _title(column, TEXT_WIDTH)) for column in columns]
+    needs = [width if c.numeric else min(width, 2 * _NARROWEST) for c, width in zip(columns, widths, strict=True)]
+    kept = list(range(len(columns)))
+    for place in reversed(range(len(columns))):
+        if columns[place].dispensable and sum(needs[i] + _NARROW_GAP for i in kept) - _NARROW_GAP > TEXT_WIDTH:
+            kept.remove(place)
+    return [columns[place] for place in kept]
 
 
 def _width(text: str) -> float:
