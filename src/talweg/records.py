@@ -94,6 +94,10 @@ class Inference:
 
 def plain(value: Any) -> Any:
     """``value`` in JSON's own types."""
+    if type(value) is float:  # most values are of these types, and the tests below are slow
+        return value if math.isfinite(value) else None
+    if type(value) in (str, int, bool):
+        return value
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if dataclasses.is_dataclass(value) and not isinstance(value, type):

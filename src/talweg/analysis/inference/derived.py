@@ -62,12 +62,12 @@ def derive(
     errors, factor = np.full(len(found), math.nan), math.nan
     if inference:
         axes, lacking, factor = _axes(inference, parameters)
-        errors = np.linalg.norm(_slopes(moved, axes).reshape(len(axes), len(found)), axis=0)
+        errors = _errors(moved, axes) if len(axes) else np.zeros(len(found))
         if failures and np.isnan(errors).any():
             warnings.warn(f"derive: the function fails near the estimate: {failures[0]}", stacklevel=3)
         for name, column in lacking.items():
             step = 0.01 * (abs(centre[column]) or 1) * (np.arange(centre.size) == column)
-            if (depends := np.nan_to_num(_chord(moved, step)) != 0).any():
+            if (depends := np.nan_to_num(_chord(np.array([moved(step), moved(-step)]))) != 0).any():
                 errors[depends], names = math.nan, listing(np.array(list(found))[depends])
                 message = f"derive: no standard error for {names}, since {name} has none: {inference.notes[name]}"
                 warnings.warn(message, stacklevel=3)
@@ -94,27 +94,38 @@ def _axes(inference: Inference, parameters: Parameters) -> tuple[Array, dict[str
     return axes, lacking, float(next(halves, 0))
 
 
-def _chord(moved: Callable[[Array], Array], step: Array) -> Array:
-    """The change over ``step``: the mean of both sides, or the one that works."""
-    above, below = moved(step), -moved(-step)
+def _chord(sides: Array) -> Array:
+    """From the changes on both ``sides``: their mean, or the one that works."""
+    above, below = sides[..., 0, :], -sides[..., 1, :]
     return np.where(np.isnan(above), below, np.where(np.isnan(below), above, (above + below) / 2))
 
 
-def _slopes(moved: Callable[[Array], Array], axes: Array) -> Array:
-    """Fine steps where wide ones bear them out, allowing for curvature. Elsewhere the function is rough."""
-    if not len(axes):
-        return np.empty(0)
-    fine, wide = (np.array([_chord(moved, size * axis) / size for axis in axes]) for size in (_FINE, _WIDE))
+def _errors(moved: Callable[[Array], Array], axes: Array) -> Array:
+    """From fine steps where wide ones bear them out, allowing for curvature.
 
-    def agree(slopes: Array) -> Any:
-        return np.linalg.norm(np.nan_to_num(slopes - fine), axis=0) <= _SMOOTH * np.linalg.norm(fine, axis=0)
+    Elsewhere the function is rough: it gets the slopes of wide steps, and the scatter about a parabola on top.
+    """
 
-    if (smooth := agree(wide)).all():
-        return fine
-    inner = np.array([_chord(moved, INNER * _WIDE * axis) / (INNER * _WIDE) for axis in axes])
-    near, far = (np.linalg.norm(slopes - fine, axis=0) for slopes in (inner, wide))
-    smooth |= agree(extrapolated(inner, wide)) | ((near > 1e-3 * far) & (near < 1.2 * INNER**2 * far))
-    return np.where(smooth | np.isnan(wide), fine, wide)
+    def sides(size: float) -> Array:
+        return np.array([[moved(size * axis), moved(-size * axis)] for axis in axes])
+
+    def size(slopes: Array) -> Array:
+        return np.asarray(np.linalg.norm(slopes, axis=0))
+
+    outer = sides(_WIDE)
+    fine, wide = _chord(sides(_FINE)) / _FINE, _chord(outer) / _WIDE
+    wide = np.where(np.isnan(wide), fine, wide)
+    if (smooth := (far := size(wide - fine)) <= _SMOOTH * size(fine)).all():
+        return size(fine)
+    middle = _chord(inner := sides(INNER * _WIDE)) / (INNER * _WIDE)
+    near = size(middle - fine)
+    smooth |= size(extrapolated(middle, wide) - fine) <= _SMOOTH * size(fine)
+    smooth |= (near > 1e-3 * far) & (near < 1.2 * INNER**2 * far)
+    steps = np.array([0, 1, -1, INNER, -INNER])
+    changes = np.concatenate([0 * outer[:, :1], outer, inner], axis=1)
+    misses = changes - np.vander(steps, 3) @ np.linalg.pinv(np.vander(steps, 3)) @ changes
+    scatter = np.nan_to_num(np.square(misses).sum(axis=1) / (steps.size - 3)).mean(axis=0)
+    return np.where(smooth, size(fine), np.sqrt(size(wide) ** 2 + scatter))
 
 
 def _caller(

@@ -71,10 +71,10 @@ class Outputs:
             return None
         return np.vstack([found, answer.jacobian.reshape(answer.numbers.size, -1)]) if self._moments else found
 
-    def stored(self, around: Neighbourhood, sampling: Sampling) -> tuple[Array, Array]:
-        """Stored calls near the centre, as moves along the axes and changes of the outputs."""
+    def stored(self, around: Neighbourhood, sampling: Sampling, *, latest: bool = False) -> tuple[Array, Array]:
+        """Stored calls near the centre, or the ``latest`` of them, as moves along the axes and changes of outputs."""
         ledger, axes = self._ledger, around.axes
-        entries = ledger.known()
+        entries = ledger.known()[-(6 * len(axes) + 4) * latest :]
         entries = entries[np.isfinite(ledger.values(entries)) & ~np.isin(entries, list(ledger.nudged))]
         units = np.where(around.ranges > 0, around.sizes, 1)
         steps = (ledger.rows(entries) - around.centre) / units

@@ -40,6 +40,7 @@ _PRECISE, _TOLERATED, _TOLERATED_ROUGH = 0.001, 0.02, 0.3  # relative gaps betwe
 _TOLERATED_KINKED = 0.15  # the same, beyond which the windows must adapt
 _REACH = 1.5  # standard errors over which small steps are put to the test
 _KINKED_WINDOW = 3.0  # and over which kinks are averaged out, at most
+_LIKELY = (0.5, 2.0)  # standard errors between which another sample's estimate would lie, as a rule
 _SMOOTH, _KINKED = 0.01, 0.4  # relative gaps in that test: up to which they pass, and can still guide wider ones
 
 
@@ -298,6 +299,18 @@ class Sandwich:
                 step = np.linalg.pinv(jacobian) @ column
                 if np.linalg.norm(jacobian @ step - column) < 1e-6 * np.linalg.norm(column):
                     yield leaving, step
+
+    def roughen(self, findings: Findings, changes: Array) -> None:
+        """Add to the outputs' errors what no slope explains of their ``changes`` at calls a standard error or so away.
+
+        A moment with teeth varies from sample to sample by their height too.
+        """
+        moves = changes[:, self._head] @ self._influence.T
+        precision = np.linalg.pinv(self._sampling.spread(self._influence, len(self._kept)))
+        distances = np.sqrt(np.maximum(((moves @ precision) * moves).sum(axis=1), 0))
+        if (near := (distances > _LIKELY[0]) & (distances < _LIKELY[1])).any():
+            squares = np.square(changes[near] - moves[near] @ self._slopes_kept.T).mean(axis=0)
+            findings.output_errors = np.sqrt(findings.output_errors**2 + np.nan_to_num(squares))
 
     def j_test(self, responses: Sequence[Response], variances: Sequence[float] = ()) -> tuple[float, int]:
         """The J test, if what had these ``responses`` was estimated too: the last elsewhere, with ``variances``."""

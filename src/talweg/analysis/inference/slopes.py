@@ -16,6 +16,7 @@ from talweg.arrays import Array
 WINDOW = 8.0  # standard errors on either side over which a rough slope is averaged
 INNER = 0.382  # far from any simple fraction, so that counts of jumps cannot agree by chance
 _FINE, _FINE_SINGLE = 0.01, 0.25  # standard errors in a small step, in double and in single precision
+_RETREATS = (0.9, 0.9, 0.9, 1 / 8, 1 / 8, 1 / 8, 1 / 8)  # of a step that failed: at first it may be that point alone
 _SETTLED, _HOPELESS = 0.05, 0.5  # relative gaps between the slopes at two sizes
 
 Pair = tuple[Array, Array]
@@ -63,7 +64,7 @@ class Gauge:
         """The mean of the slopes over ``step`` and over half of it."""
         step = min(step, self._line.reach)
         outer, inner = yield from together([self._chord(step), self._chord(step / 2)])
-        if self._gap(inner, outer) < _HOPELESS:
+        if self._gap(inner, outer) < _HOPELESS and self._covered(step, outer) > 0.5:
             return Slope((inner + outer) / 2, inner, outer, rough=True)
         return self._none(UNSTABLE)
 
@@ -92,7 +93,7 @@ class Gauge:
         return step, outer
 
     def _covered(self, step: float, slope: Array) -> float:
-        return step * self._pace(slope) if slope[self._head].any() else 0.0
+        return min(step, self._line.reach) * self._pace(slope) if slope[self._head].any() else 0.0
 
     def _improved(self, pair: Pair, steps: Iterable[float]) -> Probe[Pair]:
         """Go on through ``steps`` for as long as neighbouring sizes differ, but less and less."""
@@ -107,13 +108,13 @@ class Gauge:
 
     def _chord(self, step: float) -> Probe[Array]:
         """The slope between points ``step`` away on either side, or nearer where a limit or a failure is in the way."""
-        for _ in range(4):
+        for shrink in _RETREATS:
             up, down = min(step, self._line.up), min(step, self._line.down)
             above, below = yield np.outer([up, -down], self._line.axis)
             if np.isnan(above[0]):
-                self._line = self._line._replace(up=up / 8)
+                self._line = self._line._replace(up=up * shrink)
             elif np.isnan(below[0]):
-                self._line = self._line._replace(down=down / 8)
+                self._line = self._line._replace(down=down * shrink)
             else:
                 break
         return np.asarray((above - below) / (up + down))

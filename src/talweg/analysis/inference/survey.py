@@ -83,6 +83,10 @@ class Survey:
             self._stored["normals"] = jobs[0].answer
             self._look()
         if left >= fewest / 2 and self._pay([(self._measure(self._given()), _TERMS)]):
+            if self._findings and self._findings.rough and isinstance(self._method, Sandwich):
+                self._method.roughen(
+                    self._findings, self._outputs.stored(self._around, self._outputs.sampling(), latest=True)[1]
+                )
             return self._allow_for_held()
         if self._findings is None and left < usual and isinstance(self._method, Sandwich):
             sampling = self._outputs.sampling()
