@@ -17,6 +17,9 @@ _NOTATIONS = {
 _PLAIN = re.compile(r"[+-]?(0?\.\d+|\d+\.(\d{1,2}|\d{4,}))([eE][+-]?\d+)?")  # most cells, which need no second look
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
 _MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "missing", ".", "-", "–", "—")
+_LOOK_ALIKES = dict.fromkeys(map(ord, "−–‐‑"), "-") | {
+    0xFEE0 + code: chr(code) for code in range(33, 127)
+}  # full width
 _LONGEST_NUMBER = 400  # characters
 
 
@@ -90,7 +93,7 @@ def readings(cell: Any) -> dict[str, float]:
         return {}
     if _PLAIN.fullmatch(cell):
         return {".": float(cell)}
-    text = " ".join(re.sub("[−–‐‑]", "-", cell).casefold().split()).rstrip("* ").removeprefix("'")
+    text = " ".join(cell.translate(_LOOK_ALIKES).casefold().split()).rstrip("* ").removeprefix("'")
     text = text.replace("d", "e")  # Fortran's exponent
     return {
         mark: float(re.sub(rf"[^\de+{mark}-]", "", text).replace(",", "."))

@@ -217,10 +217,14 @@ class Columns:
         """A line such as "Panel A", and not a name whose number was forgotten."""
         if row.has_numbers or not all(isinstance(cell, str) for cell in row.cells):
             return False
-        text = " ".join(row.filled)
+        text, place = " ".join(row.filled), self.places.get("name")
+        if row is self._body[0] and place is not None and is_blank(row.cell(place)):
+            self.sheet.note(
+                f"skipped {brief(text)} under the headings; if these are units, the model's must match", row
+            )
+            return True
         if _SECTION.match(text) and not any(map(is_missing, row.filled)):
             return True
-        place = self.places.get("name")
         if (
             place is None
             or not all(map(is_text, row.filled))

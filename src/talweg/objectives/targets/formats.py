@@ -60,7 +60,8 @@ def opened(path: Path, empty: Sheet, fits: Callable[[Sheet], bool]) -> Any:
     text = decoded(content)
     if "\0" in text:
         raise empty.error("it is neither text nor a known format; save it as CSV, .xlsx, .json, .dta, .mat or .parquet")
-    return _json(text, empty) if _JSON.match(text) else _delimited(text, empty, fits)
+    bare = re.sub(r"(?m)^ *(//|```).*", "", text)  # without comments, on the same lines
+    return _json(bare, empty) if _JSON.match(bare) else _delimited(text, empty, fits)
 
 
 def _delimited(text: str, empty: Sheet, fits: Callable[[Sheet], bool]) -> Sheet:

@@ -7,13 +7,13 @@ import re
 from typing import Any
 
 from talweg.errors import brief, listing
-from talweg.objectives.targets.cells import are_counted, is_blank, is_text, readings, squeezed
+from talweg.objectives.targets.cells import are_counted, is_blank, is_missing, is_text, readings, squeezed
 from talweg.objectives.targets.columns import Chosen, Columns, header_of, uncommented
 from talweg.objectives.targets.headings import means
 from talweg.objectives.targets.sheets import TOP, Row, Sheet
 
 ROLES = ("name", "value", "se", "weight", "label")
-_WITH_PARENTHESES = re.compile(r"(?P<value>[^()]*)\((?P<se>[^()]+)\)\**")
+_WITH_PARENTHESES = re.compile(r"([^()]*)\(([^()]+)\)\**")
 _SAYS_SE = re.compile(r"(standard|std\.?) err|\bs\.?e\b", re.IGNORECASE)
 _FOOTER = re.compile(r"n|obs|observations|(adj|adjusted|pseudo)?r(2|sq|squared)")
 _OWN_ERROR = re.compile(r"(.+)[_. ]se|se[_. ](.+)", re.IGNORECASE)
@@ -23,7 +23,8 @@ def arranged(sheet: Sheet, chosen: Chosen) -> tuple[Columns, str]:
     """The columns, and the layout in words unless it is the usual one."""
     header = header_of(sheet, ["value"], chosen)
     has_errors = header and any(means(cell, "se") and "(" not in cell[1:] for cell in header.cells)
-    if not chosen and not has_errors and (unfolded := _from_parentheses(sheet, header)):
+    if not chosen and not has_errors and (place := _place_of_parentheses(sheet, header)):
+        unfolded = _from_parentheses(sheet, place)
         return Columns(unfolded, unfolded.rows[0], ROLES), "standard errors from the parentheses"
     numeric = [row for row in sheet.rows if row.has_numbers] if len(sheet.rows) < TOP else sheet.rows
     if header:
@@ -45,46 +46,41 @@ def might_hold_targets(sheet: Sheet) -> bool:
     return bool(counts) and not is_square
 
 
-def _from_parentheses(sheet: Sheet, header: Row | None) -> Sheet | None:
-    """A paper's table, with standard errors beside or below the values."""
-
-    def parts(cell: Any) -> re.Match[str] | None:
-        found = _WITH_PARENTHESES.fullmatch(cell) if isinstance(cell, str) else None
-        return (
-            found
-            if found and readings(found["se"]) and (not found["value"] or readings(found["value"].strip()))
-            else None
-        )
-
-    def holds_error(row: Row, above: Row, place: int) -> bool:
-        found = parts(row.cell(place))
-        return bool(found and (found["value"] or (is_blank(row.cell(0)) and place and readings(above.cell(place)))))
-
-    pairs = itertools.pairwise([Row(0, []), *sheet.rows[:TOP]])
-    places = {i: row for above, row in pairs for i in range(len(row.cells)) if holds_error(row, above, i)}
-    if header:
-        places = {
-            place: row
-            for place, row in places.items()
-            if means(header.cell(place).split("(")[0] if isinstance(header.cell(place), str) else "", "value")
-        }
-    if not places:
+def _enclosing(cell: Any) -> tuple[str, str] | None:
+    """The two numbers of ``0.5 (0.1)``; the first is empty for ``(0.1)``."""
+    found = _WITH_PARENTHESES.fullmatch(cell) if isinstance(cell, str) else None
+    if found is None or not readings(found[2]) or (found[1] and not readings(found[1].strip())):
         return None
-    place, row = next(iter(places.items()))
-    words = " ".join(
-        cell for row in (*sheet.rows, *sheet.remarks) if not row.has_numbers for cell in row.cells if is_text(cell)
-    )
-    if len(places) > 1 or not _SAYS_SE.search(words):
-        doubt = f"{brief(row.cell(place))} could be a standard error, a t statistic or more"
-        advice = "keep one column of values" if len(places) > 1 else 'add the line "Standard errors in parentheses"'
-        raise sheet.error(f"{doubt}; {advice}, or give standard errors a column headed se", row)
+    return found[1].strip(), found[2]
+
+
+def _place_of_parentheses(sheet: Sheet, header: Row | None) -> int | None:
+    """The column whose values have standard errors in parentheses, beside or below them."""
+    places: dict[int, Row] = {}
+    for above, row in itertools.pairwise([Row(0, []), *sheet.rows[:TOP]]):
+        for place, cell in enumerate(row.cells[1:], 1):
+            is_below = is_blank(row.cells[0]) and readings(above.cell(place))
+            is_headed = header is None or means(str(header.cell(place)).partition("(")[0], "value")
+            if (found := _enclosing(cell)) and (found[0] or is_below) and is_headed:
+                places.setdefault(place, row)
+    texts = (cell for row in (*sheet.rows, *sheet.remarks) if not row.has_numbers for cell in row.cells)
+    for place, row in places.items():
+        if len(places) > 1 or not _SAYS_SE.search(" ".join(filter(is_text, texts))):
+            found_text = f"{brief(row.cell(place))} could be a standard error, a t statistic or more"
+            advice = "keep one column of values" if len(places) > 1 else 'add the line "Standard errors in parentheses"'
+            raise sheet.error(f"{found_text}; {advice}, or give standard errors a column headed se", row)
+    return next(iter(places), None)
+
+
+def _from_parentheses(sheet: Sheet, place: int) -> Sheet:
+    """A paper's table, without the count of observations at its foot."""
     lines: list[tuple[int, list[Any]]] = []
     for row in sheet.rows:
         cell, name = row.cell(place), next((cell for cell in row.cells[:place] if not is_blank(cell)), "")
-        if (found := parts(cell)) and found["value"]:
-            lines.append((row.line, [name, found["value"].strip(), found["se"]]))
+        if (found := _enclosing(cell)) and found[0]:
+            lines.append((row.line, [name, *found]))
         elif found and is_blank(name) and lines:
-            lines[-1][1].append(found["se"])
+            lines[-1][1].append(found[1])
         elif not is_blank(name) and (readings(cell) or (lines and not is_blank(cell))):
             lines.append((row.line, [name, cell]))
     kept = [(line, cells) for line, cells in lines if len(cells) > 2 or not _FOOTER.fullmatch(squeezed(cells[0]))]
@@ -92,47 +88,53 @@ def _from_parentheses(sheet: Sheet, header: Row | None) -> Sheet | None:
 
 
 def _turned(sheet: Sheet, numeric: list[Row]) -> Sheet | None:
-    """A column for each moment: one row of values, or rows that say what they hold."""
+    """A column for each moment: one row of values, or rows whose first cells say what they hold."""
     if not numeric or len(numeric) > TOP:
         return None
-    labelled = [row for row in sheet.rows if means(row.cell(0), "value", "se", "weight") and row.has_numbers]
+    labelled = [row for row in numeric if means(row.cell(0), "value", "se", "weight")]
     if any(means(row.cell(0), "value") for row in labelled) and len(labelled) >= len(numeric) - 1:
-        rows = labelled
+        rows, headings = labelled, [row.cell(0) for row in labelled]
     elif len(numeric) == 1:
-        rows = numeric
+        rows, headings, labelled = numeric, ["value"], []
     else:
         return None
-    above = [row for row in sheet.rows if row.line < rows[0].line][-1:]
-    above = above or [uncommented(row, sheet) for row in sheet.remarks if row.line == rows[0].line - 1]
-    first, names = rows[0], above[0].cells if above else []
-    if rows is numeric and any(
-        means(cell, "se") or (means(cell, "name") and is_text(first.cell(i))) for i, cell in enumerate(names)
-    ):
+    first, names = rows[0], _names_above(sheet, rows[0], has_corner=bool(labelled))
+    if any(means(name, "se") for name in names) or (is_text(first.cell(0)) and len(first.cells) <= 2):
+        return None  # the usual layout, with one moment
+    if not names and any(map(is_text, first.cells[bool(labelled) :])):
         return None
-    if len(names) == len(first.cells) - 1 and (rows is labelled or (sheet.delimiter == " " and first.cells[0] == "1")):
-        names = ["", *names]  # R's write.table
-    places = [i for i, cell in enumerate(first.cells) if not (i == 0 and is_text(cell)) and not is_blank(cell)]
-    if len(names) < len(first.cells) or not names:
-        if rows is labelled and len(places) == 1:
-            return None
-        if any(map(is_text, first.cells[rows is labelled :])) or len(names) > 1:
-            return None
-        names = []
+    start = bool(labelled) or (bool(names) and _starts_with_its_own_name(sheet, first, names[0]))
+    places = [i for i in range(start, max(len(names), len(first.cells))) if i < len(names) or not names]
+    places = [i for i in places if not (is_blank(first.cell(i)) and is_blank(Row(0, names).cell(i)))]
+    places = [i for i in places if not (is_text(first.cell(i)) and names and means(names[i], "remark"))]
+    if len(names) < len(first.cells) and len(names) > 1:
+        raise sheet.error(f"found {len(first.cells)} cells under {len(names)} headings; give each a name", first)
+    if not names or are_counted([str(names[i]).removeprefix("V") for i in places], bare=True):
+        table = [[row.cell(i) for row in rows] for i in places]
     else:
-        if is_blank(names[0]) and str(first.cells[0]) in ("0", "1") and places[0] == 0:
-            places = places[1:]
-        if is_text(first.cell(0)) and rows is numeric and len(places) == 1:
-            return None
-        places += [i for i, name in enumerate(names) if i > 0 and i not in places and not is_blank(name)]
-        if are_counted([names[i] for i in places], bare=True) or (
-            are_counted([names[i] for i in places]) and str(names[places[0]])[0] == "V"
-        ):
-            names = []
-    headings = [row.cell(0) for row in rows] if rows is labelled else ["value"]
-    table = [[*names[i : i + 1], *(row.cell(i) for row in rows)] for i in places]
-    if names and rows is numeric:
-        table, headings = _paired(table, headings)
-    return sheet.holding([(0, ["name"] * bool(names) + headings), *((first.line, cells) for cells in table)])
+        table = [[names[i], *(row.cell(i) for row in rows)] for i in places]
+        table, headings = (table, headings) if labelled else _paired(table, headings)
+        headings = ["name", *headings]
+    return sheet.holding([(0, headings), *((first.line, cells) for cells in table)])
+
+
+def _names_above(sheet: Sheet, first: Row, *, has_corner: bool) -> list[Any]:
+    above = [row for row in sheet.rows if row.line < first.line and not all(map(is_missing, row.cells))]
+    above = above or [uncommented(row, sheet) for row in sheet.remarks if row.line == first.line - 1]
+    names = above[-1].cells if above else []
+    if names and len(names) == len(first.cells) - 1 and (has_corner or (sheet.delimiter, first.cells[0]) == (" ", "1")):
+        return ["", *names]  # R's write.table
+    return names if len(names) > 1 or len(first.cells) == 1 else []  # else a title
+
+
+def _starts_with_its_own_name(sheet: Sheet, row: Row, heading: Any) -> bool:
+    """Whether the first cell is a row's number, or a word such as "USA", and no moment."""
+    cell = row.cell(0)
+    if is_blank(heading) or squeezed(heading) == "index":
+        return is_text(cell) or is_blank(cell) or str(cell) in ("0", "1")
+    if is_word := is_text(cell) and re.fullmatch(r"[^\W\d]\D*", cell) is not None:
+        sheet.note(f"skipped the column {heading!r}, which holds {cell!r}", row)
+    return is_word
 
 
 def _paired(table: list[list[Any]], headings: list[Any]) -> tuple[list[list[Any]], list[Any]]:
@@ -150,7 +152,7 @@ def _paired(table: list[list[Any]], headings: list[Any]) -> tuple[list[list[Any]
 
 def unheaded_top(sheet: Sheet) -> Row:
     """The row above the first numbers if it could head them, and else an empty row in its place."""
-    first = next((row for row in sheet.rows if row.has_numbers and not _heads_a_series(row)), None)
+    first = next((row for row in sheet.rows if _holds_a_value(row) and not _heads_a_series(row)), None)
     if first is None:
         return Row(0, [])
     above = [row for row in sheet.rows if row.line < first.line and len(row.cells) > 1]
@@ -160,7 +162,14 @@ def unheaded_top(sheet: Sheet) -> Row:
     before = [row for row in sheet.rows if row.line < first.line][-1:]
     if before and (width == 1 or before[0].cells == ["x"]) and len(before[0].cells) == 1:
         return before[0]
+    if before and before[0].width == width and len(before[0].cells) == 1 and " " not in str(before[0].cells[0]):
+        sheet.note(f"skipped {brief(before[0].cells[0])}, which has no number", before[0])
     return Row(first.line - 1, [""] * width, width)
+
+
+def _holds_a_value(row: Row) -> bool:
+    """A number, or what stands where one is missing."""
+    return row.has_numbers or is_missing(row.cells[-1]) or str(row.cells[-1]).startswith("#")
 
 
 def _heads_a_series(row: Row) -> bool:

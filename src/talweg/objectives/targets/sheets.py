@@ -15,7 +15,9 @@ from talweg.objectives.targets.cells import Unsaved, is_blank, is_missing, readi
 
 MAX_CELLS = 2_000_000
 TOP = 100  # rows in which headings are sought
-_REMARK = re.compile(r"#|% |//|\*+ ?p ?<|(sources?|notes?)\s*[:.]|sep=", re.IGNORECASE)
+_REMARK = re.compile(
+    r"#(?!N/A|DIV/0|REF!|NUM!|VALUE!|NAME\?|NULL!)|% |//|```|\*+ ?p ?<|(sources?|notes?)\s*[:.]|sep=", re.IGNORECASE
+)
 _RULE = re.compile(r"[-=_+:─━]{3,}")
 
 
@@ -73,7 +75,11 @@ class Sheet:
             self.notes.append(text)
 
     def _placed(self, message: str, row: Row | None) -> str:
-        line = f", {'line' if self.delimiter else 'row'} {row.line}" if row and self.place and self.numbered else ""
+        line = (
+            f", {'line' if self.delimiter else 'row'} {row.line}"
+            if row and row.line and self.place and self.numbered
+            else ""
+        )
         return f"{self.key}{self.place and ': '}{self.place}{line}: {message}"
 
     def beginning(self) -> str:
