@@ -63,11 +63,8 @@ class Conditions:
         texts = [formula.text] if low.size == 1 else [f"{formula.text} (entry {i})" for i in range(low.size)]
         return Measured.between(texts, low, high, formula.equal)
 
-    def rank(self, value: float, row: Array, answer: Answer) -> float:
-        return self.ranked(value, self.measure(row, answer))
-
     @np.errstate(all="ignore")
-    def ranked(self, value: float, found: Measured) -> float:
+    def rank(self, value: float, found: Measured) -> float:
         """The value itself where the constraints hold. NaN if one of them is."""
         shares = found.violations / found.sizes
         if not np.isfinite(found.gaps).all():

@@ -27,7 +27,7 @@ class Scorer:
             form = reading.form(answer)
             if reading.conditions and math.isfinite(value):
                 found = reading.conditions.measure(row, answer)
-                value, form["numbers under constraints"] = reading.conditions.ranked(value, found), found.gaps.size
+                value, form["numbers under constraints"] = reading.conditions.rank(value, found), found.gaps.size
         except Malformed as error:
             self._patience -= 1
             if self._has_worked:

@@ -1,0 +1,1 @@
+"""The search under nonlinear constraints: independent starts, each polished by sequential quadratic programming."""

@@ -1,0 +1,180 @@
+"""Chooses starts, and runs the constrained polish from each in turn."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Generator
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from talweg.arrays import Array
+from talweg.calls.lanes import Job, Lane
+from talweg.objectives.conditions import BARRIER
+from talweg.search.candidates import EACH_POINT, Start
+from talweg.search.constrained.ends import HITS_FOR_EACH_TIE, LEAST_STARTS, Ends
+from talweg.search.constrained.oracle import LedgerOracle
+from talweg.search.constrained.sampling import promising, spread_out
+from talweg.search.context import Context, given
+from talweg.search.textbook import Textbook
+from talweg.space.restoration import restored
+from talweg.stages.constrained.oracle import Texture
+from talweg.stages.constrained.sqp import Sqp
+
+_FIRST_ROUND, _GROWTH = 4, 1.5  # searches in a round
+_FOR_NAMED_STAGES = 0.6  # of the budget
+_KICKS = (1.0, 0.35)  # of the way to a tied optimum, or of the longest kick
+_LONGEST_KICK = 0.04
+ALT, REM, PART = 2, 1, 0.7
+_FRUITLESS = 30  # starts without a feasible point, after which a run with no budget gives up
+_MORE, _AIMED = 2, 6  # sampled points for each start: at random, and beyond one a parameter where they are aimed
+
+
+class Starts:
+    """``reserve`` gives the calls to keep back for what follows."""
+
+    def __init__(self, context: Context, reserve: Callable[[], int]) -> None:
+        self._context, self._reserve = context, reserve
+        self.texture = Texture()
+        self._unfinished: Job | None = None
+        self._kicked: tuple[int, Array | None] | None = None  # from which entry, and the flat way that was found
+
+    @property
+    def _left(self) -> int:
+        return self._context.left - self._reserve()
+
+    @property
+    def is_local(self) -> bool:
+        return self._context.problem.settings.search == "local"
+
+    def ends(self) -> Ends:
+        return Ends(self._context, self.texture)
+
+    def stages(self) -> Generator[tuple[str, Callable[[], None]], None, str]:
+        """Each must run before the next is asked for. Returns why they stopped."""
+        context, choices, count = self._context, self._context.problem.choices, float(_FIRST_ROUND)
+        skipped = choices["polish"].skipped
+        if not context.round and not self.is_local:
+            context.round = 1
+            for role, work in Textbook(context).round(int(self._left * (1 if skipped else _FOR_NAMED_STAGES))):
+                if choices[role].stage or (skipped and not choices[role].skipped):
+                    yield role, work
+            context.round = 0
+        rounds = 1 if self.is_local or context.problem.one_pass else context.problem.settings.rounds
+        for _ in range(0 if skipped else rounds or 10**6):
+            context.round, before = context.round + 1, context.ledger.met()
+            if self._left > 0 and not (self.is_local or choices["scan"].skipped or self._is_over()):
+                yield "scan", self._sample
+            searches = 1 if self.is_local else choices["polish"].starts or int(count)
+            if self._left > 0 and not self._is_over():
+                yield "polish", functools.partial(self._polish, searches)
+            if self._is_over():
+                return "confirmed" if context.lowest < BARRIER else "finished"
+            if self._left <= 0 or before == context.ledger.met():
+                return "budget" if self._left <= 0 else "finished"
+            count *= _GROWTH
+        return "finished"
+
+    def _is_over(self) -> bool:
+        """Whether more starts are unlikely to change the verdict, and the run may stop for that."""
+        if not self._context.stops_early or self.is_local:
+            return False
+        ends = self.ends()
+        if self._context.lowest >= BARRIER:
+            return ends.starts >= _FRUITLESS
+        each_tie = len(ends.top) == 1 or ends.hits >= HITS_FOR_EACH_TIE * len(ends.top)
+        return ends.confirmed and (self.flat_way() is not None or (ends.starts >= LEAST_STARTS and each_tie))
+
+    def _sample(self) -> None:
+        context = self._context
+        rows = spread_out(context, min(_MORE + context.dim // 2, 1 + self._left // 8))
+        context.spend("scan", [given(rows, EACH_POINT)], self._left, 1)
+
+    def _top_up(self) -> None:
+        """A few more candidates for each start; several, and aimed, if none in hand is feasible and some could be."""
+        context, ledger, conditions = self._context, self._context.ledger, self._context.problem.conditions
+        assert conditions
+        has_room = not conditions.measure(ledger.row(context.best.entry), ledger.answer(context.best.entry)).equal.any()
+        if has_room and not (ledger.values(context.candidates.pool) < BARRIER).any():
+            rows = promising(context, min(_AIMED + context.dim, 1 + self._left // 4))
+        else:
+            rows = spread_out(context, _MORE)
+        context.spend("scan", [given(rows, EACH_POINT)], self._left, 1)
+
+    def _polish(self, searches: int) -> None:
+        context = self._context
+        for _ in range(searches):
+            if self._left <= 0 or self._is_over():
+                return
+            if not self._unfinished:
+                if context.evidence.ends and not context.problem.one_pass:
+                    self._top_up()
+                if not (start := self._next_start()):
+                    return
+                self._unfinished = self._job(start, Sqp.radius, [end.entry for end in self.ends().all])
+            context.run("polish", [Lane([self._unfinished], self._left)])
+            if not self._unfinished.done:
+                return
+            self._unfinished, ends = None, self.ends()
+            if len(ends.top) > 1 and not self.is_kicked():
+                self._kick(ends)
+
+    def _next_start(self) -> Start | None:
+        """The user's own; the best point, if it is no optimum yet; and then the sample's most promising."""
+        context = self._context
+        fresh = context.best.entry not in context.candidates.started_from and not self.ends().top
+        is_due = fresh and (context.lowest < BARRIER or not context.evidence.ends)
+        starts = [start for start in context.given_starts() if start.origin or self.is_local] or [context.best] * is_due
+        pool, tracks = context.candidates.pool, context.evidence.ends
+        if not starts and len(tracks) % ALT == REM and pool.size and context.ledger.scores[pool[0]] >= BARRIER:
+            # A small violation says little of where a search will end, so every other start goes where none has been.
+            visited = context.points([entry for track in tracks for entry in (track.start, track.best)])
+            better = pool[: 1 + int(pool.size * PART)]
+            return context.candidates.at(int(better[cdist(context.points(better), visited).min(axis=1).argmax()]))
+        return next(iter(starts or context.distinct_starts(1)), None)
+
+    def _job(self, start: Start, radius: float, optima: list[int]) -> Job:
+        oracle = LedgerOracle(self._context, self.texture, start.entry, optima)
+        return self._context.polish(Sqp(oracle, radius), self._left, start)
+
+    def is_kicked(self) -> bool:
+        """Whether it is known if the best value holds along some way."""
+        if not self._kicked:
+            return False
+        scores = self._context.ledger.scores
+        return scores[self._kicked[0]] <= self._context.lowest + self.ends().tolerance
+
+    def flat_way(self) -> Array | None:
+        """How a row can change and keep the best value."""
+        return self._kicked[1] if self._kicked and self.is_kicked() else None
+
+    def _kick(self, ends: Ends) -> None:
+        """Start a little way towards the nearest tie. An isolated optimum draws the search back; a valley does not."""
+        context, best = self._context, ends.top[0]
+        nearest = min(ends.top[1:], key=lambda end: np.abs(end.point - best.point).max())
+        way, flat = np.zeros(context.dim), None
+        way[context.space.continuous] = (nearest.point - best.point)[context.space.continuous]
+        length = min(_LONGEST_KICK * (3 if self.texture.rung else 1), 0.38 * np.abs(way).max())
+        for share in _KICKS[: 1 if self.texture.rung else None] if length else ():
+            point = restored(context.space, best.point + share * length * way / np.abs(way).max(), equalities=True)
+            probe = given(context.space.from_cube(point[None]))
+            context.run("check", [Lane([probe], self._left)])
+            if not probe.best:
+                return
+            job = self._job(Start(probe.best, None), share * length, [best.entry])
+            job.name = ""  # its end is no optimum of the run's
+            context.run("check", [Lane([job], self._left)])
+            if not job.done:
+                return
+            moved = np.abs(context.points([job.best])[0] - best.point).max() / (share * length)
+            if not (0.2 < moved < 2 and context.value(job) <= best.value + ends.tolerance):
+                flat = None
+                break
+            change = context.ledger.row(job.best) - context.ledger.row(best.entry)
+            still = (
+                np.abs(context.points([job.best])[0] - best.point)
+                < (0.2 if self.texture.rung else 0.01) * moved * share * length
+            )
+            change[context.space.free[still & ~context.space.joint[context.space.free]]] = 0
+            flat = change if flat is None else flat
+        self._kicked = best.entry, flat

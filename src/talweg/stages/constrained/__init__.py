@@ -1,0 +1,1 @@
+"""The polish under nonlinear constraints."""
