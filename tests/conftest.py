@@ -1,6 +1,7 @@
 """Keeps tests away from the user's own servers, and shares what is slow to set up."""
 
 import os
+import re
 import shutil
 import tempfile
 
@@ -15,6 +16,28 @@ os.environ["DO_NOT_TRACK"] = "true"
 
 def pytest_unconfigure():
     shutil.rmtree(_HOME, ignore_errors=True)
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    """Of the widest scope, so that a test is skipped before any server is started for it."""
+    found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    return found or (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("chromium is not on the PATH")
+
+
+@pytest.fixture
+def tab(chromium):
+    """A page in a real browser that can reach 127.0.0.1 alone."""
+    from playwright.sync_api import sync_playwright
+
+    flags = ["gpu", "quic", "background-networking", "component-update", "sync"]
+    with sync_playwright() as playwright:
+        arguments = ["--no-first-run", *(f"--disable-{flag}" for flag in flags)]
+        page = playwright.chromium.launch(executable_path=chromium, args=arguments).new_page()
+        page.set_viewport_size({"width": 2000, "height": 1000})
+        page.set_default_timeout(120_000)
+        page.route(re.compile(r"^https?://(?!127\.0\.0\.1:)"), lambda route: route.abort())
+        yield page
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,8 @@
-"""Against a real ``prefect server`` and a real ``mlflow server``: a schedule, and then their deaths."""
+"""Against a real ``prefect server`` and a real ``mlflow server``: a schedule, their pages, and their deaths."""
 
 import json
+import os
+import re
 import signal
 import subprocess
 import sys
@@ -31,13 +33,18 @@ budget = 150
 [parameters]
 a = [0, 1]
 """
-# Each run reads the targets and then leaves the next run's in their place.
+# A run waits at its eighth call until there is a file "go". One that goes on leaves new targets for the next.
 MODEL = """
-import pathlib
-TARGETS = pathlib.Path(__file__).with_name("targets.csv")
+import os, pathlib, time
+HERE, calls = pathlib.Path(__file__).parent, []
 
 def moments(a):
-    TARGETS.write_text("name,value,se\\nmean,0.25,0.01\\n")
+    calls.append(a)
+    while len(calls) > 7 and not (HERE / "go").exists():
+        (HERE / f"waiting-{os.getpid()}").touch()
+        time.sleep(0.05)
+    if (HERE / "go").exists():
+        (HERE / "targets.csv").write_text("name,value,se\\nmean,0.25,0.01\\n")
     return {"mean": a}
 """
 
@@ -56,19 +63,20 @@ def servers(tracked, tmp_path, prefect_url):
         yield (prefect, mlflow), env | {"MLFLOW_TRACKING_URI": uri}
 
 
-def test_scheduled_runs_report_drift_and_a_run_outlives_its_servers(tracked, servers):
+def test_scheduled_runs_resume_and_report_drift_and_a_run_outlives_its_servers(tab, tracked, servers):
     processes, env = servers
-    two_scheduled_runs(tracked / "policy", env)
+    scheduled_runs(tracked / "policy", env, tab)
     servers_die_mid_run(tracked, processes, env)
 
 
-def two_scheduled_runs(folder, env):
+def scheduled_runs(folder, env, tab):
     folder.mkdir()
     (folder / "weekly.toml").write_text(CONFIG)
     (folder / "model.py").write_text(MODEL)
     (folder / "targets.csv").write_text("name,value,se\nmean,0.2,0.01\n")
     command = [*TALWEG, "serve", "weekly.toml", "--every=5s", "--timezone=Asia/Tokyo"]
     with prefect_client(env["PREFECT_API_URL"]) as prefect, started(command, folder, env, None) as serve:
+        logged_as = cancel_in_the_browser_and_kill_the_next(folder, env, tab, prefect)
 
         def completed():
             assert serve.poll() is None
@@ -83,12 +91,57 @@ def two_scheduled_runs(folder, env):
     assert flow_runs[0].end_time <= flow_runs[1].start_time
 
     first, second = map(talweg.load, sorted(folder.glob("runs/weekly/*Z"))[:2])
+    assert first.mlflow_run_id == logged_as
     assert [first.prefect_flow_run_id, second.prefect_flow_run_id] == [str(run.id) for run in flow_runs]
     assert (first.params["a"], second.params["a"]) == pytest.approx((0.2, 0.25))
     assert second.settings["previous"] == first.params and first.mlflow_run_id != second.mlflow_run_id
     assert "drift" not in [check.name for check in first.checks]
     logged = store.open_client(env["MLFLOW_TRACKING_URI"]).get_run(second.mlflow_run_id).data.metrics
     assert (logged["check.drift"], logged["figure.drift"]) == (0, pytest.approx(5, rel=1e-3))
+
+
+def cancel_in_the_browser_and_kill_the_next(folder, env, tab, prefect):
+    mlflow, site = store.open_client(env["MLFLOW_TRACKING_URI"]), env["PREFECT_API_URL"].removesuffix("/api")
+
+    def waiting(count):
+        until(lambda: len(list(folder.glob("waiting-*"))) == count, "the model")
+        [file] = folder.glob("runs/weekly/*Z/tracking.json")
+        until(lambda: json.loads(file.read_text())["mlflow_run_id"], "the MLflow run")
+        ids = json.loads(file.read_text())
+        return ids["prefect_flow_run_id"], ids["mlflow_run_id"]
+
+    def ends(flow_run, run):
+        until(lambda: prefect.read_flow_run(flow_run).state.is_final(), "the flow run to end")
+        until(lambda: mlflow.get_run(run).info.status == "KILLED", "the MLflow run to be closed")
+        return prefect.read_flow_run(flow_run).state.name
+
+    flow_run, run = waiting(1)
+    deployment = prefect.read_flow_run(flow_run).deployment_id
+    until(lambda: mlflow.get_run(run).data.metrics.get("nfev") == 7, "live figures")
+    printed = subprocess.check_output([*TALWEG, "ui"], env=os.environ | env, text=True)
+    tab.goto(re.search(r"http://127\.0\.0\.1:\S+", printed)[0])
+    assert float(tab.locator(f'[row-id="{run}"] [col-id="metrics.`nfev`"]').inner_text()) == 7
+    assert float(tab.locator(f'[row-id="{run}"] [col-id="metrics.`value`"]').inner_text()) >= 0
+
+    tab.add_locator_handler(tab.get_by_role("button", name="Skip"), lambda skip: skip.click())  # a newsletter
+    tab.goto(f"{site}/deployments/deployment/{deployment}/run")
+    for field in ("The seed of the search", "The most calls of the model"):
+        tab.get_by_text(field).wait_for()
+    tab.goto(f"{site}/runs/flow-run/{flow_run}")
+    tab.get_by_role("button", name="Cancel").click()
+    tab.get_by_role("dialog").get_by_role("button", name="Confirm").click()
+    tab.get_by_role("dialog").wait_for(state="hidden")
+    tab.goto("about:blank")
+    assert ends(flow_run, run) == "Cancelled"
+    assert talweg.load(next(folder.glob("runs/weekly/*Z"))).stopped == "interrupted"
+
+    cancelled = set(folder.glob("waiting-*"))
+    flow_run, resumed = waiting(2)
+    [mark] = set(folder.glob("waiting-*")) - cancelled
+    os.kill(int(mark.name.partition("-")[2]), signal.SIGKILL)
+    (folder / "go").touch()
+    assert (resumed, ends(flow_run, run)) == (run, "Crashed")
+    return run
 
 
 def servers_die_mid_run(folder, processes, env):

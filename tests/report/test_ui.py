@@ -3,7 +3,6 @@ import signal
 import socket
 import subprocess
 import sys
-from urllib.parse import urlsplit
 
 import psutil
 import pytest
@@ -11,7 +10,6 @@ import pytest
 import talweg
 from talweg.cli.app import main
 
-FLAGS = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update"
 CONFIG = """
 name = "<i>demo"
 objective = "model.py:loss"
@@ -21,20 +19,6 @@ objective = "model.py:loss"
 """
 # MLflow's page asks every server for a login and for signed links, and Chromium logs the refusals.
 MLFLOWS_OWN = ("/mlflow/users/current", "/mlflow/artifacts/presigned-download-url")
-
-
-@pytest.fixture(scope="session")
-def chromium(program):
-    """Of the widest scope, so that the test is skipped before any server is started for it."""
-    return program("chromium", "chromium-browser", "google-chrome")
-
-
-@pytest.fixture
-def browser(chromium):
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=FLAGS.split())
 
 
 @pytest.fixture
@@ -52,13 +36,10 @@ def served(tracked):
             server.kill()
 
 
-def test_mlflow_shows_two_runs_and_a_report_in_a_real_browser(chromium, browser, served):
+def test_mlflow_shows_two_runs_and_a_report_in_a_real_browser(chromium, tab, served):
     results, server, link = served
-    address = urlsplit(link)
     assert {found.laddr.ip for found in psutil.Process(server.pid).net_connections()} == {"127.0.0.1"}
-    page, errors = browser.new_page(viewport={"width": 2000, "height": 1000}), []
-    page.set_default_timeout(120_000)
-    page.route(re.compile(rf"^https?://(?!{re.escape(address.netloc)}/)"), lambda route: route.abort())
+    page, errors = tab, []
     page.on("pageerror", lambda error: errors.append(str(error)))
     page.on("console", lambda note: note.type == "error" and errors.append(f"{note.text} {note.location['url']}"))
 

@@ -30,6 +30,7 @@ from talweg.flows.run import TrackedRun
 from talweg.flows.series import continue_series
 from talweg.reporting.markup import markdown
 from talweg.reporting.tables import estimates_markdown
+from talweg.runs.profiles import attached
 
 SERVED_BY = "TALWEG_SERVED_BY"  # the process id of the "talweg serve" that started this run
 _LAST_WORDS = 6  # seconds that a run may take to end once "talweg serve" is gone
@@ -103,7 +104,7 @@ def calibration_flow(
         return state
     if strict and (doubtful := run.doubtful):
         return Failed(name="Doubtful", message=f"{doubtful.verdict}: {doubtful.message}")
-    return result
+    return attached(result, loaded.problem)
 
 
 def call_with(body: Callable[[], Any], config: Config, overrides: dict[str, Any]) -> None:

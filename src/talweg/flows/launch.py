@@ -19,6 +19,7 @@ from talweg.flows.observers import Observer, default_observer
 from talweg.flows.run import TrackedRun, plain_overrides
 from talweg.flows.server import Server, shared_server
 from talweg.results.result import Result
+from talweg.runs.profiles import attached
 
 _IMPORTING = threading.Lock()  # Prefect's modules import each other, and two threads at once would meet half of one
 _LONGEST_PARAMETER = 10_000  # characters; Prefect refuses a flow run with large parameters
@@ -133,4 +134,4 @@ def run(config: str | os.PathLike[str] | None = None, **overrides: Any) -> Resul
     observer.note(f"Report: {finished.out / files.REPORT}")
     if finished.stopped == INTERRUPTED:
         raise Interrupted(f"interrupted; the best so far is in {finished.out}; the same call resumes", finished.result)
-    return finished.result
+    return attached(finished.result, finished.config.problem)
