@@ -218,7 +218,11 @@ def profiles(result: Result) -> Figure:
         if rough.any():
             panel.plot(rows["at"][rough], change[rough], "o", ms=5, color="white", mec=colour, label="not converged")
         panel.plot(ruler.best, 0, label="best", **BEST)
-        if result.settings["kind"] == "likelihood":
+        if ends := result.inference and result.inference.profile_intervals.get(ruler.name):
+            seen = rows["at"].min(), rows["at"].max()
+            low, high = np.clip(np.where(np.isnan(ends), seen, ends), *seen)
+            panel.axvspan(low, high, color=colour, alpha=0.12, linewidth=0, label="95% interval")
+        elif result.settings["kind"] == "likelihood":
             panel.axhline(sign * _LIKELIHOOD_RATIO, color=canvas.GREY, ls="--", lw=1, label="95% likelihood ratio")
         # A flat profile must look flat, not like its rounding errors magnified.
         least = 1e-4 * Calls(result).spread if ruler.name in result.unidentified else 0
