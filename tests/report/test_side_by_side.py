@@ -87,6 +87,12 @@ def test_long_names_wrap_within_the_page_and_a_long_table_can_run_on(long_names,
     assert text.count("manufacturers") == 4
 
 
+def test_a_long_list_of_items_wraps_among_figures(typeset):
+    bounds = {"a": (0, 1), "order": {"type": "permutation", "items": 60}}
+    result = talweg.minimize(lambda a, order: a + order[0], bounds, budget=5)
+    assert "Overfull" not in typeset("\\noindent" + result.table(format="latex"))[1]
+
+
 def test_results_need_not_share_parameters_targets_or_kind(results):
     other = talweg.minimize(lambda nu, kind: nu + (kind == "b"), {"nu": (1, 2), "kind": {"choices": ["a", "b"]}})
     moved = estimate(TARGETS | {"old": (0.5, 0.2)})

@@ -53,10 +53,15 @@ def tabular(table: Table) -> str:
     return "\n".join([*lines, r"\end{tabular}"]) + "\n"
 
 
+def _is_wordy(column: Column) -> bool:
+    """Whether its widest cell is text, which can wrap. A list of items may stand among figures."""
+    return not isinstance(max(column.texts, key=_width), Number)
+
+
 def _with_room(columns: list[Column]) -> list[Column]:
     """Less the dispensable ones, from the right, for as long as the table is too wide."""
     widths = [_column_width(column, _title(column, TEXT_WIDTH)) for column in columns]
-    needs = [width if c.numeric else min(width, 2 * _NARROWEST) for c, width in zip(columns, widths, strict=True)]
+    needs = [min(width, 2 * _NARROWEST) if _is_wordy(c) else width for c, width in zip(columns, widths, strict=True)]
     kept = list(range(len(columns)))
     for place in reversed(range(len(columns))):
         if columns[place].dispensable and sum(needs[i] + _NARROW_GAP for i in kept) - _NARROW_GAP > TEXT_WIDTH:
@@ -78,9 +83,10 @@ def _column_width(column: Column, title: list[str]) -> float:
 def _fitted(columns: list[Column], widths: list[float], room: float) -> list[float]:
     """The widest columns of text give way, until the table fits the page."""
     fitted = list(widths)
-    texts = [place for place, column in enumerate(columns) if not column.numeric]
-    while texts and sum(fitted) > room and fitted[widest := max(texts, key=fitted.__getitem__)] > _NARROWEST + 0.5:
-        fitted[widest] -= 0.5
+    floors = [max([_NARROWEST, *(_width(text) for text in c.texts if isinstance(text, Number))]) for c in columns]
+    wordy = [place for place, column in enumerate(columns) if _is_wordy(column)]
+    while sum(fitted) > room and (loose := [place for place in wordy if fitted[place] > floors[place] + 0.5]):
+        fitted[max(loose, key=fitted.__getitem__)] -= 0.5
     # A little too wide looks better than a column in which one word wraps.
     return [whole if whole - width < 2 else width for width, whole in zip(fitted, widths, strict=True)]
 
