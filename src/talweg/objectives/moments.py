@@ -209,7 +209,7 @@ def _lacking(missing: list[str], answer: Answer, taken: set[str]) -> str:
 def _covariance(given: Any, table: Targets, notes: list[str]) -> Array | None:
     if given is None:
         return table.se**2 if table.covariance is None and table.se is not None else table.covariance
-    covariance = read_matrix(given, table.names, "covariance", thin=True)
+    covariance = read_matrix(given, table.names, "covariance")
     implied = _errors(covariance, len(table.names))
     if table.se is not None and (off := ~np.isclose(table.se, implied, rtol=0.1, atol=0)).any():
         names = listing(repr(table.names[i]) for i in np.flatnonzero(off))
@@ -237,13 +237,13 @@ def _weighting(given: Any, table: Targets, covariance: Array | None, fitted: Mas
     own = table if fitted.all() else table.only(places)
     own_covariance = None if covariance is None else _part(covariance, places)
     try:
-        weights = chosen_weights(given, table, covariance, thin=True)
+        weights = chosen_weights(given, table, covariance)
         weights = weights if isinstance(weights, str) else _part(weights, places)
     except InputError:
         if fitted.all():
             raise
-        weights = chosen_weights(given, own, own_covariance, thin=True)
-    root = weight_root(weights, own, own_covariance, thin=True)
+        weights = chosen_weights(given, own, own_covariance)
+    root = weight_root(weights, own, own_covariance)
     if fitted.all():
         return weights, root
     whole = np.zeros((fitted.size,) * root.ndim)

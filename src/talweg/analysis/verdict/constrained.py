@@ -37,6 +37,11 @@ class ConstrainedExaminer:
     def _is_feasible(self) -> bool:
         return self._context.lowest < BARRIER
 
+    @property
+    def tolerance(self) -> float:
+        """Values this close count as the same."""
+        return self._starts.ends().tolerance if self._is_feasible else 0.0
+
     def _reserve(self) -> int:
         return self.estimator.reserve() if self._is_feasible else 0
 
