@@ -14,11 +14,11 @@ import numpy as np
 import pytest
 from engine_kit import assert_identical, unsaved
 from small_models import SQUARE, Spy, bowl, rugged
-from talweg.cli.starter.model import moments
 
 import talweg
 from talweg.api import solve
 from talweg.calls import journal
+from talweg.cli.starter.python.model import moments
 from talweg.config import load_config
 from talweg.reporting import exhibits
 from talweg.search import context
@@ -55,7 +55,7 @@ class Growth:
 def upgrade(monkeypatch):
     """Another release on another processor: no search takes the steps that it took."""
     monkeypatch.setattr(talweg, "__version__", "99.0")
-    monkeypatch.setattr(least_squares, "_DIFFERENCE", 1.01e-7)
+    monkeypatch.setattr(least_squares, "DIFFERENCE", 1.01e-7)
     generator = context.Context.generator
     monkeypatch.setattr(context.Context, "generator", lambda self, kind: generator(self, kind + " "))
 

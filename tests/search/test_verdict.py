@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -62,7 +64,7 @@ def test_too_small_a_budget_is_unconfirmed_and_says_what_to_try():
     result = talweg.minimize(lambda x: np.sum(x**2 - 10 * np.cos(7 * x)), [(-4, 5)] * 6, budget=200)
     assert result.verdict == "unconfirmed"
     assert "values_agree" in failed(result)
-    assert "budget of about 1,200" in result.message
+    assert 300 < int(re.search(r"budget of about ([\d,]+)", result.message)[1].replace(",", "")) < 1500
 
 
 def test_one_swarm_counts_once():

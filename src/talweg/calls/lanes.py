@@ -40,6 +40,7 @@ class Track:
     path: list[int] = field(default_factory=list)  # each point that was its best for a time
     done: bool = False
     converged: bool = False
+    joined: bool = False  # it was ended early, in the basin of a known optimum
     nfev: int = 0
 
 

@@ -186,6 +186,15 @@ class Ledger:
             keys, entries = zip(*group, strict=True)
             yield self.batch(list(keys), entries[0], entries[-1] + (block[0] if block else 1), REUSED)
 
+    def twins(self) -> list[tuple[int, int]]:
+        """Each entry that the test for noise called again, with the entry of that call."""
+        pairs = ((self.row(again).tobytes(), again) for again in sorted(self.repeats))
+        return [
+            (self.index[key], again)
+            for key, again in pairs
+            if self.index.get(key + repeat_tag(1)) == again and key in self.index
+        ]
+
     def alias(self, row: Array, entry: int) -> None:
         if (key := row.tobytes()) not in self.index:
             self.index[key] = entry

@@ -22,7 +22,7 @@ from talweg.results.result import COMPLETE, Result
 from talweg.runs.recorder import run_record
 from talweg.search.context import Context
 from talweg.search.evidence import Evidence
-from talweg.search.optima import value_tolerance
+from talweg.search.scales import value_tolerance
 from talweg.versions import versions
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def result_of(context: Context, examiner: Examiner, stages: list[StageRun], stop
     return Result(
         x=row.copy(),
         params=problem.parameters.named(row),
-        fun=ledger.sign * context.lowest,
+        fun=ledger.sign * context.expected,
         nfev=len(ledger),
         nfailed=ledger.nfailed,
         reused=ledger.reused,

@@ -33,6 +33,7 @@ from talweg.search.candidates import EACH_POINT
 from talweg.search.context import Context
 from talweg.search.inheritance import Inheritance
 from talweg.search.optima import Agreement
+from talweg.search.polisher import Polisher
 from talweg.search.rounds import Rounds
 from talweg.search.trial import require_a_value, try_out
 
@@ -162,7 +163,8 @@ class Session:
         self._stages = [StageRun(**stage) for stage in _restored(records.get("stages"))]
         self._stages = self._stages or list(stage_runs(ledger, self._facts.settings, adopted))
         context.round = 0 if problem.one_pass else max((stage.round for stage in self._stages), default=0)
-        inheritance, self._examiner = Inheritance(context), Examiner(context)
+        polisher = Polisher(context)
+        inheritance, self._examiner = Inheritance(context, polisher), Examiner(context)
         if any(name != "stages" for name in records):
             inheritance.adopt(records)
         else:
@@ -171,7 +173,7 @@ class Session:
             inheritance.choose(
                 [s for s in self.past.earlier if s.run.get("question") != question or problem.searches_as(s.run)]
             )
-        self._rounds = Rounds(context, inheritance, self._examiner)
+        self._rounds = Rounds(context, polisher, inheritance, self._examiner)
         if self._recorder:
             self._recorder.begin(plans, marker)
 

@@ -12,7 +12,6 @@ from talweg.arrays import Array, Indices
 from talweg.calls.ledger import Ledger
 from talweg.errors import RunError, brief
 from talweg.objectives.answers import Answer
-from talweg.search.trial import repeats
 from talweg.space.space import Space
 
 ROUNDING = 5e-7  # of a number's size: single precision on another processor
@@ -96,7 +95,7 @@ class Verification:
             second = self._call(entry)
             twin = self._numbers(second, like=entry) if second else new
             if twin.shape == new.shape and (np.abs(twin - new) > 0).any():
-                pairs = [[self._numbers(ledger.answer(one), like=entry) for one in pair] for pair in repeats(ledger)]
+                pairs = [[self._numbers(ledger.answer(one), like=entry) for one in pair] for pair in ledger.twins()]
                 gaps = [np.abs(a - b) for a, b in [(twin, new), *pairs] if a.shape == b.shape == new.shape]
                 allowed += NOISE_MARGIN * np.fmax.reduce(gaps)
                 new = (new + twin) / 2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.calls.lanes import Job
 from talweg.calls.ledger import NO_CALL
+from talweg.search import shape
 from talweg.search.context import Context
-from talweg.search.optima import Agreement
+from talweg.search.optima import Agreement, standard_errors
 from talweg.search.rules import RULES
+from talweg.search.scales import precision
 from talweg.stages.base import Search
 
-_MOST_BASINS = 8
+_MOST_BASINS = 20
 
 
 class _Bottom(NamedTuple):
@@ -29,26 +32,37 @@ class Basins:
 
     def __init__(self, context: Context) -> None:
         self._context, self._bottoms = context, list[_Bottom]()
-        ledger, dim = context.ledger, context.dim
-        if not context.problem.has_residuals or context.space.discrete or context.evidence.noise:
+        self._isolated: list[int] = []
+        if context.space.discrete or context.evidence.noise or not context.evidence.ends:
             return
-        entries = ledger.known()
-        entries = entries[ledger.values(entries) < np.inf]
-        points = context.points(entries)
-        for basin in [basin for basin in Agreement(context).basins if basin.converged][:_MOST_BASINS]:
-            distances = np.linalg.norm(points - basin.point, axis=1)
-            near = np.flatnonzero((distances > 1e-9) & (distances < 1e-3))
-            near = near[distances[near].argsort(kind="stable")[: 5 * dim]]
-            centre = ledger.residuals[basin.entry]
-            rises = [ledger.residuals[entry] for entry in entries[near].tolist()]
-            if len(near) < dim or any(rise.shape != centre.shape for rise in rises):
-                continue
-            lengths = distances[near, None]
-            slopes, _, rank, _ = np.linalg.lstsq(
-                (points[near] - basin.point) / lengths, (rises - centre) / lengths, 1e-2
-            )
-            if rank == dim == np.linalg.matrix_rank(slopes, rtol=1e-6):
-                self._bottoms.append(_Bottom(basin.entry, basin.point, slopes.T, np.linalg.pinv(slopes.T)))
+        agreement = Agreement(context)
+        # A worse valley is polished less finely, so it is believed only once two searches have met in it.
+        basins = [basin for basin in agreement.basins if basin.converged and (basin.met > 1 or basin in agreement.top)]
+        basins = basins[:_MOST_BASINS]
+        around = context.evidence.examination.surroundings
+        for basin in basins if context.problem.has_residuals else ():
+            slopes = shape.fine_slopes(context, basin.entry)
+            if basin is agreement.basins[0] and context.slopes is not None and around:
+                slopes = (
+                    None
+                    if standard_errors(context) is None
+                    else slopes
+                    if around.texture == "smooth"
+                    else context.slopes
+                )
+            if slopes is not None and shape.is_full_rank(slopes):
+                self._bottoms.append(
+                    _Bottom(basin.entry, basin.point, slopes, np.asarray(np.linalg.pinv(slopes), dtype=float))
+                )
+        # To join a point of a flat valley would hide the valley, so the best must first be known to be isolated.
+        fitted, flat = {bottom.entry for bottom in self._bottoms}, agreement.flat or len(agreement.top) > 1
+        distinct = context.evidence.examination.kicked and not agreement.flat
+        self._isolated = [
+            basin.entry
+            for basin in basins
+            if basin.entry in fitted or (basin.met > 1 and not (flat and basin in agreement.top and not distinct))
+        ]
+        self._points = context.points(self._isolated)
 
     def drawing(self, entry: int) -> int:
         """The optimum on which a Newton step from this entry would close in, in every parameter; else ``NO_CALL``."""
@@ -60,8 +74,11 @@ class Basins:
             away = self._context.points([entry])[0] - bottom.point
             expected = bottom.jacobian @ away
             missed, size = found - centre - expected, np.linalg.norm(expected)
+            errors = np.sqrt(self._context.unit) * np.linalg.norm(bottom.inverse, axis=1)
             # A parameter that happens to be right already may miss by a little of what the others do.
-            slack = np.minimum(0.1 * size * np.linalg.norm(bottom.inverse, axis=1), RULES.same_point)
+            slack = np.minimum(
+                0.1 * size * np.linalg.norm(bottom.inverse, axis=1), errors if errors.any() else RULES.same_point
+            )
             closes_in = (np.abs(bottom.inverse @ missed) <= RULES.basin_miss * np.abs(away) + slack).all()
             if closes_in and np.linalg.norm(missed) <= RULES.basin_miss * size:
                 return bottom.entry
@@ -69,19 +86,46 @@ class Basins:
 
     def watch(self, job: Job) -> Job:
         """End a polish at the optimum that draws it, as soon as one does."""
-        if self._bottoms:
+        if self._isolated:
             job.search = self._until_drawn(job, job.search)
         return job
 
     def _until_drawn(self, job: Job, search: Search) -> Search:
-        values, checked = None, job.best
-        while True:
-            if checked != (checked := job.best) and (bottom := self.drawing(job.best)):
-                job.best = bottom
-                search.close()
-                return True
-            try:
-                points = search.send(values)  # type: ignore[arg-type]
-            except StopIteration as end:
-                return end.value
-            values = yield points
+        scores = self._context.ledger.scores
+        values, checked, bar = None, NO_CALL, dict[int, float]()
+        try:
+            while True:
+                if checked != (checked := job.best):
+                    bottom = self.drawing(job.best)
+                    if not bottom and (nearest := self._nearest(job.best)):
+                        # The test costs calls, so it waits each time until the gap has fallen by much.
+                        gap = scores[job.best] - scores[nearest]
+                        if 0 < gap < bar.setdefault(nearest, RULES.first_ray * (scores[job.start] - scores[nearest])):
+                            bar[nearest], bottom = RULES.next_ray * gap, (yield from self._along_ray(job, nearest))
+                    if bottom:
+                        job.best, job.joined = bottom, True
+                        return True
+                values = yield search.send(values)  # type: ignore[arg-type]
+        except StopIteration as end:
+            return end.value
+        finally:
+            search.close()
+
+    def _nearest(self, entry: int) -> int:
+        distances = np.abs(self._points - self._context.points([entry])).max(axis=1)
+        nearest = self._isolated[int(distances.argmin())]
+        by_slopes = any(bottom.entry == nearest for bottom in self._bottoms)
+        return nearest if distances.min() < RULES.longest_ray and not by_slopes else NO_CALL
+
+    def _along_ray(self, job: Job, bottom: int) -> Generator[Array, Array, int]:
+        """The optimum, if the value falls to it along one parabola: halfway there, and all but there."""
+        context, best, path = self._context, job.best, len(job.path)
+        (end, here), floor = context.points([bottom, best]), context.ledger.scores[bottom]
+        gap = context.ledger.scores[best] - floor
+        for share in (0.5, max(0.01, min(0.2, (1e3 * precision(context) / gap) ** 0.5))):
+            (value,) = yield (end + share * (here - end))[None]
+            job.best = best  # these points are not the search's own
+            del job.path[path:]
+            if not abs((value - floor) / (share**2 * gap) - 1) < RULES.basin_miss:
+                return NO_CALL
+        return bottom

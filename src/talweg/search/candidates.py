@@ -33,6 +33,7 @@ class Candidates:
         self.pool = np.empty(0, dtype=np.int64)  # best first
         self.started_from: set[int] = set()
         self._origins: dict[int, str | None] = {}  # of the entries that were ever in the pool
+        self._pinned = False
         self._swarmed = False  # whether it holds points that are not independent
         self._sample = np.empty(0)  # values at independent points
 
@@ -48,11 +49,11 @@ class Candidates:
         if not entries.size:
             return
         values, most = self._ledger.values(entries), RULES.pool
-        if values[best := int(values.argmin())] < self._ledger.scores[self.best.entry]:
+        if values[best := int(values.argmin())] < self._ledger.scores[self.best.entry] and not self._pinned:
             self.best = self._start(int(entries[best]), origin)
         if origin == EACH_POINT:
             sample = values[:: 1 + values.size // most]
-            self._sample = np.sort(np.r_[self._sample, sample[sample < math.inf]])
+            self._sample = np.unique(np.r_[self._sample, sample[sample < math.inf]])
         if origin == EACH_POINT or scanned:
             kept = np.flatnonzero(values <= np.partition(values, min(most, values.size) - 1)[:most].max())
             fresh = entries[kept[values[kept] < math.inf][: 2 * most]].tolist()
@@ -60,6 +61,10 @@ class Candidates:
             self._swarmed |= origin != EACH_POINT
             pool = np.r_[self.pool, np.array([e for e in fresh if e not in self.started_from], dtype=np.int64)]
             self.pool = pool[self._ledger.values(pool).argsort(kind="stable")]
+
+    def pin(self, best: Start) -> None:
+        """Under noise the best point is an estimate, which no lucky call displaces."""
+        self.best, self._pinned = best, True
 
     def use(self, starts: Sequence[int]) -> None:
         if starts:

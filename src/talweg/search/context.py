@@ -21,7 +21,9 @@ from talweg.problem import Problem
 from talweg.search.candidates import EACH_POINT, Candidates, Start
 from talweg.search.evidence import Evidence
 from talweg.search.rules import RULES
-from talweg.stages.base import Search, Stage, Task, Tracked
+from talweg.search.scales import asked_tolerance, chi_square_unit, local_spread
+from talweg.search.shape import wide_slopes
+from talweg.stages.base import Known, Search, Stage, Task, Tracked
 from talweg.stages.table import method_name
 
 
@@ -35,7 +37,11 @@ class Context:
     def __init__(self, problem: Problem, evaluator: Evaluator, adopted: int = 0, marker: int = 0) -> None:
         self.problem, self.space, self.ledger, self._evaluator = problem, problem.space, evaluator.ledger, evaluator
         self.width, self.dim, self.adopted = problem.settings.width, problem.space.dim, adopted
-        self.marker = marker
+        self.marker, self.unit = marker, chi_square_unit(problem)
+        self.tolerance = asked_tolerance(problem, self.unit)
+        self._known: tuple[int, Known] | None = None
+        self._spread = (0, 0), 0.0
+        self._slopes: tuple[tuple[int, int], Array | None] = (0, 0), None
         self.budget, self.stops_early, self.round = problem.budget, problem.settings.stops_early, 0
         self.candidates, self.evidence = Candidates(self.space, self.ledger), Evidence(self.space, self.ledger)
         self.traces = Traces(self.space, self.ledger.sign)
@@ -64,6 +70,49 @@ class Context:
     @property
     def lowest(self) -> float:
         return self.ledger.scores[self.candidates.best.entry]
+
+    @property
+    def spread(self) -> float:
+        if self._spread[0] != (state := (self.best.entry, self.spent)):
+            self._spread = state, local_spread(self)
+        return self._spread[1]
+
+    @property
+    def slopes(self) -> Array | None:
+        """The Jacobian at the best point, where residuals have χ² units and the calls made so far show it."""
+        if self._slopes[0] != (state := (self.best.entry, self.spent)):
+            fits = self.unit and self.problem.has_residuals and not self.space.discrete and not self.evidence.noise
+            small = 0 < self.dim <= RULES.most_fitted_residuals and self.best.entry
+            self._slopes = state, wide_slopes(self, self.best.entry) if fits and small else None
+        return self._slopes[1]
+
+    def entries_about(self, entry: int) -> Indices:
+        """The known entries that were called shortly before or after one, and so lie near it as a rule."""
+        entries, reach = self.ledger.known(), 30 + 10 * self.dim
+        place = int((entries == entry).argmax()) if entries.size else 0
+        return entries[max(0, place - reach) : place + reach]
+
+    def known(self) -> Known:
+        """The same object until a further call is settled. Of very many calls, the best and the latest."""
+        ledger = self.ledger
+        if not self._known or self._known[0] != self.spent:
+            entries = ledger.known()
+            entries = entries[(ledger.values(entries) < math.inf) & ~np.isin(entries, list(ledger.repeats))]
+            if len(entries) > (most := RULES.most_fitted_calls):
+                entries = entries[
+                    np.union1d(
+                        ledger.values(entries).argsort(kind="stable")[: most // 2],
+                        np.arange(len(entries))[-most // 2 :],
+                    )
+                ]
+            residuals = list(map(ledger.residuals.get, entries.tolist()))
+            self._known = self.spent, Known(self.points(entries), ledger.values(entries), residuals)
+        return self._known[1]
+
+    @property
+    def expected(self) -> float:
+        """The value to report for the best point."""
+        return float(self.evidence.averaged.get("value", self.lowest))
 
     def value(self, track: Track) -> float:
         return self.ledger.scores[track.best]
@@ -111,10 +160,13 @@ class Context:
         while (jobs := [job for job in jobs if not job.done]) and (left := limit - self.spent) > 0:
             self.run(stage, dealt(jobs, left, lanes))
 
-    def job(self, stage: Stage, budget: int, start: Start | None = None, *, searches: int = 1) -> Job:
+    def job(
+        self, stage: Stage, budget: int, start: Start | None = None, *, searches: int = 1, tolerance: float = 0.0
+    ) -> Job:
         """A search by ``stage``: a scan if there is no ``start``. It shares its trace's limit among ``searches``."""
         method = method_name(stage)
         name, task = self._task(method, budget, start)
+        task.tolerance = max(task.tolerance, tolerance)
         task.record = self.traces.recorder(method, self.marker + self._made.total(), searches)
         search = Tracked(task).run(stage.search, smooth=True) if stage.smooth and task.discrete else stage.search(task)
         self._searches.add(search)
@@ -124,14 +176,17 @@ class Context:
             return Job(search, method, name=name, origin=f"{self.problem.settings.seed} {name}")
         return Job(search, method, name=name, origin=start.origin, start=start.entry, best=start.entry)
 
-    def polish(self, stage: Stage, budget: int, start: Start, *, searches: int = 1) -> Job:
-        job = self.job(stage, budget, start, searches=searches)
+    def polish(self, stage: Stage, budget: int, start: Start, **options: Any) -> Job:
+        job = self.job(stage, budget, start, **options)
         job.wants = Wants(gradient=True)
         return job
 
     def probe(self, search: Callable[[Task], Search], start: Start, wants: Wants) -> Job:
         """A search that is no method: its points count for nothing in the agreement."""
         return Job(search(self._task("probe", self.left, start)[1]), wants=wants, best=start.entry)
+
+    def task_at_best(self) -> Task:
+        return self._task("probe", self.left, self.best)[1]
 
     def generator(self, kind: str) -> tuple[str, np.random.Generator]:
         """A name and random numbers by round, kind and index, so that one search more shifts no other kind's."""
@@ -160,6 +215,10 @@ class Context:
             found = ledger.answer(entry_at(at)).gradient
             return None if found is None else space.cube_gradient(at, ledger.sign * found)
 
+        def jacobian(at: Array) -> Any:
+            found = problem.reading.slopes(ledger.answer(entry_at(at)))
+            return None if found is None else space.cube_gradient(at, found)
+
         name, rng = self.generator(kind)
         return name, Task(
             dim=self.dim,
@@ -172,9 +231,12 @@ class Context:
             best_known=self.lowest,
             discrete=space.discrete,
             project=space.project,
-            inequalities=space.inequalities if space.region and space.region.limits.size else None,
+            inequalities=space.inequalities if space.has_faces else None,
             residuals=(lambda at: ledger.residuals.get(entry_at(at))) if problem.has_residuals else None,
             gradient=gradient if problem.objective.gradient else None,
+            jacobian=jacobian if problem.objective.jacobian else None,
+            known=self.known,
+            tolerance=self.tolerance,
         )
 
 

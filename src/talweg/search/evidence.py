@@ -36,6 +36,9 @@ class Examination:
     at: float = math.inf
     surroundings: Surroundings | None = None
     kicked: bool = False
+    jitter: float = 0.0  # by how much a second call at the best point differed
+    radius: float = 0.0  # within which ends are one point, if nearer ones than usual have proved to differ
+    spanned: float = 0.0  # ends this far from the best point have proved to be no other point
     flat: dict[str, float] = field(default_factory=dict)  # how each parameter changes where the best value holds
 
 
@@ -46,6 +49,8 @@ class Evidence:
         self.owed: list[str] = []  # the origins of starts in a part of the space that inherited searches never saw
         self.repeated = False  # whether the test for noise was made
         self.noise = 0.0  # by how much a repeated call differed
+        self.jitters = False  # whether it differed by too little for noise, as under a solver's tolerance
+        self.averaged: dict[str, Any] = {}  # under noise, what the regression about the estimate showed
         self.examination = Examination()
         self.estimate: dict[str, Any] = {}  # what the differences for the standard errors showed
         self._counted: set[Track] = set()
@@ -54,12 +59,17 @@ class Evidence:
     @property
     def roughness(self) -> float:
         around = self.examination.surroundings
-        return around.roughness if around else 0.0
+        return max(around.roughness if around else 0.0, 3 * self.examination.jitter)
 
     @property
     def stepped(self) -> bool:
         around = self.examination.surroundings
         return around is not None and around.texture == "stepped"
+
+    def drop(self, track: Track) -> None:
+        self.ends.remove(track)
+        self._counted.remove(track)
+        self._changed[track.name] = track
 
     def count(self, tracks: Sequence[Track]) -> None:
         """Let the end points of these searches count as optima."""
@@ -89,6 +99,8 @@ class Evidence:
             yield "owed", {"origins": self.owed}
         if self.examination.at < math.inf:
             yield "examination", packed(asdict(self.examination))
+        if self.averaged:
+            yield "averaged", packed(self.averaged)
         if self.estimate:
             yield "estimate", packed(self.estimate)
 
@@ -99,7 +111,13 @@ class Evidence:
             if np.abs(points[place] - points[kept[-1]]).max() > RULES.path_step:
                 kept.append(place)
         path = [path[place] for place in kept[:: 1 + len(kept) // RULES.path_points]]
-        facts = {"origin": track.origin, "done": track.done, "converged": track.converged, "counts": counts}
+        facts = {
+            "origin": track.origin,
+            "done": track.done,
+            "converged": track.converged,
+            "joined": track.joined,
+            "counts": counts,
+        }
         return TRACK + track.name, packed(facts | {"rows": self.ledger.rows([*path, track.best])})
 
     def tracks_in(self, records: Records) -> Iterator[tuple[Track, bool]]:
@@ -107,7 +125,7 @@ class Evidence:
         for name, record in records.items():
             if name.startswith(TRACK):
                 start, *path, best = map(self.ledger.find, unpacked(record["rows"]))
-                facts = {key: record[key] for key in ("origin", "done", "converged")}
+                facts = {key: record[key] for key in ("origin", "done", "converged", "joined") if key in record}
                 yield Track(name=name.removeprefix(TRACK), start=start, path=path, best=best, **facts), record["counts"]
 
     def restore_findings(self, records: Records) -> None:

@@ -24,10 +24,10 @@ from talweg.search.candidates import EACH_POINT, Start
 from talweg.search.context import Context, given
 from talweg.search.evidence import TRACK
 from talweg.search.optima import Agreement
+from talweg.search.polisher import Polisher
 from talweg.search.rules import RULES
 from talweg.space.parameters import Parameters
 from talweg.space.space import Space
-from talweg.stages.polish.auto import Auto
 from talweg.stages.scan.samples import Halton
 
 _TRIAL_POINTS = 400  # that measure how much of the space an earlier question covered
@@ -42,8 +42,8 @@ class _Source(NamedTuple):
 
 
 class Inheritance:
-    def __init__(self, context: Context) -> None:
-        self._context = context
+    def __init__(self, context: Context, polisher: Polisher) -> None:
+        self._context, self._polisher = context, polisher
         self._leads: list[Track] = []
         self._ongoing: list[Job] = []
         self._source: _Source | None = None
@@ -95,23 +95,27 @@ class Inheritance:
         limit = context.spent + share
         if self._source:
             self._take_over(self._source, share)
-        stage, lanes = context.problem.choices["polish"].stage or Auto(), 1
+        lanes = 1
         while self.pending and (left := limit - context.spent) > 0:
             if context.stops_early and not self._rescored and Agreement(context).settled:
                 break
             basins = Basins(context)
             for lead in self._leads:
                 if lead.origin and (bottom := basins.drawing(lead.best)):
-                    lead.best, lead.done, lead.converged = bottom, True, True
+                    lead.best, lead.done, lead.converged, lead.joined = bottom, True, True, True
                     evidence.count([lead])
             self._leads = sorted((lead for lead in self._leads if not lead.done), key=context.value)
             while self._leads and len(self._ongoing) < lanes:
                 lead = self._leads.pop(0)
-                job = context.polish(stage, left, Start(lead.best, lead.origin), searches=RULES.most_starts)
+                led = lead.best != lead.start or not lead.origin
+                job = self._polisher.maker(left, RULES.lead_radius if led else RULES.first_radius, led=led)(
+                    Start(lead.best, lead.origin)
+                )
                 job.start, job.path = lead.start or lead.best, [*lead.path, lead.best]
-                self._ongoing.append(basins.watch(job))
+                self._ongoing.append(job)
             context.run("polish", dealt(self._ongoing, left, lanes))
             self._ongoing, lanes = [job for job in self._ongoing if not job.done], context.width
+            self._polisher.finish(limit - context.spent)
 
     def _take_over(self, source: _Source, share: int) -> None:
         context, evidence = self._context, self._context.evidence

@@ -8,91 +8,125 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.calls.lanes import Track
+from talweg.search import shape
 from talweg.search.context import Context
 from talweg.search.rules import RULES
+from talweg.search.scales import precision, value_tolerance
 
 
-@dataclass
+@dataclass(eq=False)
 class Basin:
-    """End points at one place, with the origins of the searches that reached its lowest value."""
+    """End points at one place. ``ends`` are the searches that reached its lowest value."""
 
     entry: int
     value: float
     point: Array
-    origins: set[str | None] = field(default_factory=set)
-    converged: bool = False
+    ends: list[Track] = field(default_factory=list)
+
+    @property
+    def origins(self) -> set[str]:
+        return {end.origin for end in self.ends if end.origin}
+
+    @property
+    def converged(self) -> bool:
+        return any(end.converged for end in self.ends)
+
+    @property
+    def met(self) -> int:
+        """The independent searches that came all the way here."""
+        return len({end.origin for end in self.ends if not end.joined} - {None})
 
 
-def value_tolerance(context: Context) -> float:
-    """Values this close to the best count as equal to it. A constant factor or term changes little."""
-    size, spread = abs(context.lowest), context.candidates.spread
-    return max(
-        min(1e-9 * size, 1e-6 * spread),
-        1e-14 * size,
-        1e-14 * spread,
-        3 * context.evidence.noise,
-        context.evidence.roughness,
+def standard_errors(context: Context) -> Array | None:
+    """Of each coordinate at the best point, where the calls made so far show that the residuals pin them all down."""
+    around = context.evidence.examination.surroundings
+    if (slopes := context.slopes) is None or not shape.is_full_rank(slopes) or (around and around.idle):
+        return None
+    found = shape.errors(slopes, context.unit)
+    return found if found.max() < RULES.widest_error else None
+
+
+def same_point(context: Context, tolerance: float) -> Array:
+    """Points this close in every coordinate count as one.
+
+    With standard errors it is a share of those. Else it is a share of the cube at first, and less once a probe
+    has found that points so close do differ.
+    """
+    evidence, errors = context.evidence, standard_errors(context)
+    if errors is not None and not evidence.examination.radius:
+        return np.asarray(RULES.same_point_in_errors * math.sqrt(tolerance / context.unit) * errors)
+    rough = evidence.stepped or evidence.noise
+    return np.full(
+        context.dim, evidence.examination.radius or (RULES.roughly_same_point if rough else RULES.same_point)
     )
 
 
-def same_point(context: Context) -> float:
-    """Points this close in every coordinate, as a share of the cube's side, count as one."""
-    return RULES.roughly_same_point if context.evidence.stepped or context.evidence.noise else RULES.same_point
-
-
-def separation(context: Context, points: Array, point: Array) -> Array:
-    """The largest difference in any coordinate; any difference in a discrete one counts as 1."""
-    gaps = np.abs(points - point)
+def separation(context: Context, points: Array, point: Array, radius: Array) -> Array:
+    """The largest difference in any coordinate, in radii; any difference in a discrete one is a large one."""
+    gaps = np.abs(points - point) / radius
     for part in context.space.discrete:
-        gaps[..., part.coordinates] = gaps[..., part.coordinates] > 1e-12
+        gaps[..., part.coordinates] = 100 * (gaps[..., part.coordinates] > 1e-9)
     return np.asarray(gaps.max(axis=-1, initial=0))
 
 
 class Agreement:
-    """``basins`` are the distinct optima, best first; ``top`` those that share the best value."""
+    """``basins`` are the distinct end points, best first; ``top`` those that share the best value."""
 
     def __init__(self, context: Context) -> None:
         self.tolerance = tolerance = value_tolerance(context)
-        self.radius = same_point(context)
-        jobs = sorted((job for job in context.evidence.ends if job.done), key=context.value)
-        points = context.points([context.best.entry, *(job.best for job in jobs)])
-        self.basins = [Basin(context.best.entry, context.lowest, points[0])]
+        self.radius, evidence, lowest = same_point(context, tolerance), context.evidence, context.lowest
+        ends = sorted((end for end in evidence.ends if end.done), key=context.value)
+        points = context.points([context.best.entry, *(end.best for end in ends)])
+        self.basins = [Basin(context.best.entry, lowest, points[0])]
         centres = np.empty_like(points)
         centres[0] = points[0]
-        for job, point in zip(jobs, points[1:], strict=True):
-            value = context.value(job)
-            gaps = separation(context, centres[: len(self.basins)], point)
+        for end, point in zip(ends, points[1:], strict=True):
+            value = context.value(end)
+            gaps = separation(context, centres[: len(self.basins)], point, self.radius)
             basin = self.basins[int(gaps.argmin())]
-            if gaps.min() > self.radius:
-                centres[len(self.basins)] = point
-                self.basins.append(basin := Basin(job.best, value, point))
             # Worse valleys are polished less finely than the best.
-            if value <= basin.value + tolerance + 1e-3 * (basin.value - context.lowest):
-                basin.origins |= {job.origin} - {None}
-                basin.converged |= job.converged
-        self.top = [basin for basin in self.basins if basin.value <= context.lowest + tolerance]
+            level = value <= basin.value + tolerance + RULES.rival_precision * (basin.value - lowest)
+            if gaps.min() > 1:
+                centres[len(self.basins)] = point
+                self.basins.append(Basin(end.best, value, point, [end]))
+            elif level:
+                basin.ends.append(end)
+        self.top = [basin for basin in self.basins if basin.value <= lowest + tolerance]
         self.hits = len(set().union(*(basin.origins for basin in self.top)))
-        self.starts = len({job.origin for job in jobs} - {None})
+        self.starts = len({end.origin for end in ends} - {None})
         self.rivals = len(self.basins) - len(self.top)
-        self._runaway = not context.problem.one_pass and bool(
-            context.space.edges(context.ledger.row(context.best.entry))
+        self.owed = len(set(evidence.owed) - {end.origin for end in ends})
+        self.flat = bool(evidence.examination.flat) and evidence.examination.at <= lowest + tolerance
+        edges = context.space.edges(context.ledger.row(context.best.entry))
+        self._runaway = not context.problem.one_pass and bool(edges)
+        cheap = (
+            context.spent + context.ledger.reused < RULES.cheap_starts * (context.dim + 2)
+            and self.starts < 2 * RULES.least_starts
         )
-        self.owed = len(set(context.evidence.owed) - {job.origin for job in jobs})
-        found = context.evidence.examination
-        self.flat = bool(found.flat) and found.at <= context.lowest + tolerance
+        self._enough_starts = self.starts >= RULES.least_starts and not (cheap and not context.problem.one_pass)
+        self._exact = context.problem.has_residuals and lowest <= precision(context)
+
+    def at_the_best(self, track: Track) -> bool:
+        return track in self.basins[0].ends
+
+    @property
+    def optima(self) -> list[Basin]:
+        """The best point, and where searches converged. The points of a flat valley count as one."""
+        others = self.basins[len(self.top) if self.flat else 1 :]
+        return [self.basins[0], *(basin for basin in others if basin.converged)]
 
     @property
     def unseen_share(self) -> float:
         """Good and Turing's estimate, from the optima that one start alone has reached."""
-        counts = [len(basin.origins) for basin in self.basins[len(self.top) if self.flat else 0 :]]
-        return min(1.0, (counts.count(1) + 1) / (self.starts + 1))
+        alone = sum(len(basin.origins) == 1 for basin in self.optima[self.flat :])
+        return (alone + 1) / (self.starts + 1)
 
     @property
     def hits_needed(self) -> int:
-        """The more rival optima there are, the likelier that a better one is still hidden.
-
-        A valley that runs out to a bound often gathers most starts without being the best.
-        """
+        """The more rival optima there are, the likelier that a better one is still hidden; but none beats 0."""
+        if self._exact or not (self.rivals or self._runaway):
+            return RULES.least_hits
         return RULES.hits_on_a_bound if self._runaway else RULES.least_hits + min(2, math.ceil(self.rivals / 2))
 
     @property
@@ -114,4 +148,4 @@ class Agreement:
         if not self.value_confirmed:
             return False
         each_tie = len(self.top) == 1 or self.hits >= RULES.hits_for_each_tie * len(self.top)
-        return self.flat or (self.starts >= RULES.least_starts and each_tie)
+        return self.flat or (self._enough_starts and each_tie)

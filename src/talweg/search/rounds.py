@@ -7,14 +7,22 @@ from collections.abc import Callable, Generator
 from typing import Protocol
 
 from talweg.search.context import Context
+from talweg.search.default.averaging import Averaging
+from talweg.search.default.opening import Opening
 from talweg.search.default.planner import Planner
 from talweg.search.default.work import lanes_for
 from talweg.search.inheritance import Inheritance
+from talweg.search.local import Local
 from talweg.search.optima import Agreement
+from talweg.search.polisher import Polisher
 from talweg.search.rules import RULES
 from talweg.search.textbook import Textbook
 
 Work = tuple[str, Callable[[], None]]  # a stage's name, and what runs it
+
+
+class Plans(Protocol):
+    def round(self, budget: int) -> list[Work]: ...
 
 
 class Checks(Protocol):
@@ -29,10 +37,16 @@ class Checks(Protocol):
 class Rounds:
     """Each round is followed by the checks that its result calls for. Inherited leads get rounds of their own."""
 
-    def __init__(self, context: Context, inheritance: Inheritance, checks: Checks) -> None:
+    def __init__(self, context: Context, polisher: Polisher, inheritance: Inheritance, checks: Checks) -> None:
         self._context, self._inheritance, self._checks = context, inheritance, checks
-        self._count = context.problem.settings.rounds or (1 if context.problem.one_pass else None)
-        self._planner = Textbook(context) if context.problem.one_pass else Planner(context)
+        problem, self._polisher = context.problem, polisher
+        self._count = (
+            1 if problem.settings.search == "local" else problem.settings.rounds or (1 if problem.one_pass else None)
+        )
+        self._planner: Plans = Textbook(context) if problem.one_pass else Planner(context, polisher)
+        self._planner = Local(context, polisher) if problem.settings.search == "local" else self._planner
+        self._opening = None if self._count else Opening(context, polisher)
+        self._averaging: Averaging | None = None
         self._grown = 0
 
     def stages(self) -> Generator[Work, None, str]:
@@ -47,23 +61,40 @@ class Rounds:
     def _search(self) -> Generator[Work, None, str]:
         context, checks, done = self._context, self._checks, 0
         while done != self._count:
-            if context.stops_early and Agreement(context).settled:
+            if not self._averaging and Averaging.suits(context):
+                self._averaging = Averaging(context)
+            if context.stops_early and self._is_settled():
                 return "confirmed"
-            left, before = context.left - checks.reserve(), (context.ledger.met(), self._inheritance.pending)
+            left, before = (
+                context.left - (0 if self._averaging else checks.reserve()),
+                (context.ledger.met(), self._inheritance.pending),
+            )
             if left <= 0:
                 return "budget"
             context.round += 1
-            if self._inheritance.pending and not context.problem.choices["polish"].skipped:
+            if self._averaging:
+                done += 1
+                yield from self._averaging.round(
+                    left if self._count or not context.stops_early else min(left, RULES.noisy_round * context.dim)
+                )
+            elif self._inheritance.pending and not context.problem.choices["polish"].skipped:
                 yield "polish", functools.partial(self._inheritance.follow, left)
             else:
                 done += 1
-                stages = self._planner.round(self._size(left, done))
+                opening = self._opening and self._opening.lasts and self._opening
+                stages = opening.round(left) if opening else self._planner.round(self._size(left, done))
                 yield from (work for work in stages if not context.problem.choices[work[0]].skipped)
             if self._count != done and checks.is_due():
                 yield "check", checks.examine
             if before == (context.ledger.met(), self._inheritance.pending):
                 break
         return "finished"
+
+    def _is_settled(self) -> bool:
+        if self._averaging:
+            return self._averaging.settled
+        settled = Agreement(self._context).settled and self._context.problem.settings.search != "local"
+        return settled and not self._polisher.unfinished and not self._checks.is_due()
 
     def _size(self, left: int, done: int) -> int:
         if self._count:

@@ -16,6 +16,23 @@ class Rules:
     last_round: float = 1.6  # what is left joins a round if it is less than this many times its size
     spare_calls: int = 8  # beyond a lane's share, for the controls that tell an outage
 
+    # Models fitted to the known calls
+    dear_budget: int = 500  # calls a parameter; a larger budget is for a model cheaper than the fitting
+    most_fitted_calls: int = 6000  # after which differences take over, lest a cheap model wait for the fitting
+    most_fitted_values: int = 20  # parameters; a quadratic in more takes too long to learn
+    most_fitted_residuals: int = 60
+    first_radius: float = 0.2
+    noisy_round: int = 100  # calls a parameter, where no budget is given
+    annealed_radius: float = 0.08  # around a chain's end, whose valley may be a small one beside a known one
+    opening_of_residuals: int = 200  # calls a parameter, after which the other methods get their turn
+    opening_of_values: int = 60
+    points_a_start: int = 3  # scanned, once there are rival optima; until then any start will do
+    finish_after: int = 40  # calls a parameter; before that the last digits can wait
+    own_radius: float = 0.003  # around the user's own start, whose valley may be narrow
+    calls_of_a_start: int = 30  # a parameter, at most as a rule; searches run side by side only if each gets that
+    contender: float = 1e4  # times the precision: a coarse end this near the best value may prove equal to it
+    stalled_contender: float = 1e-4  # the same for one that stalled
+
     # Starts
     pool: int = 2000  # the best scanned points that are kept as candidates
     same_start: float = 1e-3  # a candidate this near a better one adds nothing
@@ -23,9 +40,16 @@ class Rules:
     most_starts: int = 100  # a lane, in one pass, lest making them cost more than running them
 
     # Agreement
+    share_of_a_unit: float = 0.01  # of a χ² unit, which is a tenth of a standard error
+    same_point_in_errors: float = 5.0  # times as far as the tolerance reaches: half a standard error by default
+    widest_error: float = 0.5  # a standard error beyond this says that the calls have shown no slope
+    rival_precision: float = 3e-3  # of its gap to the best
+    noisy_reach: float = 4.0  # radii of the regression's ellipsoid, within which a noisy descent has arrived
+    jitter: float = 1e-6  # of the value and of the spread: a smaller gap between repeats is a solver's tolerance
     least_hits: int = 3  # two starts that meet prove little
     hits_on_a_bound: int = 10  # a valley that runs out to a bound often gathers most starts without being the best
     least_starts: int = 10  # before a run stops early: a valley that draws a third of them is then seldom missed
+    cheap_starts: int = 25  # calls a parameter (and two more), up to which twice as many starts are worth having
     hits_for_each_tie: int = 8  # one more optimum as likely as the equal ones would hardly have been missed
     same_point: float = 0.01
     roughly_same_point: float = 0.03  # where steps or noise blur the ends
@@ -55,7 +79,11 @@ class Rules:
 
     # Earlier searches, under a new question
     path_step: float = 1e-4  # shorter moves are differences, not steps, and are left out of a stored path
+    lead_radius: float = 0.03  # a lead is near its end as a rule
     path_points: int = 60
+    first_ray: float = 1e-2  # of its first gap to an optimum, when a search is first tested for being in its basin
+    next_ray: float = 0.1  # ... and of its gap at the last test
+    longest_ray: float = 0.2
     basin_miss: float = 0.3  # the share of its distance by which a Newton step from a point may miss a known optimum
 
 

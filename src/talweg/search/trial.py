@@ -8,12 +8,12 @@ import numpy as np
 
 from talweg.calls.history import failure_groups
 from talweg.calls.lanes import Lane
-from talweg.calls.ledger import Ledger, repeat_of
 from talweg.errors import InputError, RunError
 from talweg.objectives.answers import Wants
 from talweg.search.candidates import EACH_POINT
 from talweg.search.context import Context, given
-from talweg.stages.scan.samples import Random
+from talweg.search.rules import RULES
+from talweg.stages.scan.samples import Central, Random
 
 # A valid region of 1% of the space escapes this many random points once in a hundred runs.
 MAX_FAILURES = 460
@@ -28,11 +28,16 @@ def try_out(context: Context, points: int = 4) -> None:
     if not context.dim:
         context.run("trial", [Lane([given(context.space.middle[None], EACH_POINT)], context.left)])
         return
-    jobs = [given(problem.starts, EACH_POINT)]
+    middle = problem.settings.search == "local" and not len(problem.starts)
+    jobs = [given(context.space.middle[None] if middle else problem.starts, EACH_POINT)]
     if problem.previous is not None:
         jobs.append(given(problem.previous[None], None))
-    if not (context.adopted or (problem.choices["scan"].skipped and len(problem.starts))):
-        jobs.append(context.job(Random(points), points))
+    if not (
+        context.adopted
+        or problem.settings.search == "local"
+        or (problem.choices["scan"].skipped and len(problem.starts))
+    ):
+        jobs.append(context.job(Central(points), points))
     context.spend("trial", jobs, min(1, allowed), 1)  # alone, so that a wrong kind of answer costs one call
     context.spend("trial", jobs, limit - len(ledger.order), len(jobs))
 
@@ -59,7 +64,7 @@ def _find_a_value(context: Context) -> None:
 def _test_for_noise(context: Context, allowed: int) -> None:
     ledger = context.ledger
     twice = context.candidates.pool[: min(2, context.budget // 20, max(0, allowed))]
-    if before := [entry for entry, again in repeats(ledger) if ledger.settled[again]]:  # by an earlier search
+    if before := [entry for entry, again in ledger.twins() if ledger.settled[again]]:  # by an earlier search
         twice = np.array(before[:2])
     if twice.size:
         job = given(ledger.rows(twice), wants=Wants(repeat=1))
@@ -68,14 +73,14 @@ def _test_for_noise(context: Context, allowed: int) -> None:
             return
         context.evidence.repeated, first = True, ledger.values(twice)
         gaps = np.abs(job.answer - first)
-        context.evidence.noise = float(gaps[(gaps > 1e-12 * np.abs(first)) & (gaps < math.inf)].max(initial=0))
-
-
-def repeats(ledger: Ledger) -> list[tuple[int, int]]:
-    """Each entry that was called again under another random state, with the entry of that call."""
-    size, index = 8 * ledger.width, ledger.index
-    keys = [key for key in index if type(key) is bytes and len(key) > size and repeat_of(key, ledger.width) == 1]
-    return [(index[key[:size]], index[key]) for key in keys if key[:size] in index]
+        real = (gaps > 1e-12 * np.abs(first)) & (gaps < math.inf)
+        # So small a gap is a solver's tolerance, as far as can be told before the best point is known.
+        slight = gaps <= RULES.jitter * np.minimum(np.abs(first), context.candidates.spread)
+        slight |= gaps <= 0.01 * np.sqrt(
+            context.unit * (np.abs(first) if context.problem.has_residuals else 0.01 * context.unit)
+        )
+        context.evidence.noise = float(gaps[real & ~slight].max(initial=0))
+        context.evidence.jitters = bool((real & slight).any())
 
 
 def require_a_value(context: Context) -> None:

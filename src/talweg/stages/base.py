@@ -29,6 +29,14 @@ class Discrete(NamedTuple):
     shift: Callable[[float, int], float] | None = None
 
 
+class Known(NamedTuple):
+    """Calls that worked: their points, their values, and their residuals if the objective has any."""
+
+    points: Array
+    values: Array
+    residuals: list[Any]
+
+
 def _clip(points: Array) -> Array:
     return np.minimum(np.maximum(points, 0), 1)
 
@@ -63,6 +71,9 @@ class Task:
     # Adds rows to the method's own history. A column is a number, an (n,) array, or (n, dim) points;
     # one whose name ends in "value" holds values of the objective. Arrays are kept, not copied.
     record: Callable[..., None] = field(default=_nothing)
+    jacobian: Callable[[Array], Array | None] | None = None  # of the residuals, like the gradient
+    known: Callable[[], Known] | None = None  # the calls of all finished stages, and those reused from earlier runs
+    tolerance: float = 0.0  # a difference in value that does not matter, where the problem has one
 
     @property
     def continuous(self) -> Indices:
@@ -166,5 +177,7 @@ def _real_part(task: Task) -> tuple[Task, Callable[[Array], Array]]:
         residuals=residuals and (lambda point: residuals(lift(point))),
         gradient=task.gradient and gradient,
         record=record,
+        known=None,
+        jacobian=None,
     )
     return part, lift

@@ -114,7 +114,9 @@ def evolve(task: Task, mean: Array, sigma: float, population: int, tolerance: fl
         if state.generation % 5 == 0:
             recent = bests[-window:]
             if len(recent) == window and (
-                level > window or max(recent) - min(recent) <= max(1e-13 * abs(best), 1e-16 * task.spread)
+                level > window
+                or max(recent) - min(recent)
+                <= max(1e-13 * abs(best), 1e-16 * min(task.spread, 1e4 * (bests[0] - best)))
             ):
                 return best < math.inf
             if len(recent) == window and max(recent) - min(recent) < 1e-3 * (best - task.best_known):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from talweg.stages.anneal.emulated import Emulated
 from talweg.stages.anneal.metropolis import Metropolis
 from talweg.stages.anneal.sweep import Sweep
 from talweg.stages.base import Stage
@@ -12,6 +13,7 @@ from talweg.stages.polish.greedy import Greedy
 from talweg.stages.polish.lbfgsb import Lbfgsb
 from talweg.stages.polish.least_squares import LeastSquares
 from talweg.stages.polish.nelder_mead import NelderMead
+from talweg.stages.polish.surrogate import Surrogate
 from talweg.stages.scan.cmaes import Cmaes
 from talweg.stages.scan.cuckoo import Cuckoo
 from talweg.stages.scan.de import DifferentialEvolution
@@ -40,6 +42,7 @@ METHODS: dict[str, dict[str, type[Stage]]] = {
     "anneal": {
         "metropolis": Metropolis,
         "sweep": Sweep,
+        "emulated": Emulated,
     },
     "polish": {
         "auto": Auto,
@@ -49,6 +52,7 @@ METHODS: dict[str, dict[str, type[Stage]]] = {
         "nelder_mead": NelderMead,
         "brent": Brent,
         "greedy": Greedy,
+        "surrogate": Surrogate,
     },
 }
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,11 +14,17 @@ from talweg.analysis.verdict import probes
 from talweg.arrays import Array
 from talweg.calls.lanes import Lane
 from talweg.objectives.answers import Wants
-from talweg.search.context import Context
+from talweg.search import shape
+from talweg.search.context import Context, given
 from talweg.search.evidence import Examination, Surroundings
-from talweg.search.optima import Agreement, separation, value_tolerance
+from talweg.search.optima import Agreement, separation, standard_errors
 from talweg.search.rules import RULES
+from talweg.search.scales import precision, value_tolerance
 from talweg.stages.base import Search, Task, Tracked
+
+_APART = 1e-5  # of the cube: converged ends that are nearer differ by rounding
+_RIDGE = 10  # tolerances, by which the value must rise between two optima
+_WALL, _WALL_IN_UNITS = 1e7, 25  # precisions or χ² units, by which it must rise just beyond a flat stretch
 
 
 class Examiner:
@@ -27,6 +34,7 @@ class Examiner:
         self._context = context
         self._reals = context.space.continuous.size
         self.estimator = Estimator(context)
+        self._tried = (0, 0)  # the best entry and the calls, after the last examination
 
     @property
     def _found(self) -> Examination:
@@ -44,11 +52,20 @@ class Examiner:
     def kicked(self) -> bool:
         """Whether it is known if the best value holds along a direction."""
         context = self._context
+        if context.evidence.averaged:
+            return bool(context.evidence.averaged["isolated"])
         if (self._found.kicked and self._current) or not self._reals:
             return True
         # In a flat valley, independent starts would not have met, unless a limit had gathered them.
         agreement, row = Agreement(self._context), context.ledger.row(context.best.entry)
-        met = agreement.hits > 1 and len(agreement.top) == 1
+        if (
+            len(agreement.top) == 1
+            and (around := self.surroundings)
+            and not around.idle
+            and _slopes_pin_it(context, around)
+        ):
+            return True
+        met = agreement.basins[0].met > 1 and len(agreement.top) == 1
         return met and not context.space.edges(row) and not context.space.binding(row)
 
     def unidentified(self) -> dict[str, float]:
@@ -65,7 +82,10 @@ class Examiner:
             return 0
         kick = min(budget // 30, 100 * self._reals) if self._wants_kick() or not self._context.evidence.ends else 0
         around = 2 * self._reals * len(probes.distances(residuals=self._context.problem.has_residuals))
-        return min(budget // 10, around + 1 + kick)
+        if self._context.unit and self._context.problem.has_residuals:
+            around, kick = 2 * self._reals, 0
+        few = budget < RULES.calls_of_a_start * self._reals and not Agreement(self._context).hits > 1
+        return 0 if few else min(budget // 10, around * (not self.surroundings) + 1 + kick)
 
     def _wants_kick(self) -> bool:
         """The kick is slow, as its calls follow one another, so it is left out for a lone best among many optima."""
@@ -76,45 +96,115 @@ class Examiner:
         return bool(around and around.idle) or (any(basin.converged for basin in agreement.top) and not lone)
 
     def is_due(self) -> bool:
-        """Mid-run, the checks are worth their calls once starts have met, if only roughly."""
-        if not self._reals or (self.surroundings and not self._wants_kick()):
-            return False
-        return Agreement(self._context).worth_examining or (not self.surroundings and self._roughly_met())
+        """Mid-run, the checks are worth their calls once starts have met, if only roughly.
 
-    def _roughly_met(self) -> bool:
+        With χ² units they are due sooner: they show the basin in which later starts can end early.
+        """
+        context = self._context
+        if not self._reals or context.evidence.noise or self._tried == (context.best.entry, context.spent):
+            return False
+        agreement = Agreement(context)
+        if self.surroundings:
+            return agreement.worth_examining and (self._wants_kick() or self._unproved(agreement) is not None)
+        early = context.stops_early and context.slopes is not None and agreement.basins[0].converged
+        return agreement.worth_examining or early or self._roughly_met(agreement)
+
+    def _roughly_met(self, agreement: Agreement) -> bool:
         context = self._context
         ends = [job for job in context.evidence.ends if job.done]
         points = context.points([context.best.entry, *(job.best for job in ends)])
-        near = separation(context, points[1:], points[0]) <= RULES.roughly_same_point
+        near = separation(context, points[1:], points[0], agreement.radius) <= 3
         return len({job.origin for job, close in zip(ends, near, strict=True) if close}) >= RULES.least_hits
+
+    def _unproved(self, agreement: Agreement) -> Array | None:
+        """The way to the farthest end that counts as the best point only because it is near it in the cube."""
+        context, best = self._context, agreement.basins[0]
+        ends = [end.best for end in best.ends if end.converged]
+        if not ends or context.evidence.stepped or self._found.flat or standard_errors(context) is not None:
+            return None
+        offsets = (context.points(ends) - best.point)[:, context.space.continuous]
+        sizes = np.abs(offsets).max(axis=1)
+        return np.asarray(offsets[sizes.argmax()]) if sizes.max() > max(_APART, self._found.spanned) else None
 
     def examine(self, *, final: bool = False) -> None:
         context = self._context
         limit = context.spent + max(0, context.left - self.estimator.reserve()) // (1 if final else 2)
-        if self._reals and not context.problem.choices["polish"].skipped:
+        if self._reals and not context.problem.choices["polish"].skipped and not context.evidence.averaged:
             self._look_around(limit)
-            if self.surroundings and self._wants_kick() and (final or Agreement(self._context).worth_examining):
-                self._kick(limit)
+            if self.surroundings and not context.evidence.noise and (final or Agreement(context).worth_examining):
+                self._tell_ends_apart(limit)
+                if self._wants_kick():
+                    self._kick(limit)
+        self._tried = context.best.entry, context.spent
         if final:
             lowest, current = context.lowest, self._current
             self.estimator.estimate(self.unidentified())
-            if current and context.evidence.stepped:  # among steps, any call may chance on a slightly lower one
+            if current and context.evidence.roughness:  # among steps, any call may chance on a slightly lower one
                 self._found.at -= lowest - context.lowest
 
     def _look_around(self, limit: int) -> None:
-        context = self._context
+        context, evidence = self._context, self._context.evidence
         if self.surroundings:
             return
         self._pay(probes.onto_near_bounds, limit)
-        context.evidence.examination = Examination(context.lowest)
-        self._found.surroundings = self._pay(probes.surroundings, limit)[1]
+        evidence.examination = found = Examination(context.lowest)
+        if evidence.jitters:
+            again = given(context.ledger.rows([context.best.entry]), wants=Wants(repeat=1))
+            context.run("check", [Lane([again], limit - context.spent)])
+            found.jitter = abs(found.at - again.answer[0]) if again.done and again.answer[0] < math.inf else 0.0
+            if found.jitter > max(context.tolerance, RULES.jitter * context.spread):
+                evidence.noise = found.jitter
+                return
+        probe: Callable[[Task], Search] = probes.surroundings
+        if (slopes := context.slopes) is not None:
+            fine = shape.fine_slopes(context, context.best.entry)
+            probe = functools.partial(probes.statistical_surroundings, slopes=slopes, fine=fine, unit=context.unit)
+        found.surroundings = around = self._pay(probe, limit)[1]
+        if around and around.gain <= value_tolerance(context):
+            found.at = context.lowest
+        for axis in np.eye(self._reals) if around and around.idle else ():
+            if self._is_flat_along(probes.FAR / 100 * axis, limit):
+                break
+
+    def _is_flat_along(self, step: Array, limit: int) -> bool:
+        context, exact = self._context, precision(self._context)
+        wall = _WALL_IN_UNITS * context.unit or _WALL * exact
+        point = context.points([context.best.entry])[0]
+        flat = self._pay(
+            functools.partial(
+                probes.flat_stretch,
+                step=step,
+                tolerance=exact - context.evidence.roughness * bool(context.unit) or 1e-10 * context.unit,
+                wall=wall,
+            ),
+            limit,
+        )[1]
+        if flat is not None:
+            self._found.kicked, self._found.flat = True, self._changes(point, flat)
+        return flat is not None
+
+    def _tell_ends_apart(self, limit: int) -> None:
+        """Wide bounds make everything near. So ends are one point only if no ridge and no flat stretch lies between."""
+        context = self._context
+        while (way := self._unproved(Agreement(context))) is not None:
+            done, values = self._pay(functools.partial(probes.between, way=way), limit)
+            if not done:
+                return
+            if values.max() > context.lowest + _RIDGE * value_tolerance(context):
+                self._found.radius, self._found.kicked = float(np.abs(way).max()) / 3, False
+            elif not self._is_flat_along(way, limit):
+                self._found.spanned = float(np.abs(way).max())
 
     def _kick(self, limit: int) -> None:
         context, top = self._context, Agreement(self._context).top
         others = sorted(
             ((basin.point - top[0].point)[context.space.continuous] for basin in top[1:]), key=np.linalg.norm
         )
-        kick = functools.partial(probes.flat_direction, tolerance=value_tolerance(context), hints=others[:1])
+        size = min(
+            [probes.KICK, *(float(np.abs(other).max()) for other in others[:1] if self._found.radius and other.any())]
+        )
+        tolerance = max(precision(context), context.problem.settings.tolerance or 0)
+        kick = functools.partial(probes.flat_direction, tolerance=tolerance, hints=others[:1], size=size)
         self._found.kicked, flat = self._pay(kick, limit)
         self._found.flat = {} if flat is None else self._changes(top[0].point, flat)
 
@@ -135,3 +225,15 @@ class Examiner:
         job = context.probe(lambda task: Tracked(task).run(probe, smooth=True), context.best, Wants(terms=True))
         context.run("check", [Lane([job], limit - context.spent)])
         return job.done, job.answer
+
+
+def _slopes_pin_it(context: Context, around: Surroundings) -> bool:
+    """Whether the residuals' Jacobian has full rank, which no point of a flat valley's has."""
+    if not context.problem.has_residuals or context.space.discrete:
+        return False
+    if around.texture != "smooth":
+        return standard_errors(context) is not None and (
+            Agreement(context).hits > 1 or context.problem.settings.search == "local"
+        )
+    fine = shape.fine_slopes(context, context.best.entry)
+    return fine is not None and shape.is_full_rank(fine)

@@ -13,9 +13,10 @@ from talweg.calls.history import failure_region
 from talweg.errors import listing
 from talweg.records import Check, Optimum
 from talweg.search.context import Context
-from talweg.search.optima import Agreement, separation
+from talweg.search.optima import Agreement, Basin, separation
 
 MAX_OPTIMA = 100
+_NOISY_GAP = 0.5  # χ² units, within which an estimate under noise counts as the optimum
 
 
 def judge(context: Context, examiner: Examiner, stopped: str) -> dict[str, Any]:
@@ -34,13 +35,25 @@ def judge(context: Context, examiner: Examiner, stopped: str) -> dict[str, Any]:
         "message": message,
         "checks": found + examiner.estimator.checks(),
         "optima": [
-            Optimum(parameters.named(context.ledger.row(basin.entry)), sign * basin.value, len(basin.origins))
-            for basin in agreement.basins[:MAX_OPTIMA]
+            Optimum(
+                parameters.named(context.ledger.row(basin.entry)),
+                sign * _value(context, basin),
+                _hits(agreement, basin),
+            )
+            for basin in agreement.optima[:MAX_OPTIMA]
         ],
         "unseen_share": agreement.unseen_share,
         "unidentified": _unidentified(examiner),
         **examiner.estimator.fields(),
     }
+
+
+def _value(context: Context, basin: Basin) -> float:
+    return context.expected if basin.entry == context.best.entry else basin.value
+
+
+def _hits(agreement: Agreement, basin: Basin) -> int:
+    return agreement.hits if agreement.flat and basin is agreement.basins[0] else len(basin.origins)
 
 
 def _unidentified(examiner: Examiner) -> list[str]:
@@ -54,8 +67,12 @@ def _verdict(
     if not context.dim:
         return "agree", "The bounds and constraints leave one point, and this is it."
     more = _more(context, agreement, stopped)
-    caveat = "" if agreement.value_confirmed else f" Few starts reached this value, so a better one may exist. {more}"
-    if context.evidence.noise:
+    caveat = (
+        ""
+        if agreement.value_confirmed or context.problem.settings.search == "local"
+        else f" Few starts reached this value, so a better one may exist. {more}"
+    )
+    if context.evidence.noise and not context.evidence.averaged:
         return "unconfirmed", checks["deterministic"].message
     if _unidentified(examiner):
         return "not_identified", checks["identified"].message + caveat
@@ -66,14 +83,28 @@ def _verdict(
             f"The best value was reached at {len(agreement.top)} separate points. Choose among them on other "
             f"grounds, or add bounds or constraints that leave one.{caveat}"
         )
+    if context.problem.settings.search == "local":
+        doubts = [
+            checks[name] for name in ("polish_confirms", "gradient_zero") if name in checks and not checks[name].passed
+        ]
+        found = doubts[0].message if doubts else "The search converged at a local optimum."
+        return (
+            "unconfirmed",
+            f'{found} A local search cannot tell whether a better one lies elsewhere; search = "global" can.',
+        )
     needed = ("values_agree", "parameters_agree", "polish_confirms", "gradient_zero", "identified")
     if doubts := [checks[name] for name in needed if name in checks and not checks[name].passed]:
         return "unconfirmed", f"{doubts[0].message.split('. ')[0].rstrip('.')}. {more}"
     return "agree", (
         f"{agreement.hits} of {agreement.starts} independent starts ended at the same value and the same point, "
-        f"and the polish confirms an optimum there. An estimated {agreement.unseen_share:.0%} of the space leads to "
-        "optima not yet seen."
+        f"and the polish confirms an optimum there. A valley that draws under {_missable(agreement.starts):.0%} of "
+        "all starts could still have been missed; a larger budget lowers that share."
     )
+
+
+def _missable(starts: int) -> float:
+    """The share of starts that a valley may draw and yet be missed by all of these, one time in twenty."""
+    return max(0.01, 1 - math.pow(0.05, 1 / max(starts, 1)))
 
 
 def _more(context: Context, agreement: Agreement, stopped: str) -> str:
@@ -81,8 +112,8 @@ def _more(context: Context, agreement: Agreement, stopped: str) -> str:
     if stopped in ("interrupted", "max_time", "outage"):
         return "The run was stopped early: run it again to resume."
     spent = context.spent
-    factor = min(4.0, max(1.5, agreement.hits_needed / max(agreement.hits, 1)))
-    budget = max(spent * factor, 1.5 * context.budget, 200 * context.dim)
+    factor = min(5.0, max(1.25, agreement.hits_needed / max(agreement.hits, 1)))
+    budget = max(spent * factor + 10 * context.dim, 1.25 * context.budget * (stopped == "budget"))
     advice = f"A budget of about {round(budget, 1 - int(math.log10(budget))):,.0f} calls is worth trying"
     if context.problem.choices["polish"].skipped:
         return f"{advice}, with a polish."
@@ -99,13 +130,12 @@ def _agreement_checks(context: Context, agreement: Agreement) -> Iterator[Check]
     yield Check("values_agree", enough, hits, f"{count}." if enough else short)
 
     top = np.array([basin.point for basin in agreement.top])
-    apart = float(separation(context, top, top[0]).max())
+    apart = float(separation(context, top, top[0], agreement.radius).max())
     message = "Every start that reached the best value ended at the same point."
-    if apart > agreement.radius:
-        message = (
-            f"Starts with the best value ended up to {apart:.0%} of a parameter's range apart. Compare the optima."
-        )
-    yield Check("parameters_agree", apart <= agreement.radius, apart, message)
+    widest = float(np.abs(top - top[0]).max(initial=0))
+    if apart > 1:
+        message = f"Starts with the best value ended up to {100 * widest:.2g}% of a range apart. Compare the optima."
+    yield Check("parameters_agree", apart <= 1, widest, message)
 
     best = [
         job
@@ -125,7 +155,11 @@ def _local_checks(context: Context, examiner: Examiner, agreement: Agreement) ->
     space, row, around = context.space, context.ledger.row(context.best.entry), examiner.surroundings
     if not space.continuous.size:
         return
-    if around is None:
+    if averaged := context.evidence.averaged:
+        level = averaged["gap"] <= max(_NOISY_GAP * context.unit, 0.2 * averaged["deviation"] * (not context.unit))
+        message = f"The regression puts the expected value about {averaged['gap']:.2g} above its optimum"
+        yield Check("gradient_zero", level, averaged["gap"], message + ("." if level else ". Raise the budget."))
+    elif around is None:
         yield Check(
             "gradient_zero", False, math.nan, "The best point's surroundings were not probed. Raise the budget."
         )
@@ -142,6 +176,7 @@ def _local_checks(context: Context, examiner: Examiner, agreement: Agreement) ->
 
     edges = [f"{name} is on its {side} bound" for name, side in space.edges(row).items()]
     edges += [f"{text} binds" for text in space.binding(row)]
+    edges += [f"{name} is on {edge}" for name, edge in examiner.estimator.edges.items()]
     message = (
         f"{listing(edges)}. Widen the limit if it is not meant to bind." if edges else "No parameter is on a bound."
     )
@@ -158,21 +193,39 @@ def _local_checks(context: Context, examiner: Examiner, agreement: Agreement) ->
         )
         yield Check("identified", False, len(names), message)
     elif examiner.kicked:
-        yield Check("identified", True, 0, "The best value holds along no direction.")
+        yield Check(
+            "identified", True, 0, "The optimum is isolated: moving any mix of the parameters makes the value worse."
+        )
     else:
-        yield Check("identified", False, math.nan, "A flat direction could not be ruled out. Raise the budget.")
+        yield Check(
+            "identified",
+            False,
+            math.nan,
+            "It was not tested whether some parameters can move together at no cost. Raise the budget.",
+        )
 
 
 def _call_checks(context: Context) -> Iterator[Check]:
     ledger = context.ledger
-    if context.evidence.noise:
+    if averaged := context.evidence.averaged:
+        message = (
+            f"The objective is noisy: calls at the estimate vary by {averaged['deviation']:.3g}, so the value given is "
+            f"the expected one, to within {averaged['value_se']:.2g}. Fix the model's draws if you can."
+        )
+        yield Check("deterministic", False, averaged["deviation"], message)
+    elif context.evidence.noise:
         message = (
             f"The objective is noisy: one point gave values {context.evidence.noise:.3g} apart. Fix the model's draws: "
             "make them once, or from a generator with a fixed seed."
         )
         yield Check("deterministic", False, context.evidence.noise, message)
     elif context.evidence.repeated:
-        yield Check("deterministic", True, 0, "A repeated call gave the same value.")
+        jitter, message = context.evidence.examination.jitter, "A repeated call gave the same value."
+        if context.evidence.jitters:
+            message = (
+                f"Repeated calls differ slightly (by {jitter:.2g} at the best point), as under a solver's tolerance."
+            )
+        yield Check("deterministic", True, jitter, message)
     message = "No call failed."
     if ledger.nfailed:
         where = failure_region(ledger, ledger.entries(), context.problem.parameters)

@@ -55,7 +55,73 @@ def surroundings(task: Task) -> Generator[Array, Array, Surroundings]:
     else:
         roughness = 0
     gain = max(0.0, task.start_value - float(values.min()))
-    return Surroundings(gain, float(slopes.max(initial=0)), texture, float(roughness), bool((sizes == 0).any()))
+    return Surroundings(gain, float(slopes.max(initial=0)), texture, float(roughness), bool((rises[1] == 0).any()))
+
+
+def statistical_surroundings(
+    task: Task, slopes: Array, fine: Array | None, unit: float
+) -> Generator[Array, Array, Surroundings]:
+    """For residuals in χ² units: half a standard error each way along each axis, the others held.
+
+    The chords are compared with the ``fine`` slopes of a polish's differences, if there are any.
+    """
+    assert task.residuals
+    lengths = np.minimum(0.5 * math.sqrt(unit) / np.maximum(np.linalg.norm(slopes, axis=0), 1e-300), 2 * WIDE)
+    turn, one_sided = Faces(task, task.start).frame(np.diag(lengths), 0.5)
+    steps = np.diag(lengths) if turn is None else turn.T * lengths
+    back = np.where(np.arange(task.dim) < one_sided, 2.0, -1.0)[:, None]
+    points = task.project(onto_faces(task.start + np.r_[steps, back * steps]))
+    values = yield points
+    centre, gain = task.residuals(task.start), max(0.0, task.start_value - float(values.min()))
+    found = [task.residuals(point) for point in points]
+    if centre is None or any(near is None or near.shape != centre.shape for near in found):
+        return Surroundings(gain, math.nan, "bordering on failures", 0.0, False)
+    ahead, behind = (np.array(found) - centre).reshape(2, task.dim, -1)
+    bends, chords = behind - back * ahead, (ahead - behind) / (1 - back)
+    sizes = np.maximum(np.linalg.norm(chords, axis=1), 1e-300)
+    off = (
+        math.inf
+        if fine is None
+        else float(
+            (
+                (np.linalg.norm(steps @ fine.T - chords, axis=1) - np.linalg.norm(bends, axis=1) * (back[:, 0] > 0))
+                / sizes
+            ).max()
+        )
+    )
+    texture = "smooth" if off < 0.01 else "kinked" if off < 0.5 else "stepped"
+    roughness = 0.0 if texture == "smooth" else 3 * float(np.mean(np.abs(bends @ centre) + (bends**2).sum(axis=1)))
+    idle = bool((~ahead.any(axis=1) | ~behind.any(axis=1)).any())
+    rises = 2 * chords @ centre
+    slope = np.where(back[:, 0] < 0, np.abs(rises), np.maximum(0, -rises)) / np.linalg.norm(steps, axis=1)
+    return Surroundings(gain, float(slope.max()), texture, roughness, idle)
+
+
+def between(task: Task, way: Array) -> Search:
+    return (yield task.start + np.outer([0.382, 0.618], way))
+
+
+def flat_stretch(task: Task, step: Array, tolerance: float, wall: float) -> Generator[Array, Array, Array | None]:
+    """How far the best value holds along a line, if it then ends at a bound or rises by ``wall`` at once; else None.
+
+    Beside an isolated optimum the value leaves the tolerance gently, however short the first ``step``.
+    """
+    held = np.zeros((2, task.dim))
+    for side, sign in enumerate((1, -1)):
+        for power in range(20):
+            point = task.project((task.start + sign * 3.0**power * step)[None])
+            if np.abs(point[0] - task.start - sign * 3.0**power * step).max() > 1e-9:
+                point = (task.start + sign * Faces(task, task.start).reach(sign * step) * step)[None]
+                held[side] = point[0] - task.start if (yield point)[0] <= task.start_value + tolerance else held[side]
+                break
+            if (yield point)[0] > task.start_value + tolerance:
+                break
+            held[side] = point[0] - task.start
+    if not (length := held[0] - held[1]).any():
+        return None
+    beyond = task.start + held + [[3], [-3]] * length
+    inside = np.abs(task.project(beyond) - beyond).max(axis=1) < 1e-9
+    return length if ((yield beyond[inside]) > task.start_value + wall).all() else None
 
 
 def _residuals_jump(task: Task, points: Array) -> bool:
@@ -69,7 +135,9 @@ def _residuals_jump(task: Task, points: Array) -> bool:
     return bool((moving & ((least == 0) | ((most > 100 * least) & (most > 0.05 * far.max(axis=0))))).any())
 
 
-def flat_direction(task: Task, tolerance: float, hints: list[Array]) -> Generator[Array, Array, Array | None]:
+def flat_direction(
+    task: Task, tolerance: float, hints: list[Array], size: float = KICK
+) -> Generator[Array, Array, Array | None]:
     """The way along which the best value holds, or None if the point is isolated.
 
     Kick the point and polish. An isolated minimum draws it back; in a flat valley it comes to rest
@@ -77,13 +145,13 @@ def flat_direction(task: Task, tolerance: float, hints: list[Array]) -> Generato
     The kicks go at random, towards the ``hints``, and straight off any bound that the point is on.
     """
     anywhere = task.rng.choice([-1, 1], task.dim) * task.rng.uniform(0.5, 1, task.dim)
-    anywhere = np.where(np.abs(task.start + KICK * anywhere - 0.5) > 0.5, -anywhere, anywhere)
+    anywhere = np.where(np.abs(task.start + size * anywhere - 0.5) > 0.5, -anywhere, anywhere)
     inward = (task.start < FAR) * 1.0 - (task.start > 1 - FAR)
     for direction in (anywhere, *hints, inward):
-        moved = (yield from _rest_after(task, KICK * _unit(direction), tolerance)) if direction.any() else None
+        moved = (yield from _rest_after(task, size * _unit(direction), tolerance)) if direction.any() else None
         for sign in () if moved is None else (1, -1):
-            further = yield from _rest_after(task, sign * KICK * _unit(moved), tolerance, finely=True)
-            if further is not None and np.abs(further).max() > KICK / 2:
+            further = yield from _rest_after(task, sign * size * _unit(moved), tolerance, finely=True)
+            if further is not None and np.abs(further).max() > size / 2:
                 # On the way the value must hold too, or these are merely two optima close together.
                 between = yield from _rest_after(task, further * 0.382, tolerance)
                 if between is not None and 0.1 < np.abs(between).max() / np.abs(further).max() < 0.7:
@@ -105,7 +173,7 @@ def _rest_after(
     point = task.project((task.start + kick)[None])
     rest = Tracked(task.at(point[0], float((yield point)[0])))
     search, values = rest.run(polish_reals), None
-    while rest.value < math.inf and np.abs(rest.point - task.start).max() > KICK / 100:
+    while rest.value < math.inf and np.abs(rest.point - task.start).max() > np.abs(kick).max() / 100:
         if rest.value <= task.start_value + tolerance and not finely:
             return rest.point - task.start
         try:

@@ -41,7 +41,7 @@ class Annealing(Work):
         """A few sweeps take each start off the worst of its slopes, and show whether the parameters interact."""
         # Gauss-Newton needs so few calls that a longer delay would cost more than it saves.
         sweeps = 1 if self.context.problem.has_residuals else RULES.first_sweeps
-        return self.chains(Sweep(sweeps=sweeps), share, self.lanes, from_best=False)
+        return self.chains(Sweep(0, sweeps=sweeps), share, self.lanes, from_best=False)
 
     def sweep(self, share: int, left: int, *, afresh: bool) -> list[Start]:
         """Sweep from the best point and, to reach it independently, ``afresh`` from new starts too.
@@ -51,7 +51,7 @@ class Annealing(Work):
         context, best, dim, began = self.context, self.context.best, self.context.dim, self.context.spent
         sweeps = max(RULES.fewest_sweeps, share // (3 * dim))
         if not self.leading and 4 * self._planned.get(best.origin, 0) <= min(sweeps, MOST_SWEEPS):
-            self.ongoing.append(self.job(Sweep(), sweeps * dim, best))
+            self.ongoing.append(self.job(Sweep(0), sweeps * dim, best))
             self._planned[best.origin] = sweeps
         self.ongoing.sort(key=lambda job: job.origin != best.origin)
         if self.leading and self.narrow:
@@ -62,7 +62,7 @@ class Annealing(Work):
         if afresh and (rest := min(share - used, (left - used) * 3 // 4)) > 0:
             starts = context.distinct_starts(min(self.lanes + rest // (30 * dim), RULES.most_starts * self.lanes))
             queue = [job for job in self.ongoing if not job.done]
-            queue += [self.job(Sweep(), RULES.fresh_sweeps * dim, start) for start in starts]
+            queue += [self.job(Sweep(0), RULES.fresh_sweeps * dim, start) for start in starts]
             for job in self.run("anneal", dealt(queue, rest, 1 if self.narrow else self.lanes)):
                 self._planned[job.origin] = RULES.fresh_sweeps
         return self.harvest()

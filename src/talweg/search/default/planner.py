@@ -12,20 +12,25 @@ from talweg.search.default.evolving import Evolving
 from talweg.search.default.polishing import Polishing
 from talweg.search.default.shares import Shares
 from talweg.search.optima import Agreement
+from talweg.search.polisher import Polisher
 from talweg.search.rules import RULES
 from talweg.stages.anneal.metropolis import Metropolis
 from talweg.stages.scan.samples import Halton
 
 
 class Planner:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, polisher: Polisher) -> None:
         self._context, self._shares = context, Shares(context)
-        self._evolving, self._annealing, self._polishing = Evolving(context), Annealing(context), Polishing(context)
+        self._evolving, self._annealing, self._polishing = (
+            Evolving(context),
+            Annealing(context),
+            Polishing(context, polisher),
+        )
         self._handed: list[Start] = []  # to the polish
         self._limit = 0
 
     def round(self, budget: int) -> list[tuple[str, Callable[[], None]]]:
-        self._first, self._limit = not self._limit, self._context.spent + budget
+        self._first, self._limit = not (self._limit or self._context.evidence.ends), self._context.spent + budget
         self._shares.divide(budget, first=self._first)
         self._handed = self._context.given_starts() if self._first else []
         if self._context.stops_early and Agreement(self._context).value_confirmed:  # only further starts are missing

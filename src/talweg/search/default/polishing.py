@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from talweg.calls.lanes import Job, dealt
+from talweg.calls.lanes import dealt
 from talweg.search.candidates import Start
+from talweg.search.context import Context
 from talweg.search.default.work import Work
 from talweg.search.optima import Agreement
+from talweg.search.polisher import Polisher
 from talweg.search.rules import RULES
-from talweg.stages.base import Stage
-from talweg.stages.polish.auto import Auto
 
 
 class Polishing(Work):
-    def polish(self, stage: Stage, share: int, start: Start) -> Job:
-        return self.context.polish(stage, share, start, searches=RULES.most_starts)
+    def __init__(self, context: Context, polisher: Polisher) -> None:
+        super().__init__(context)
+        self._polisher = polisher
 
     def spend(self, handed: list[Start], share: int) -> None:
         """Polish what the other stages ``handed`` over, what is ongoing, and fresh starts."""
         context, lanes, dim = self.context, self.lanes, self.context.dim
         choice, limit = context.problem.choices["polish"], context.spent + share
-        stage, polished = choice.stage or Auto(), {job.start for job in context.evidence.ends}
-        jobs = [self.polish(stage, share, start) for start in dict.fromkeys(handed) if start.entry not in polished]
+        make, polished = self._polisher.maker(share, RULES.lead_radius), {job.start for job in context.evidence.ends}
+        jobs = [make(start) for start in dict.fromkeys(handed) if start.entry not in polished]
         self.ongoing += jobs
         context.evidence.count(jobs)
         # Between passes the searches are ranked anew.
@@ -34,11 +35,12 @@ class Polishing(Work):
                 count = min(count, max(0, RULES.least_starts - agreement.starts - len(self.ongoing)))
             starts = context.distinct_starts(count)
             self.ongoing.sort(key=context.value)
-            queues = dealt(self.ongoing + [self.polish(stage, share, start) for start in starts], share, lanes)
+            queues = dealt(self.ongoing + list(map(self._polisher.maker(share), starts)), share, lanes)
             if len(queues) == 2 and self.leading:
                 queues[0].share, queues[1].share = share - share // 5, share // 5
             begun = self.run("polish", queues)
             self.harvest()
+            self._polisher.finish(limit - context.spent)
             passes, allowed = passes - 1, allowed - len(begun)
             if left == limit - context.spent or (context.stops_early and Agreement(context).settled):
                 break

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from talweg.search.context import Context
-from talweg.search.optima import Agreement, value_tolerance
+from talweg.search.optima import Agreement
 from talweg.search.rules import RULES
+from talweg.search.scales import value_tolerance
 
 
 class Shares:

@@ -63,7 +63,7 @@ class Bfgs(Stage):
                 return False
             gain, size, above = -slope - z.dot(z) / 2, np.abs(step).max(), state.value - task.best_known
             # A valley that is clearly not the best one is not worth finishing.
-            enough = max(4e-15 * abs(state.value), 1e-22 * task.spread, 1e-7 * above)
+            enough = max(4e-15 * abs(state.value), 1e-22 * _height(state), 1e-7 * above)
             if gain <= enough or size < self.tolerance:
                 if careful:
                     return _is_smooth(state)
@@ -83,10 +83,17 @@ class Bfgs(Stage):
         return False
 
 
+def _height(state: Descent) -> float:
+    """The rise over the cube at the least curvature found: unlike the spread, it takes no notice of steep walls."""
+    return min(state.task.spread, float(np.abs(state.basis).max()) ** -2) if state.bend < math.inf else 0.0
+
+
 def _is_smooth(state: Descent) -> bool:
     """Ties that appear on the way are a sign of steps, unless the decreases have come down to rounding."""
     stepped = state.ties.all() or (state.ties & ~_unseen(state)).any()
-    return bool(not state.blocked and (not stepped or state.drop < 1e-11 * state.task.spread))
+    return bool(
+        not state.blocked and (not stepped or state.drop < 1e-11 * min(state.task.spread, 1e6 * _height(state)))
+    )
 
 
 def _unseen(state: Descent) -> Mask:

@@ -14,7 +14,7 @@ from talweg.arrays import Array
 from talweg.stages.base import Search, Stage, Task, require
 from talweg.stages.polish.faces import Faces, onto_faces
 
-_DIFFERENCE = 1e-7  # of the cube's side
+DIFFERENCE = 1e-7  # of the cube's side
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,9 @@ class LeastSquares(Stage):
         fit = _Fit(task)
         if not self.derivative_free:
             converged = yield from fit.with_differences(self.tolerance, watchful=self.derivative_free is None)
-            if self.derivative_free is False or not (fit.rough or (yield from fit.gains_from_afar())):
+            if self.derivative_free is False or not (
+                fit.rough or (not fit.given and (yield from fit.gains_from_afar()))
+            ):
                 return converged
         return (yield from fit.with_interpolation(self.tolerance))
 
@@ -55,6 +57,7 @@ class _Fit:
         assert found is not None
         self.residuals = found
         self.rough = False
+        self.given = False  # whether the last slopes were the user's own
 
     def _call(self, points: Array) -> Generator[Array, Array, tuple[Array, Array, Array]]:
         """The points as they were evaluated, their values, and their residuals (NaN for a failure)."""
@@ -84,20 +87,29 @@ class _Fit:
         """The Jacobian of the linear model through the best point and these."""
         return np.asarray(np.linalg.lstsq(points - self.point, rows - self.residuals, rcond=1e-12)[0].T)
 
+    def _differences(self, *, central: bool, watchful: bool) -> Generator[Array, Array, Array | None]:
+        """The Jacobian; if ``watchful``, None where most residuals do not move at all."""
+        points, _, rows = yield from self._around(DIFFERENCE * (10 if central else 1))
+        if watchful and (rows == self.residuals).all(axis=0).mean() > 0.5:
+            return None
+        if central:
+            more, values, more_rows = yield from self._call(2 * self.point - points)
+            whole = (values < np.inf) & (np.abs(more + points - 2 * self.point).max(axis=1) < 1e-13)
+            points, rows = np.r_[points, more[whole]], np.r_[rows, more_rows[whole]]
+        return self._slopes(points, rows)
+
     def with_differences(self, tolerance: float, *, watchful: bool) -> Search:
         """Levenberg-Marquardt steps, bent to follow a curved valley when the straight one fails."""
         radius, slow, central = 0.2, 0, False
         for iteration in itertools.count():
-            length = _DIFFERENCE * (10 if central else 1)
-            points, _, rows = yield from self._around(length)
-            if watchful and not iteration and (rows == self.residuals).all(axis=0).mean() > 0.5:
+            jacobian = self.task.jacobian(self.point) if self.task.jacobian else None
+            self.given = jacobian is not None
+            if jacobian is None:
+                jacobian = yield from self._differences(central=central, watchful=watchful and not iteration)
+            if jacobian is None:
                 self.rough = True
                 return False
-            if central:
-                more, values, more_rows = yield from self._call(2 * self.point - points)
-                whole = (values < np.inf) & (np.abs(more + points - 2 * self.point).max(axis=1) < 1e-13)
-                points, rows = np.r_[points, more[whole]], np.r_[rows, more_rows[whole]]
-            model = _Model(self, self._slopes(points, rows))
+            model = _Model(self, jacobian)
             self.task.record(iteration=iteration, current=self.point[None], current_value=self.value, radius=radius)
             before, enough = self.value, max(1e-14 * self.value, 1e-6 * (self.value - self.task.best_known))
             promised = model.step(1.0)[1]
@@ -109,7 +121,7 @@ class _Fit:
                 ratio = yield from self._try(model, step, gain)
                 radius = size / 3 if ratio < 0.1 else min(1, max(radius, 2.5 * size)) if ratio > 0.6 else size
             if self.value == before:
-                if central or 0 < promised <= enough > 1e-14 * self.value:
+                if central or self.given or 0 < promised <= enough > 1e-14 * self.value:
                     dead = not model.jacobian.any(axis=0).all()
                     level = promised <= max(enough, 1e-9 * self.value) or self._is_level(model)
                     self.rough = dead or not level

@@ -58,6 +58,16 @@ def inside(points: Array, task: Task) -> Array:
 
 
 @dataclass(frozen=True)
+class Central(Random):
+    """Random points from the middle of each range: bounds are set around what is plausible, and fail at the rim."""
+
+    name: ClassVar[str] = "random"
+
+    def search(self, task: Task) -> Search:
+        yield inside(0.2 + 0.6 * task.rng.random((self.points or task.budget, task.dim)), task)
+
+
+@dataclass(frozen=True)
 class Halton(Random):
     """The scrambled Halton sequence. Source: Halton (1960), Numer. Math. 2, 84."""
 

@@ -1,0 +1,239 @@
+"""The default for a model whose draws cannot be fixed: descents find the valley, and a regression finds its bottom.
+
+Calls are spread over an ellipsoid about the estimate, wide enough for the slopes to stand out of the noise and narrow
+enough for a quadratic to fit. The estimate moves to the optimum of the fitted surface, and the ellipsoid with it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from talweg.arrays import Array, Indices
+from talweg.calls.lanes import Lane, Track
+from talweg.objectives.answers import Wants
+from talweg.search.candidates import EACH_POINT, Start
+from talweg.search.context import Context, given
+from talweg.search.optima import Agreement
+from talweg.search.rules import RULES
+from talweg.stages import local_fit
+from talweg.stages.polish.faces import Faces
+from talweg.stages.polish.surrogate import Surrogate
+from talweg.stages.scan.samples import Halton
+from talweg.stages.surface import FARTHEST, Surface
+
+METHOD = "averaging"
+_DESCENT_SHARE = 0.3  # of a round
+_DESCENT_TOLERANCE = 0.1  # of the noise in a value
+_RISE_OF_RESIDUALS = 5**2  # variances of a residual, from the middle of the ellipsoid to its rim
+_RISE_OF_VALUES = 8  # standard deviations
+_FIRST_CAP, _WIDEST = 0.08, 0.25  # the ellipsoid's longest axis, in the cube
+_MISFIT = 1.3  # the variance about the surface over that of the noise, above which the ellipsoid shrinks
+_MIDDLE_SHARE = 0.2  # of the calls
+_LONGEST_STEP = 1.5  # radii
+_GAP_IN_TOLERANCES, _GAP_IN_DEVIATIONS = 5, 0.02  # the expected gap to the optimum at which it is precise enough
+_FEWEST_CALLS = 20  # a parameter, before that is believed
+_FRESH = 2  # the repeat under which each point gets draws of its own
+_MOST_CALLS = 3000  # in one regression
+
+
+class Averaging:
+    def __init__(self, context: Context) -> None:
+        self._context, self._dim = context, context.dim
+        self._centre = np.empty(0)  # of the ellipsoid, once a descent has ended
+        self._cap, self._basis = _FIRST_CAP, np.eye(context.dim) * _FIRST_CAP / 4
+        self._descents: list[Track] = list(context.evidence.ends)
+        self._gap = math.inf  # by how much the estimate's expected value is likely to exceed the optimum's
+        self._sampled = 0
+        self._expected, self._deviation = math.inf, 0.0  # of the value at the estimate
+
+    @staticmethod
+    def suits(context: Context) -> bool:
+        chosen = any(choice.stage or choice.skipped for choice in context.problem.choices.values())
+        return (
+            bool(context.evidence.noise)
+            and not (chosen or context.space.discrete)
+            and context.dim <= RULES.most_fitted_residuals
+        )
+
+    @property
+    def _precise(self) -> bool:
+        enough = _GAP_IN_TOLERANCES * self._context.tolerance or _GAP_IN_DEVIATIONS * self._deviation
+        return self._gap <= enough and self._sampled >= _FEWEST_CALLS * self._dim
+
+    @property
+    def settled(self) -> bool:
+        context = self._context
+        return self._precise and (context.problem.settings.search == "local" or Agreement(context).value_confirmed)
+
+    def round(self, budget: int) -> list[tuple[str, Callable[[], None]]]:
+        self._limit = self._context.spent + budget
+        return [("scan", self._scan), ("polish", self._polish)]
+
+    @property
+    def _left(self) -> int:
+        return max(0, self._limit - self._context.spent)
+
+    def _scan(self) -> None:
+        context = self._context
+        if context.problem.settings.search != "local" and (count := min(3 * RULES.least_starts, self._left // 20)):
+            if not context.evidence.ends and not len(context.problem.starts):
+                context.spend("scan", [given(context.space.middle[None], EACH_POINT)], 1, 1)
+            context.run("scan", [Lane([context.job(Halton(), count)], count)])
+
+    def _polish(self) -> None:
+        context = self._context
+        if not self._centre.size or not Agreement(context).value_confirmed:
+            self._descend(int(_DESCENT_SHARE * self._left))
+        self._average()
+
+    def _descend(self, share: int) -> None:
+        """Descents on wide steps, which end where their gains are lost in the noise."""
+        context, limit = self._context, self._context.spent + share
+        count = 0 if context.problem.settings.search == "local" else RULES.least_starts // 2
+        starts = dict.fromkeys([*context.given_starts(), *context.distinct_starts(count)])
+        for start in list(starts)[: 1 if context.problem.settings.search == "local" else None]:
+            if (left := limit - context.spent) < 2 * self._dim:
+                break
+            job = context.polish(
+                Surrogate(alone=bool(self._descents)),
+                left,
+                start,
+                searches=RULES.most_starts,
+                tolerance=_DESCENT_TOLERANCE * self._noise(),
+            )
+            context.run("polish", [Lane([job], left)])
+            job.done, job.converged = True, False
+            self._descents.append(job)
+        best = min(context.evidence.ends, key=context.value, default=None)
+        if not self._centre.size or (
+            best and not best.joined and context.value(best) < self._expected - 5 * self._deviation
+        ):
+            self._centre, self._sampled = context.points([best.best if best else context.best.entry])[0], 0
+            for end in self._descents:
+                end.joined = end.converged = False
+
+    def _noise(self) -> float:
+        """The noise in a value near an optimum: for residuals, the sum of their variances."""
+        ledger = self._context.ledger
+        pairs = [(ledger.residuals.get(a), ledger.residuals.get(b)) for a, b in ledger.twins()]
+        gaps = [
+            float(((a - b) ** 2).sum()) / 2 for a, b in pairs if a is not None and b is not None and a.shape == b.shape
+        ]
+        return min(gaps, default=self._context.evidence.noise)
+
+    def _average(self) -> None:
+        context, dim = self._context, self._dim
+        surface = None
+        while self._left > 1 and not (context.stops_early and surface and self._precise):
+            self._sample(min(self._left - 1, max(dim + 2, context.width, self._sampled // 12)))
+            if (surface := self._regress()) is not None:
+                self._move(surface)
+        if surface is not None and self._left:
+            self._conclude()
+
+    def _sample(self, count: int) -> None:
+        """Opposite pairs on the ellipsoid, and a few near its middle, which tell the level from the bend."""
+        context, rng = self._context, self._context.generator(METHOD)[1]
+        turns = [
+            np.linalg.qr(rng.standard_normal((self._dim, self._dim)))[0] for _ in range(1 + count // self._dim // 2)
+        ]
+        z = np.vstack(turns)[: (count + 1) // 2] * np.where(rng.random(((count + 1) // 2, 1)) < _MIDDLE_SHARE, 0.1, 1)
+        z *= rng.uniform(0.9, 1.1, (len(z), 1))
+        points = self._centre + np.stack([z, -z], axis=1).reshape(-1, self._dim)[:count] @ self._basis.T
+        job = given(context.space.from_cube(points), wants=Wants(repeat=_FRESH))
+        job.method = METHOD
+        context.run("polish", [Lane([job], count)])
+        self._sampled += count
+        if job.done and np.isinf(job.answer).mean() > 0.3:
+            self._cap, self._basis = 0.8 * self._cap, 0.8 * self._basis
+
+    def _nearby(self) -> tuple[Indices, Array]:
+        """Only calls with draws of their own, once there are enough: the others may share theirs."""
+        context, ledger = self._context, self._context.ledger
+        entries = ledger.known()
+        entries = entries[ledger.values(entries) < math.inf]
+        fresh = entries[np.isin(entries, list(ledger.repeats - ledger.nudged))]
+        entries = fresh if len(fresh) > 4 * self._dim else entries
+        z = np.linalg.solve(self._basis, (context.points(entries) - self._centre).T).T
+        distances = np.linalg.norm(z, axis=1)
+        near = distances.argsort(kind="stable")[: min(_MOST_CALLS, (distances < FARTHEST).sum())]
+        return entries[near], z[near]
+
+    def _regress(self, output: Callable[[int], Any] | None = None) -> Surface | None:
+        """Of the residuals or the value, unless another ``output`` is asked for."""
+        ledger, (entries, z) = self._context.ledger, self._nearby()
+        if output is None:
+            output = ledger.residuals.get if self._context.problem.has_residuals else lambda e: [ledger.scores[e]]
+        found = [np.asarray(output(entry)) for entry in entries.tolist()]
+        if len(found) < self._dim + 2 or len({part.shape for part in found}) > 1:
+            return None
+        return Surface.fitted(z, np.array(found), of_residuals=self._context.problem.has_residuals)
+
+    def _move(self, surface: Surface) -> None:
+        context, z = self._context, np.zeros(self._dim)
+        self._expected, self._deviation = surface.expected, surface.deviation
+        rise = (
+            _RISE_OF_RESIDUALS * surface.variances.mean()
+            if surface.of_residuals
+            else _RISE_OF_VALUES * surface.deviation
+        )
+        task = context.task_at_best()
+        for _ in range(3 if context.problem.has_residuals else 1):
+            gradient, hessian, spread = surface.quadratic(z)
+            # A direction whose slope and bend are lost in the noise is followed only gently.
+            sizes, axes = np.linalg.eigh(hessian)
+            damped = (axes * (np.abs(sizes) + np.sqrt(np.maximum(np.diag(axes.T @ spread @ axes), 0)))) @ axes.T
+            faces = Faces(task, context.space.project((self._centre + self._basis @ z)[None])[0])
+            room = max(0.1, _LONGEST_STEP - float(np.linalg.norm(z)))
+            z = z + local_fit.step_within(gradient, damped, room, faces.usage(self._basis), faces.slack)
+        self._gap = float(np.trace(np.linalg.solve(damped, spread)) + z @ damped @ z) / 2
+        self._centre = context.space.project((self._centre + self._basis @ z)[None])[0]
+        self._cap = min(_WIDEST, self._cap * (0.85 if surface.misfit > _MISFIT else 1.05))
+        inverse = np.linalg.inv(self._basis)
+        wanted = (axes * np.abs(sizes) / (2 * rise)) @ axes.T + self._basis.T @ self._basis / self._cap**2
+        sizes, axes = np.linalg.eigh(wanted)
+        sizes, axes = np.linalg.eigh(inverse.T @ (axes * np.clip(sizes, 0.1, 30) ** 0.5) @ axes.T @ inverse)
+        self._basis = axes / np.sqrt(sizes)
+
+    def _conclude(self) -> None:
+        """Call the estimate, so that it is an entry, and store what the regression about it shows."""
+        context, ledger, evidence = self._context, self._context.ledger, self._context.evidence
+        job = given(context.space.from_cube(self._centre[None]), wants=Wants(repeat=_FRESH))
+        context.run("polish", [Lane([job], 1)])
+        if not job.best or (surface := self._regress()) is None:
+            return
+        self._expected, self._deviation = surface.expected, surface.deviation
+        _, hessian, spread = surface.quadratic(np.zeros(self._dim))
+        inward, steps = np.clip(self._centre, 1e-6, 1 - 1e-6), 1e-7 * self._basis.T
+        axes = (context.space.from_cube(inward + steps) - context.space.from_cube(inward - steps)) / 2e-7
+        moves, of_level = np.linalg.pinv(hessian, hermitian=True) @ axes, surface.uncertainty[0, 0]
+        found = {
+            "row": ledger.row(job.best),
+            "value": surface.expected,
+            "value_se": surface.deviation * math.sqrt(of_level),
+            "deviation": surface.deviation,
+            "gap": self._gap,
+            "isolated": surface.is_isolated,
+            "axes": axes,
+            "hessian": hessian,
+            "covariance": moves.T @ spread @ moves,
+        }
+        if context.problem.has_residuals and (raw := self._regress(lambda entry: ledger.answer(entry).numbers)):
+            found |= {
+                "residuals": surface.level,
+                "jacobian": surface.slopes.T,
+                "numbers": raw.level,
+                "slopes": raw.slopes.T,
+            }
+            found["residual_variances"] = of_level * surface.variances
+        evidence.averaged, evidence.noise = found, self._deviation
+        context.candidates.pin(Start(job.best, None))
+        offsets = context.points([end.best for end in self._descents]) - self._centre
+        for end, z in zip(self._descents, np.linalg.solve(self._basis, offsets.T).T, strict=True):
+            if np.linalg.norm(z) <= RULES.noisy_reach:
+                end.best, end.joined, end.converged = job.best, True, True
+        evidence.count(self._descents)

@@ -1,0 +1,118 @@
+"""The default's first rounds, for models whose every call counts: a few starts at a time, each taken to its end."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from talweg.calls.lanes import Job, Lane, dealt
+from talweg.search.candidates import EACH_POINT, Start
+from talweg.search.context import Context, given
+from talweg.search.optima import Agreement
+from talweg.search.polisher import Polisher
+from talweg.search.rules import RULES
+from talweg.stages.anneal.emulated import Emulated
+from talweg.stages.scan.samples import Halton
+
+
+class Opening:
+    def __init__(self, context: Context, polisher: Polisher) -> None:
+        self._context, self._polisher = context, polisher
+        self._rounds = 0
+        self._annealed: list[Start] = []
+        self.ongoing: list[Job] = []
+
+    @property
+    def lasts(self) -> bool:
+        """Where polishes keep finding new optima, other methods get their turn after some calls a parameter."""
+        context, choices = self._context, self._context.problem.choices
+        if (
+            not self._polisher.frugal
+            or choices["anneal"].stage
+            or choices["polish"].skipped
+            or choices["polish"].starts
+        ):
+            return False
+        calls = RULES.opening_of_residuals if context.problem.has_residuals else RULES.opening_of_values
+        return context.spent < calls * context.dim or Agreement(context).hits > max(1, Agreement(context).rivals // 3)
+
+    def round(self, budget: int) -> list[tuple[str, Callable[[], None]]]:
+        self._rounds, self._limit = self._rounds + 1, self._context.spent + budget
+        self._starts = max(self._lanes, math.ceil(self._rounds / 3))
+        return [("scan", self._scan), ("anneal", self._anneal), ("polish", self._polish)]
+
+    @property
+    def _left(self) -> int:
+        return max(0, self._limit - self._context.spent)
+
+    @property
+    def _lanes(self) -> int:
+        """A search alone learns most from the others. Several run at once only where the budget can finish them all."""
+        context = self._context
+        if context.width > 4:
+            return max(1, round(context.width / (context.dim + 4)))
+        return max(1, min(context.width, self._rounds - 1, context.left // (RULES.calls_of_a_start * context.dim)))
+
+    def _scan(self) -> None:
+        context = self._context
+        if self._rounds == 1 and not context.evidence.ends:
+            if not len(context.problem.starts):
+                context.spend("scan", [given(context.space.middle[None], EACH_POINT)], self._left, 1)
+            count = context.width if context.width > 4 else 0
+        else:
+            rivals = Agreement(context).rivals
+            count = max(self._starts * (RULES.points_a_start if rivals else 1), context.width * (context.width > 4))
+        if count := min(count, self._left // 3):
+            context.run("scan", [Lane([context.job(Halton(), count)], count)])
+
+    def _anneal(self) -> None:
+        """The chains' ends count for nothing in the agreement, since all chains follow one emulator."""
+        context, self._annealed = self._context, []
+        if context.evidence.ends and not Agreement(context).rivals:
+            return
+        tops = [context.best, *context.distinct_starts(self._starts)][: self._starts]
+        jobs = [context.job(Emulated(), 1, Start(top.entry, None), searches=RULES.most_starts) for top in tops]
+        for job in jobs:
+            job.best = 0
+        context.spend("anneal", jobs, self._left, len(jobs))
+        self._annealed = [Start(job.best, None) for job in jobs if context.value(job) < math.inf]
+
+    def _polish(self) -> None:
+        context, polisher, first = self._context, self._polisher, not self._context.evidence.ends
+        starts = [(start, RULES.first_radius) for start in context.distinct_starts(self._starts)]
+        if first:
+            own = {context.ledger.find(row) for row in context.problem.starts}
+            first_ones = [
+                (start, RULES.own_radius if start.entry in own else RULES.first_radius)
+                for start in context.given_starts()
+            ]
+            starts = first_ones + [start for start in starts if start[0].entry not in own]
+        else:
+            starts = [(start, self._room(start)) for start in self._annealed if self._room(start)] + starts
+        while (starts or self.ongoing) and self._left and not (context.stops_early and Agreement(context).settled):
+            while starts and len(self.ongoing) < self._lanes:
+                start, radius = starts.pop(0)
+                self.ongoing.append(polisher.maker(self._left, radius)(start))
+            context.run("polish", dealt(self.ongoing, self._left, self._lanes))
+            self.ongoing = [job for job in self.ongoing if not job.done]
+            if self._finish_is_due():
+                polisher.finish(self._left)
+
+    def _room(self, start: Start) -> float:
+        """The radius for a search from a chain's end: short of the known optima, and 0 if it is at one."""
+        context = self._context
+        optima = context.points([end.best for end in context.evidence.ends])
+        distance = float(np.linalg.norm(optima - context.points([start.entry]), axis=1).min())
+        return 0 if distance < 0.005 else min(RULES.annealed_radius, distance / 3)
+
+    def _finish_is_due(self) -> bool:
+        """A small budget is better spent on other valleys, until little of it is left."""
+        context = self._context
+        return (
+            context.stops_early
+            or context.spent > RULES.finish_after * context.dim
+            or self._left < 10 * context.dim
+            or Agreement(context).hits > 1
+        )
