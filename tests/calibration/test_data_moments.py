@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
+from talweg import calibrate, data_moments
 from talweg.errors import InputError
-from talweg.objectives.targets.bootstrap import data_moments
 from talweg.objectives.targets.matrices import read_matrix
 from talweg.objectives.targets.table import read_targets
 
@@ -104,6 +104,13 @@ def test_the_saved_files_give_the_same_targets(survey, tmp_path, named):
     assert (saved.names, saved.named, saved.warnings) == (direct.names, named, ())
     assert (saved.values == direct.values).all() and (saved.se == direct.se).all()
     assert read_matrix(files[1], saved.names, "covariance") == pytest.approx(direct.covariance, rel=1e-14)
+
+
+def test_a_calibration_takes_the_covariance_with_the_targets(survey):
+    found = data_moments(survey, lambda d: d[["y", "z"]].mean(), cluster="village", replications=50)
+    result = calibrate(lambda mu: {"z": mu, "y": mu}, {"mu": (0, 9)}, found, weights="optimal")
+    precision = np.linalg.inv(found.covariance)
+    assert result.standard_errors["mu"] == pytest.approx(precision.sum() ** -0.5, rel=1e-4)
 
 
 def test_few_clusters_and_missing_moments_are_reported(survey):

@@ -164,6 +164,16 @@ def test_arrays_get_a_name_for_each_entry():
     assert read_targets({"a": np.array([1, 2]), "b": 3}).names == ("a[0]", "a[1]", "b")
 
 
+def test_entries_of_a_matrix_need_no_quotes(saved):
+    assert read_targets(saved('name,value\nP[0,1],0.5\n"a, P[1,1]",2\n')).names == ("P[0,1]", "a, P[1,1]")
+
+
+@pytest.mark.parametrize("line", ["Labour market,,", "N,74,"])
+def test_a_row_that_may_be_no_target_is_skipped_with_a_warning(saved, line):
+    found = read_targets(saved(f"name,value,se\na,1,2\n{line}\n"))
+    assert found.names == ("a",) and "line 3: skipped" in found.warnings[0]
+
+
 def test_a_label_column_holds_latex_unless_it_holds_the_names(saved):
     assert read_targets(saved("label,name,value\n$K/Y$,ky,3\n,r,1\n")).labels == {"ky": "$K/Y$"}
     assert read_targets(saved(",label,value\n0,ky,3\n1,r,1\n")).names == ("ky", "r")
@@ -196,7 +206,8 @@ def test_an_unused_column_does_not_set_the_decimal_mark(saved):
         ("a,b\n0.1,2\n0.3,4\n", "could each hold the values"),
         ("a,b,c\n#DIV/0!,1,2\n", "line 2: the value of 'a' is '#DIV/0!'"),
         ("a,b,c\n,1,2\n", "line 2: the value of 'a' is empty"),
-        ("a,b,c\n1,2,\n", "line 2: the value of 'c' is empty"),
+        ("a,b,c d\n1,2,\n", "line 2: the value of 'c d' is empty"),
+        ("name,value\n(1) a,1\n(2) b,\n", r"line 3: the value of '\(2\) b' is empty"),
         ("a,NA\nb,1\nc,2\n", "line 1: the value of 'a' is 'NA'"),
         ("1\n#N/A\n2\n", "line 2: .* is '#N/A'"),
         ('{"a": 1, "a": 2}', "listed twice"),

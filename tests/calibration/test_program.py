@@ -98,6 +98,14 @@ def test_values_arrive_in_full_precision_and_text_stays_text(script, tmp_path):
     ("text", "arguments", "error", "message"),
     [
         ("echo see the log", ["{output}"], ModelFailed, "wrote nothing to {output}: see the log"),
+        (
+            "printf '. use x\\nno file\\nr(601);\\n\\nend of do-file\\nr(601);' > m.log",
+            [],
+            ModelFailed,
+            "601.; no file",
+        ),
+        ("echo 'talweg: error no root'", [], ModelFailed, "no root"),
+        ("echo 1,5 > output.json", [], Malformed, "'1,5'"),
         ("kill -9 $$", [], ModelFailed, "ended by signal 9"),
         ("echo 'Error in f: no root' >&2; echo Execution halted >&2; exit 1", [], ModelFailed, "code 1: Error in f"),
         ("echo 1; echo done", [], Malformed, "printed 'done' last"),

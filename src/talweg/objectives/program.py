@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import json
 import os
@@ -104,7 +105,7 @@ class Program:
                 return _parsed(text, "wrote {} to {{output}}" if self._writes_output else "printed {} last")
             else:
                 fault = "wrote nothing to {output}" if self._writes_output else "printed nothing"
-            raise self._failure(fault, here, _tail(err, MAX_ERROR_TEXT), _tail(out, MAX_ERROR_TEXT))
+            raise self._failure(fault, here, _tail(err, MAX_ERROR_TEXT), _tail(out, MAX_ERROR_TEXT) or _log(here))
 
     def with_fixed(self, changes: Mapping[str, float]) -> Self:
         changed = copy.copy(self)
@@ -137,14 +138,12 @@ class Program:
         return [str(self._files.get(part) or _PLACEHOLDER.sub(filled, part)) for part in self.command]
 
     def _answer(self, output: Path, printed: IO[bytes]) -> str:
-        if not self._writes_output:
-            text = _tail(printed, MAX_ANSWER).replace("\r", "\n").rpartition("\n")[2]
-        elif not output.is_file():
+        if not self._writes_output and (text := _tail(printed, MAX_ANSWER)):
+            return text.replace("\r", "\n").rpartition("\n")[2].strip()
+        if not output.is_file():
             return ""
-        else:
-            with output.open("rb") as file:
-                text = decoded(file.read(MAX_ANSWER))
-        return text.strip()
+        with output.open("rb") as file:
+            return decoded(file.read(MAX_ANSWER)).strip()
 
     def identity(self) -> Any:
         return self.command, [file_digest(path) for path in self._files.values()]
@@ -188,6 +187,14 @@ def _is_argument(argument: Any) -> bool:
 
 def plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _log(folder: Path) -> str:
+    """The end of a log, which is all that Stata writes in batch mode."""
+    for path in sorted(folder.glob("*.log"))[:1]:
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            return _tail(file, MAX_ERROR_TEXT)
+    return ""
 
 
 def _tail(file: IO[bytes], size: int) -> str:

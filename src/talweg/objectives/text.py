@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import itertools
 import json
 import math
 import re
@@ -89,6 +90,9 @@ def cause(*outputs: str) -> str:
     """The line that most likely says why a program failed: its last error, or else the first output's last line."""
     texts = [[line.strip() for line in output.splitlines() if line.strip()] for output in outputs]
     for lines in texts:
+        for message, code in itertools.pairwise(lines):
+            if re.fullmatch(r"r\(\d+\);", code):  # Stata
+                return f"{code} {message}"[:300]
         for place in reversed(range(len(lines))):
             if _ERROR.match(lines[place]) and not _NO_CAUSE.match(lines[place]):
                 return " ".join(lines[place : place + 1 + bool(_CAUSE_FOLLOWS.fullmatch(lines[place]))])[:300]

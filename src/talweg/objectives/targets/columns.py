@@ -23,6 +23,8 @@ _NONE: Chosen = {}
 _WORDS = ("name", "label", "scale", "type", "fixed")  # the roles that hold no numbers
 _SECTION = re.compile(r"(?i:panel|part|section|table|block)\s+\w|\(?([A-Za-z]|[IVX]+|\d+)[.):]\s+\w|.*:$")
 _ENCLOSED = re.compile(r"\((.*)\)|\[(.*)\]")
+FOOTER = re.compile(r"n|obs|observations|(adj|adjusted|pseudo)?r(2|sq|squared)")  # of a regression table
+_YEAR = re.compile(r"(19|20)\d\d")
 _INFINITE = re.compile(r"([+−-]?)\s*(inf|infinity|∞|np\.inf)", re.IGNORECASE)
 
 
@@ -44,6 +46,7 @@ def header_of(sheet: Sheet, needed: Sequence[str], chosen: Chosen = _NONE) -> Ro
             return row
     # In "target, 0.5" the word is a name; and "Data" above "Mean, S.e." is a title.
     rows = [row for row in rows if not row.has_numbers or any(role in chosen for role in needed)]
+    rows.sort(key=lambda row: len(row.cells) == 1)
     return next((row for row in rows if _stands_above_its_table(row, sheet)), None)
 
 
@@ -199,7 +202,7 @@ class Columns:
         """Find the rows, once the columns are settled. ``thing`` is what a row stands for."""
         sheet, place = self.sheet, self.places.get("name")
         for row in self._body:
-            if self._is_heading(row):
+            if self._is_no_entry(row):
                 continue
             self._require_in_place(row)
             name = f"{thing}[{len(self.rows)}]" if place is None else str(row.cell(place))
@@ -213,32 +216,30 @@ class Columns:
         places = [place for role, place in self.places.items() if role not in _WORDS]
         self._numbers = Numbers(sheet, (_bare(row.cell(place)) for row in self.rows.values() for place in places))
 
-    def _is_heading(self, row: Row) -> bool:
-        """A line such as "Panel A", and not a name whose number was forgotten."""
-        if row.has_numbers or not all(isinstance(cell, str) for cell in row.cells):
+    def _is_no_entry(self, row: Row) -> bool:
+        """A line such as "Panel A", and not a name whose number was forgotten. Only the plainest go unmentioned."""
+        if (place := self.places.get("name")) is None:
             return False
-        text, place = " ".join(row.filled), self.places.get("name")
-        if row is self._body[0] and place is not None and is_blank(row.cell(place)):
-            self.sheet.note(
-                f"skipped {brief(text)} under the headings; if these are units, the model's must match", row
+        if row.has_numbers:  # esttab ends with the count of observations
+            lacks_se = (
+                "se" in self.places and is_blank(row.cell(self.places["se"])) and self.holds_numbers(self.places["se"])
             )
-            return True
-        if _SECTION.match(text) and not any(map(is_missing, row.filled)):
-            return True
-        if (
-            place is None
-            or not all(map(is_text, row.filled))
-            or (len(row.filled) > 1 and self.sheet.delimiter != " " and row.width == self.header.width)
-        ):
+            skipped = lacks_se and row is self._body[-1] and bool(FOOTER.fullmatch(squeezed(row.cell(place))))
+        elif not all(isinstance(cell, str) for cell in row.cells):
             return False
-        unlike_names = " " in text and not any(
-            " " in str(other.cell(place)) for other in self._sample if other.has_numbers
-        )
-        unsplit = " " in text and row.width < self.header.width and len(row.filled) == 1
-        beside = is_blank(row.cell(place)) and all(is_blank(row.cell(other)) for other in self.places.values())
-        if unlike_names or unsplit or beside:
-            self.sheet.note(f"skipped {brief(text)}, which has no number", row)
-        return unlike_names or unsplit or beside
+        else:
+            names = [str(other.cell(place)) for other in self._sample if other.has_numbers]
+            is_alone = all(map(is_text, row.filled)) and (len(row.filled) == 1 or self.sheet.delimiter == " ")
+            text = " ".join(row.filled)
+            if is_alone and _SECTION.match(text) and not any(map(_SECTION.match, names)):
+                return True
+            is_unlike = " " in text and (row.width < self.header.width or not any(" " in name for name in names))
+            is_beside = all(is_blank(row.cell(other)) for other in self.places.values())
+            are_units = row is self._body[0] and is_blank(row.cell(place))
+            skipped = (is_alone and is_unlike) or is_beside or are_units
+        if skipped := skipped and self.sheet.as_written:
+            self.sheet.note(f"skipped {brief(row.filled)}, which does not look like the other rows", row)
+        return skipped
 
     def _require_in_place(self, row: Row) -> None:
         """Refuse a row whose cells may not stand under their headings."""
@@ -270,7 +271,8 @@ class Columns:
             return pair
         others = [other.cell(last + 1) for other in self._sample if other is not row]
         for_words = any(map(is_text, others)) or means(self.header.cell(last + 1), "remark")
-        return pair if readings(row.cell(last + 1)) and for_words and not any(map(readings, others)) else None
+        is_astray = readings(row.cell(last + 1)) and not _YEAR.fullmatch(row.cell(last + 1))
+        return pair if is_astray and for_words and not any(map(readings, others)) else None
 
     def numbers(self, role: str, *, optional: bool = False, infinite: bool = False) -> Array:
         place, found = self.places[role], []

@@ -23,6 +23,7 @@ from talweg.objectives.text import decoded
 MAX_BYTES = 50_000_000  # of a file, and of a workbook once unpacked
 _DELIMITERS = ",;\t| "
 _JSON = re.compile(r'\s*(\{|\[\s*([\[{"\]]|[-\d.eE+,\s]+\]\s*$))')
+_QUOTED_OR_ENTRY = re.compile(r'"[^"]*"|(?<![^,\n])([^,"\n\[#]+\[\d+(?:, ?\d+)+\])(?= *(?:[,\n]|\Z))')
 _OLD_STATA = re.compile(rb"[\x69-\x73][\x01\x02]\x01\x00")
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "it is an old or a password-protected workbook; save it as plain .xlsx or as CSV",
@@ -82,6 +83,10 @@ def _delimited(text: str, empty: Sheet, fits: Callable[[Sheet], bool]) -> Sheet:
 def _split(text: str, delimiter: str, empty: Sheet) -> Sheet:
     if delimiter == " ":
         text = re.sub("[\t\xa0]", " ", text)
+    if delimiter == ",":  # a name such as P[0,1], typed without quotes
+        text = (
+            _QUOTED_OR_ENTRY.sub(lambda found: f'"{found[1]}"' if found[1] else found[0], text) if "[" in text else text
+        )
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         return Sheet.of(empty.key, empty.place, ((reader.line_num, cells) for cells in reader), delimiter)

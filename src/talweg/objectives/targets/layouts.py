@@ -8,14 +8,13 @@ from typing import Any
 
 from talweg.errors import brief, listing
 from talweg.objectives.targets.cells import are_counted, is_blank, is_missing, is_text, readings, squeezed
-from talweg.objectives.targets.columns import Chosen, Columns, header_of, uncommented
+from talweg.objectives.targets.columns import FOOTER, Chosen, Columns, header_of, uncommented
 from talweg.objectives.targets.headings import means
 from talweg.objectives.targets.sheets import TOP, Row, Sheet
 
 ROLES = ("name", "value", "se", "weight", "label")
 _WITH_PARENTHESES = re.compile(r"([^()]*)\(([^()]+)\)\**")
 _SAYS_SE = re.compile(r"(standard|std\.?) err|\bs\.?e\b", re.IGNORECASE)
-_FOOTER = re.compile(r"n|obs|observations|(adj|adjusted|pseudo)?r(2|sq|squared)")
 _OWN_ERROR = re.compile(r"(.+)[_. ]se|se[_. ](.+)", re.IGNORECASE)
 
 
@@ -83,7 +82,7 @@ def _from_parentheses(sheet: Sheet, place: int) -> Sheet:
             lines[-1][1].append(found[1])
         elif not is_blank(name) and (readings(cell) or (lines and not is_blank(cell))):
             lines.append((row.line, [name, cell]))
-    kept = [(line, cells) for line, cells in lines if len(cells) > 2 or not _FOOTER.fullmatch(squeezed(cells[0]))]
+    kept = [(line, cells) for line, cells in lines if len(cells) > 2 or not FOOTER.fullmatch(squeezed(cells[0]))]
     return sheet.holding([(0, ["name", "value", "se"]), *kept])
 
 
@@ -132,7 +131,7 @@ def _starts_with_its_own_name(sheet: Sheet, row: Row, heading: Any) -> bool:
     cell = row.cell(0)
     if is_blank(heading) or squeezed(heading) == "index":
         return is_text(cell) or is_blank(cell) or str(cell) in ("0", "1")
-    if is_word := is_text(cell) and re.fullmatch(r"[^\W\d]\D*", cell) is not None:
+    if is_word := is_text(cell) and re.fullmatch(r"(?i)(?!inf$)[^\W\d]\D*", cell) is not None:
         sheet.note(f"skipped the column {heading!r}, which holds {cell!r}", row)
     return is_word
 

@@ -31,7 +31,7 @@ _ROUNDING = 1e-3  # of a correlation: what saving a matrix with few digits can d
 _SHOWN = 6  # rows and columns that `talweg check` prints
 
 
-def read_matrix(given: Any, names: Sequence[str], key: str, *, thin: bool = True) -> Array:
+def read_matrix(given: Any, names: Sequence[str], key: str) -> Array:
     """A symmetric matrix with no negative eigenvalue. A list, or numbers by name, gives a diagonal one."""
     source = Source(given, key, ("name", "weight") if key == "weights" else ())
     if source.is_file and key == "covariance":
@@ -42,8 +42,7 @@ def read_matrix(given: Any, names: Sequence[str], key: str, *, thin: bool = True
     if matrix.ndim == 2:
         matrix = _mirrored(matrix, sheet, names)
     record(sheet, how, _corner(matrix, names))
-    matrix = _checked(matrix, names, key)
-    return matrix if thin or matrix.ndim == 2 else np.diag(matrix)
+    return _checked(matrix, names, key)
 
 
 def require_room(count: int, key: str) -> None:

@@ -22,7 +22,7 @@ _FIELDS = ("value", "se", "weight", "label")
 
 
 def sheet_of(empty: Sheet, lines: Iterable[Iterable[Any]]) -> Sheet:
-    return dataclasses.replace(Sheet.of(empty.key, empty.place, enumerate(lines, 1)), numbered=False)
+    return dataclasses.replace(Sheet.of(empty.key, empty.place, enumerate(lines, 1)), numbered=False, as_written=False)
 
 
 def is_frame(given: Any) -> bool:

@@ -48,6 +48,7 @@ class Sheet:
     delimiter: str = ""
     remarks: list[Row] = field(default_factory=list)  # comments and footnotes
     numbered: bool = True  # whether the user can find a row by its line
+    as_written: bool = True  # whether someone may have put headings between its rows
     notes: list[str] = field(default_factory=list)  # whatever had to be assumed in reading it
 
     @classmethod
@@ -65,7 +66,7 @@ class Sheet:
 
     def holding(self, lines: Iterable[tuple[int, list[Any]]]) -> Sheet:
         """The same table in another layout."""
-        return dataclasses.replace(self, rows=[Row(line, cells, len(cells)) for line, cells in lines])
+        return dataclasses.replace(self, rows=[Row(line, cells, len(cells)) for line, cells in lines], as_written=False)
 
     def error(self, message: str, row: Row | None = None) -> InputError:
         return InputError(self._placed(message, row), (self.key,))

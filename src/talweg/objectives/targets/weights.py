@@ -24,7 +24,7 @@ def scheme_named(weights: Any) -> str | None:
     return scheme if scheme in SCHEMES else None
 
 
-def chosen_weights(weights: Any, targets: Targets, covariance: Array | None, *, thin: bool = True) -> str | Array:
+def chosen_weights(weights: Any, targets: Targets, covariance: Array | None) -> str | Array:
     """The name of a scheme, or the user's own matrix."""
     if weights is None and targets.weights is not None:
         weights = targets.weights
@@ -34,19 +34,17 @@ def chosen_weights(weights: Any, targets: Targets, covariance: Array | None, *, 
         return scheme
     if isinstance(weights, str) and weights.isidentifier() and not Path(weights).exists():
         raise _refusal(f"{weights!r} is neither a scheme nor a file; {suggest(weights, SCHEMES)}")
-    matrix = read_matrix(weights, targets.names, "weights", thin=thin)
+    matrix = read_matrix(weights, targets.names, "weights")
     if not matrix.any():
         raise _refusal("every weight is 0; make some positive")
     return matrix
 
 
-def weight_root(weights: str | Array, targets: Targets, covariance: Array | None, *, thin: bool = True) -> Array:
+def weight_root(weights: str | Array, targets: Targets, covariance: Array | None) -> Array:
     """A diagonal matrix, given or returned, is its diagonal alone."""
     if isinstance(weights, str):
-        root = _scheme_root(weights, targets, covariance)
-    else:
-        root = np.sqrt(weights) if weights.ndim == 1 else _power(weights, 0.5)
-    return root if thin or root.ndim == 2 else np.diag(root)
+        return _scheme_root(weights, targets, covariance)
+    return np.sqrt(weights) if weights.ndim == 1 else _power(weights, 0.5)
 
 
 def _scheme_root(scheme: str, targets: Targets, covariance: Array | None) -> Array:
