@@ -1,8 +1,7 @@
 """The journal, and what a second run in the same folder makes of it."""
 
 import os
-import resource
-import signal
+import sys
 import tempfile
 from pathlib import Path
 
@@ -32,7 +31,7 @@ def mortal(out, log, last, workers):
             file.write(b".")
             file.flush()
             if file.tell() == last:
-                os.kill(driver, signal.SIGKILL)
+                os.kill(driver, 9)
         return np.nan if x[0] > 0.8 else rugged(x)
 
     return unsaved(model, SQUARE, budget=BUDGET, out=out, workers=workers)
@@ -52,7 +51,7 @@ def test_a_killed_run_resumes_to_the_same_result(moment, unbroken, family, tmp_p
     killed = family.fork(mortal, out, log, last, workers)
     killed.join()
     family.end()
-    assert killed.exitcode == -signal.SIGKILL
+    assert abs(killed.exitcode) == 9
     if cut := moment % 2 and len(journalled(out)) > 0:
         os.truncate(out / journal.NAME, (out / journal.NAME).stat().st_size - rng.integers(2, 60))
     kept = journalled(out)
@@ -226,11 +225,14 @@ def test_two_processes_cannot_write_one_folder(family, tmp_path):
 
 
 def cramped(out):
+    import resource
+
     resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000))
     with pytest.raises(talweg.RunError, match="free some disk space"):
         run(out)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="no limit on a file's size")
 def test_a_full_disk_ends_the_run_in_words_and_the_journal_resumes(family, tmp_path):
     process = family.fork(cramped, tmp_path)
     process.join()

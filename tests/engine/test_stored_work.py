@@ -84,7 +84,7 @@ def test_the_verdict_follows_from_the_journal_alone(tmp_path, monkeypatch):
 
 
 def killed(out, seed, last):
-    Growth(lambda call: os.kill(os.getpid(), signal.SIGKILL) if call == last else None).fit(out=out, seed=seed)
+    Growth(lambda call: os.kill(os.getpid(), 9) if call == last else None).fit(out=out, seed=seed)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -292,7 +292,7 @@ def test_an_edit_counts_wherever_the_model_reaches_it(files, as_config, tmp_path
 
 @pytest.mark.parametrize(("command", "files"), PROGRAMS.values(), ids=PROGRAMS)
 def test_an_edit_of_a_programs_files_counts(command, files, tmp_path, monkeypatch, caplog):
-    if not (shutil.which(command[0]) or os.environ.get("CI")):
+    if sys.platform == "win32" or not (shutil.which(command[0]) or os.environ.get("CI")):
         pytest.skip(f"needs {command[0]}")
     monkeypatch.chdir(tmp_path)
     Path("talweg.toml").write_text("[parameters]\nx = [0, 1]")
@@ -396,7 +396,7 @@ def test_the_point_of_a_worker_that_was_killed_is_tried_again(tmp_path):
         with (tmp_path / "log").open("a") as log:
             log.write(".")
             log.flush()
-            return os.kill(os.getpid(), signal.SIGKILL) if log.tell() == 30 else bowl(x)
+            return os.kill(os.getpid(), 9) if log.tell() == 30 else bowl(x)
 
     assert talweg.minimize(model, SQUARE, budget=100, workers=2).nfailed == 0
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from talweg.analysis.verdict.constrained import ConstrainedExaminer
 from talweg.analysis.verdict.examiner import Examiner
 from talweg.analysis.verdict.judgement import judge
 from talweg.calls.evaluator import Evaluator
@@ -62,9 +63,15 @@ def stands(result: Result | None, problem: Problem, ledger: Ledger) -> bool:
     return problem.budget <= result.settings["budget"] or (result.stopped == "confirmed" and whole)
 
 
-def result_of(context: Context, examiner: Examiner, stages: list[StageRun], stopped: str, facts: Facts) -> Result:
+def result_of(
+    context: Context, examiner: Examiner | ConstrainedExaminer, stages: list[StageRun], stopped: str, facts: Facts
+) -> Result:
     problem, ledger = context.problem, context.ledger
     row, entries = ledger.row(context.best.entry), ledger.entries()
+    if isinstance(examiner, ConstrainedExaminer):
+        judgement, tolerance = examiner.judge(stopped), examiner.tolerance
+    else:
+        judgement, tolerance = judge(context, examiner, stopped), value_tolerance(context)
     return Result(
         x=row.copy(),
         params=problem.parameters.named(row),
@@ -73,7 +80,7 @@ def result_of(context: Context, examiner: Examiner, stages: list[StageRun], stop
         nfailed=ledger.nfailed,
         reused=ledger.reused,
         stopped=stopped,
-        **judge(context, examiner, stopped),
+        **judgement,
         stages=list(stages),
         failures=failure_groups(ledger, entries, problem.parameters),
         warnings=list(problem.warnings),
@@ -83,7 +90,7 @@ def result_of(context: Context, examiner: Examiner, stages: list[StageRun], stop
         versions=versions(),
         _history=functools.partial(full_history, ledger, entries, problem.parameters, facts.settings),
         _traces=context.traces.tables,
-        tolerance=value_tolerance(context),
+        tolerance=tolerance,
         _reused=functools.partial(history_table, ledger, np.arange(1, ledger.reused + 1), problem.parameters),
     )
 
@@ -99,7 +106,7 @@ def informed(result: Result, before: Result | None, context: Context, evaluator:
         changes |= {"warnings": [*result.warnings, cause], "message": f"{cause} {result.message}"}
     if before and context.adopted:
         changes["_traces"] = functools.partial(_joined, before.traces, context.traces.tables(), context.marker)
-    if before and before.stopped in COMPLETE and abs(before.fun - result.fun) <= value_tolerance(context):
+    if before and before.stopped in COMPLETE and abs(before.fun - result.fun) <= result.tolerance:
         lost = _errors(result) < _errors(before) or (result.verdict == "unconfirmed" != before.verdict)
         if lost and (result.stopped not in COMPLETE or result.nfev == before.nfev):
             changes |= {name: getattr(before, name) for name in _JUDGEMENT}

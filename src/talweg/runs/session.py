@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from talweg.analysis.verdict.constrained import ConstrainedExaminer
 from talweg.analysis.verdict.examiner import Examiner
 from talweg.calls import journal
 from talweg.calls.caller import Caller, global_random_state, restore_global_random_state
@@ -22,6 +23,7 @@ from talweg.calls.stopping import INTERRUPTED, OUTAGE, OVERDRAWN, Stop, Stopper
 from talweg.calls.store import Records
 from talweg.calls.threads import limited
 from talweg.errors import Interrupted, RunError
+from talweg.objectives.conditions import BARRIER
 from talweg.problem import Problem
 from talweg.records import StageRun, plain
 from talweg.results import folder
@@ -164,7 +166,7 @@ class Session:
         self._stages = self._stages or list(stage_runs(ledger, self._facts.settings, adopted))
         context.round = 0 if problem.one_pass else max((stage.round for stage in self._stages), default=0)
         polisher = Polisher(context)
-        inheritance, self._examiner = Inheritance(context, polisher), Examiner(context)
+        inheritance, examiner = Inheritance(context, polisher), Examiner(context)
         if any(name != "stages" for name in records):
             inheritance.adopt(records)
         else:
@@ -173,14 +175,21 @@ class Session:
             inheritance.choose(
                 [s for s in self.past.earlier if s.run.get("question") != question or problem.searches_as(s.run)]
             )
-        self._rounds = Rounds(context, polisher, inheritance, self._examiner)
+        self._rounds: Rounds | ConstrainedExaminer = Rounds(context, polisher, inheritance, examiner)
+        self._examiner: Examiner | ConstrainedExaminer = examiner
+        if problem.conditions:  # nonlinear constraints have a search and a verdict of their own
+            self._rounds = self._examiner = ConstrainedExaminer(context)
         if self._recorder:
             self._recorder.begin(plans, marker)
 
     def status(self) -> Status:
         ledger = self.ledger
-        best = ledger.sign * ledger.lowest if ledger.lowest < math.inf else math.nan
+        best = self._shown(ledger.lowest)
         return Status(self.evaluator.stage, self.context.round, len(ledger), ledger.nfailed, best)
+
+    def _shown(self, score: float) -> float:
+        """With the user's sign; NaN for a failure, or where a nonlinear constraint does not hold."""
+        return self.ledger.sign * score if score < (BARRIER if self.problem.conditions else math.inf) else math.nan
 
     def trial(self, points: int = 4) -> None:
         while not (self._final or self.stopper.reason):
@@ -228,8 +237,7 @@ class Session:
         if stage in ("trial", "check") or not self._worked:
             return []
         methods = " + ".join(dict.fromkeys(job.method for job in self._worked if job.method))
-        lowest = min(map(context.value, self._worked))
-        fun = self.ledger.sign * lowest if lowest < math.inf else math.nan
+        fun = self._shown(min(map(context.value, self._worked)))
         return [StageRun(stage, methods, context.spent - before, fun, context.round)]
 
     @property

@@ -112,6 +112,8 @@ class Context:
     @property
     def expected(self) -> float:
         """The value to report for the best point."""
+        if self.problem.conditions:
+            return self.ledger.score_of(self.ledger.answer(self.best.entry))
         return float(self.evidence.averaged.get("value", self.lowest))
 
     def value(self, track: Track) -> float:

@@ -72,7 +72,12 @@ def _test_for_noise(context: Context, allowed: int) -> None:
         if not job.done:
             return
         context.evidence.repeated, first = True, ledger.values(twice)
-        gaps = np.abs(job.answer - first)
+        second = job.answer
+        if ledger.conditions:  # their ranks magnify a jitter
+            first, second = np.array(
+                [[ledger.score_of(ledger.answer(e)) for e in pair] for pair in ledger.twins()] or [[0, 0]]
+            ).T
+        gaps = np.abs(second - first)
         real = (gaps > 1e-12 * np.abs(first)) & (gaps < math.inf)
         # So small a gap is a solver's tolerance, as far as can be told before the best point is known.
         slight = gaps <= RULES.jitter * np.minimum(np.abs(first), context.candidates.spread)

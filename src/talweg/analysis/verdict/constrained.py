@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from talweg.analysis.inference.estimator import Estimator
-from talweg.analysis.verdict.judgement import MAX_OPTIMA, _call_checks
+from talweg.analysis.verdict.judgement import MAX_OPTIMA, call_checks
 from talweg.errors import listing
 from talweg.objectives.conditions import BARRIER
 from talweg.records import Check, Optimum
@@ -73,7 +73,7 @@ class ConstrainedExaminer:
         ledger, parameters = context.ledger, context.problem.parameters
         unidentified = list(dict.fromkeys([*self._flat(), *self.estimator.unidentified])) if self._is_feasible else []
         checks = [self._feasibility(), *(self._optimality(ends, unidentified) if self._is_feasible else ())]
-        checks += _call_checks(context)
+        checks += call_checks(context)
         verdict, message = self._verdict(ends, {check.name: check for check in checks}, unidentified, stopped)
         optima = [(end.entry, len(end.origins)) for end in ends.all[:MAX_OPTIMA]]
         optima = [(context.best.entry, optima[0][1]), *optima[1:]] if ends.top else [(context.best.entry, 0), *optima]

@@ -25,7 +25,7 @@ def judge(context: Context, examiner: Examiner, stopped: str) -> dict[str, Any]:
     found = [
         *_agreement_checks(context, agreement),
         *_local_checks(context, examiner, agreement),
-        *_call_checks(context),
+        *call_checks(context),
     ]
     checks = {check.name: check for check in found}
     verdict, message = _verdict(context, examiner, agreement, checks, stopped)
@@ -205,7 +205,7 @@ def _local_checks(context: Context, examiner: Examiner, agreement: Agreement) ->
         )
 
 
-def _call_checks(context: Context) -> Iterator[Check]:
+def call_checks(context: Context) -> Iterator[Check]:
     ledger = context.ledger
     if averaged := context.evidence.averaged:
         message = (
