@@ -81,6 +81,31 @@ def test_a_printed_command_reaches_the_program_as_it_was(arguments):
     assert json.loads(subprocess.check_output(system.command_line([*echo, *arguments]), shell=True)) == arguments
 
 
+def test_a_program_is_found_as_the_shell_would_find_it(tmp_path, monkeypatch):
+    """Windows itself looks beside this Python first, and tries no ending but .exe."""
+    (tmp_path / "on the path").mkdir()
+    script = tmp_path / "on the path" / ("python.bat" if system.WINDOWS else "python")
+    script.write_text("@echo %1\n" if system.WINDOWS else "#!/bin/sh\necho $1\n")
+    script.chmod(0o755)
+    monkeypatch.setenv("PATH", str(script.parent), prepend=os.pathsep)
+    given = {"command": ["python", "{x}"], "parameters": {"x": (0, 1)}, "x0": [0.25], "budget": 1}
+    assert solve(load_config(None, given).problem).fun == 0.25
+
+
+def test_a_program_that_fails_or_hangs_costs_one_point(tmp_path):
+    (tmp_path / "the β model.py").write_text(
+        "import json, sys, time\n"
+        "x = json.load(open(sys.argv[1], encoding='utf-8'))['β']\n"
+        "time.sleep(3600) if x == 1 else sys.exit('no equilibrium') if x == 0 else open(sys.argv[2], 'w').write(str(x))",
+        encoding="utf-8",
+    )
+    given = {"command": [sys.executable, "-IS", str(tmp_path / "the β model.py"), "{parameters}", "{output}"]}
+    given |= {"parameters": {"β": (0, 1)}, "scan": {"method": "grid", "points": 3}, "anneal": None, "polish": None}
+    result = solve(load_config(None, given | {"budget": 3, "timeout": 5}).problem)
+    assert (result.fun, {group.status for group in result.failures}) == (0.5, {"error", "timeout"})
+    assert not [child for child in psutil.Process().children(recursive=True) if "β" in str(child.cmdline())]
+
+
 @windows_only
 def test_a_file_that_is_open_elsewhere_is_named_and_kept(tmp_path):
     (path := tmp_path / "estimates.csv").write_text("old")
