@@ -20,7 +20,7 @@ def test_a_run_behind_a_proxy_stops_at_ctrl_c_and_resumes(tmp_path, prefect_url,
     command = [*TALWEG, "run", "my bowl.toml"]
     with socket.create_server(("127.0.0.1", 0)) as proxy:
         env = dict.fromkeys(("http_proxy", "https_proxy"), f"http://127.0.0.1:{proxy.getsockname()[1]}")
-        env |= {"no_proxy": None, "NO_PROXY": None}
+        env |= {"no_proxy": None, "NO_PROXY": None, "all_proxy": env["http_proxy"].replace("http", "socks5")}
         with started(command, here, env, **OWN_TERMINAL) as run:
             until(lambda: (here / "waiting").exists() or run.poll() is not None, "the model")
             children = psutil.Process(run.pid).children(recursive=True)

@@ -76,12 +76,17 @@ def _impatient_client(seconds: float) -> Iterator[Any]:
 
 
 def require_answer(url: str) -> None:
-    with _impatient_client(_REQUEST_SECONDS) as client:
-        if error := client.api_healthcheck():
-            raise RunError(
-                f"no Prefect server answers at {without_passwords(url)} ({cause(error)}); "
-                "start it, or unset PREFECT_API_URL so that talweg starts its own"
-            )
+    try:
+        with _impatient_client(_REQUEST_SECONDS) as client:
+            silence = client.api_healthcheck()
+    except Exception as error:
+        advice = "check the variables that name a proxy or a certificate"
+        raise RunError(f"Prefect's client cannot be set up ({cause(error)}); {advice}") from None
+    if silence:
+        raise RunError(
+            f"no Prefect server answers at {without_passwords(url)} ({cause(silence)}); "
+            "start it, or unset PREFECT_API_URL so that talweg starts its own"
+        )
 
 
 class FlowRun:
