@@ -28,7 +28,7 @@ jobs:
           - os: macos-latest
             tests: tests
           - os: windows-latest
-            tests: tests/engine tests/calibration/test_persistent.py tests/flow/test_anywhere.py
+            tests: tests/engine tests/calibration/test_persistent.py tests/report/test_held_files.py tests/flow/test_anywhere.py
     runs-on: ${{ matrix.os }}
     timeout-minutes: 40
     steps:

@@ -96,7 +96,8 @@ def test_a_program_that_fails_or_hangs_costs_one_point(tmp_path):
     (tmp_path / "the β model.py").write_text(
         "import json, sys, time\n"
         "x = json.load(open(sys.argv[1], encoding='utf-8'))['β']\n"
-        "time.sleep(3600) if x == 1 else sys.exit('no equilibrium') if x == 0 else open(sys.argv[2], 'w').write(str(x))",
+        "time.sleep(3600 * (x == 1))\n"
+        "open(sys.argv[2], 'w').write(str(x or sys.exit('no equilibrium')))",
         encoding="utf-8",
     )
     given = {"command": [sys.executable, "-IS", str(tmp_path / "the β model.py"), "{parameters}", "{output}"]}

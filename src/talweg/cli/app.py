@@ -5,8 +5,10 @@ from __future__ import annotations
 import gc
 import importlib
 import sys
+import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from pathlib import Path
+from typing import Any, NoReturn
 
 import cyclopts
 
@@ -37,6 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a Greek name must not end a run on a console that lacks the letter
             stream.reconfigure(errors="backslashreplace")
+    usual, warnings.formatwarning = warnings.formatwarning, _plain_for_own(warnings.formatwarning)
     try:
         sys.exit(_app()(arguments, exit_on_error=False, print_error=False) or 0)
     except cyclopts.CycloptsError as error:
@@ -47,6 +50,20 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         _leave(f"error: {error}", FAILED)
     except KeyboardInterrupt as error:
         _leave(str(error) or "interrupted", INTERRUPTED)
+    finally:
+        warnings.formatwarning = usual
+
+
+def _plain_for_own(usual: Any) -> Any:
+    """A model's warnings keep their place in its source. That of talweg's own would tell the user nothing."""
+
+    def formatted(message: object, category: type, filename: str, *place: Any) -> Any:
+        from talweg.reporting.markup import printable
+
+        is_own = category is UserWarning and Path(filename).is_relative_to(Path(talweg.__file__).parent)
+        return f"warning: {printable(str(message))}\n" if is_own else usual(message, category, filename, *place)
+
+    return formatted
 
 
 def _leave(message: str, code: int) -> NoReturn:
