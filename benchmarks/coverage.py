@@ -1,10 +1,11 @@
 """How often the 95% intervals of ``calibrate`` cover the truth.
 
-    python benchmarks/coverage.py [--replications 1000] [--only step]
+    python benchmarks/coverage.py [--replications 1000] [--only step] [--local]
 
 Each replication draws a new sample of log earnings, normal with mean 0.5 and deviation 1.2, takes
-moments and their covariance from it, and calibrates both parameters from the default search. A
-simulated model has its own new draws. An interval that is withheld counts as a miss.
+moments and their covariance from it, and calibrates both parameters from the default search, or a local one. A
+simulated model has its own new draws, and a noisy one makes them again at every call.
+An interval that is withheld counts as a miss.
 """
 
 import argparse
@@ -19,6 +20,7 @@ import talweg
 TRUTH = {"mean": 0.5, "deviation": 1.2}
 BOUNDS = {"mean": (-2, 3), "deviation": (0.2, 4)}
 SAMPLE, BUDGET = 1000, 250
+FIRST_SEED = 10_000
 CUTS = np.array([-0.5, 0.25, 1.0, 2.0])
 
 
@@ -40,6 +42,7 @@ class Design(NamedTuple):
     terms: Callable
     ratio: int | None  # None: the model gives the population's moments
     weights: str
+    fixed: bool = True  # whether the draws are the same at every call
 
 
 DESIGNS = {
@@ -49,16 +52,19 @@ DESIGNS = {
     "step, S = 1, optimal": Design(steps, 1, "optimal"),
     "step, S = 5": Design(steps, 5, "inverse_variance"),
     "jumps and slopes, S = 1": Design(mixed, 1, "optimal"),
+    "noisy smooth, S = 1": Design(smooth, 1, "inverse_variance", fixed=False),
+    "noisy step, S = 1": Design(steps, 1, "inverse_variance", fixed=False),
 }
 
 
-def replicate(design, seed):
+def replicate(design, seed, options):
     rng = np.random.default_rng(seed)
     data = design.terms(rng.normal(*TRUTH.values(), SAMPLE))
     draws = rng.standard_normal(SAMPLE * (design.ratio or 0))
 
     def model(mean, deviation):
-        return design.terms(mean + deviation * draws).mean(axis=1) if design.ratio else ndtr((CUTS - mean) / deviation)
+        shocks = draws if design.fixed else rng.standard_normal(draws.size)
+        return design.terms(mean + deviation * shocks).mean(axis=1) if design.ratio else ndtr((CUTS - mean) / deviation)
 
     return talweg.calibrate(
         model,
@@ -69,6 +75,7 @@ def replicate(design, seed):
         simulation_ratio=design.ratio,
         budget=BUDGET,
         seed=seed,
+        **options,
     ).inference
 
 
@@ -76,11 +83,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--replications", type=int, default=1000)
     parser.add_argument("--only", default="", help="run the designs whose name holds this text")
+    parser.add_argument("--local", action="store_true", help="search from the middle alone, which is far quicker")
     options = parser.parse_args()
+    search = {"search": "local"} if options.local else {}
     print("| Moments | Mean covered | Deviation covered | Withheld | J rejects at 5% |\n|---|---|---|---|---|")
     for name, design in DESIGNS.items():
         if options.only in name:
-            runs = [replicate(design, seed) for seed in range(options.replications)]
+            runs = [replicate(design, seed, search) for seed in range(FIRST_SEED, FIRST_SEED + options.replications)]
             shares = [
                 *([run.intervals[p][0] <= true <= run.intervals[p][1] for run in runs] for p, true in TRUTH.items()),
                 [bool(run.notes) for run in runs],

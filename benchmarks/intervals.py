@@ -2,7 +2,7 @@
 
     python benchmarks/intervals.py [--replications 1000] [--only weak]
 
-Each replication draws a new sample, takes moments from it, and calibrates with the default search. An interval that
+Each replication draws a new sample, takes moments from it, and calibrates by a local search. An interval that
 is withheld counts as a miss. Beside each kind stands what would be quoted without it.
 """
 
@@ -15,7 +15,7 @@ from scipy.special import ndtr
 
 import talweg
 
-MEAN, DEVIATION, SAMPLE, BUDGET = 0.5, 1.2, 1000, 200
+MEAN, DEVIATION, SAMPLE = 0.5, 1.2, 1000
 BOUNDS = {"mean": (-2, 3), "deviation": (0.2, 4)}
 CUTS = np.array([-0.5, 0.25, 1.0, 2.0])
 FIRST_SEED = 10_000
@@ -42,12 +42,12 @@ def near(estimate, error, truth):
     return abs(estimate - truth) <= 1.959964 * error
 
 
-def derived(rng, seed):
+def derived(rng):
     def level(mean, deviation):
         return math.exp(mean + deviation**2 / 2)
 
     targets, covariance = sampled(rng)
-    result = talweg.calibrate(shares, BOUNDS, targets, covariance=covariance, budget=BUDGET, seed=seed)
+    result = talweg.calibrate(shares, BOUNDS, targets, covariance=covariance, search="local")
     top, row = result.moments[-1], result.derive(level).iloc[0]
     return {
         "`derive`: mean earnings in levels": (within((row.low, row.high), level(MEAN, DEVIATION)), None),
@@ -55,10 +55,10 @@ def derived(rng, seed):
     }
 
 
-def fixed(rng, seed):
+def fixed(rng):
     """The size of the measurement error comes from another study."""
     targets, covariance = sampled(rng, 0.8)
-    options = {"fixed": {"error": rng.normal(0.8, 0.08)}, "fixed_se": {"error": 0.08}, "budget": BUDGET, "seed": seed}
+    options = {"fixed": {"error": rng.normal(0.8, 0.08)}, "fixed_se": {"error": 0.08}, "search": "local"}
     result = talweg.calibrate(shares, BOUNDS, targets, covariance=covariance, **options)
     found, estimate = result.inference, result.params["deviation"]
     plain = found.standard_errors.get("without_fixed", {}).get("deviation", math.nan)
@@ -72,17 +72,17 @@ def fixed(rng, seed):
     }
 
 
-def worst_case(rng, seed):
+def worst_case(rng):
     """Four waves of a panel with correlation 0.95, of which only the standard errors are published."""
     pay = MEAN + DEVIATION * (0.95**0.5 * rng.normal(size=SAMPLE) + 0.05**0.5 * rng.normal(size=(4, SAMPLE)))
     targets = {f"wave {t}": (wave.mean(), wave.std() / SAMPLE**0.5) for t, wave in enumerate(pay)}
-    result = talweg.calibrate(lambda mean: [mean] * 4, {"mean": (-2, 3)}, targets, budget=BUDGET // 2, seed=seed)
+    result = talweg.calibrate(lambda mean: [mean] * 4, {"mean": (-2, 3)}, targets, search="local")
     errors = result.inference.standard_errors
     covered = [near(result.params["mean"], errors[kind]["mean"], MEAN) for kind in ("worst_case", "sandwich")]
     return {"`worst_case`: targets with correlation 0.95": covered}
 
 
-def weak(rng, seed):
+def weak(rng):
     """A weak instrument (its expected t statistic is 0.7) and errors with correlation 0.99. The effect is 1."""
     instrument, shock, other = rng.normal(size=(3, SAMPLE))
     treatment = 0.7 / SAMPLE**0.5 * instrument + shock
@@ -93,8 +93,8 @@ def weak(rng, seed):
         dict(zip(("first stage", "reduced form"), terms.mean(axis=1), strict=True)),
         covariance=np.cov(terms) / SAMPLE,
         weights="optimal",
-        budget=BUDGET,
-        seed=seed,
+        search="local",
+        x0=[terms[0].mean(), 0],
     )
     found = result.profile("effect").inference
     covered = [within(intervals["effect"], 1) for intervals in (found.profile_intervals, found.intervals)]
@@ -111,7 +111,7 @@ def main():
     for design in (derived, fixed, worst_case, weak):
         if options.only in design.__name__:
             seeds = range(FIRST_SEED, FIRST_SEED + options.replications)
-            runs = [design(np.random.default_rng(seed), seed) for seed in seeds]
+            runs = [design(np.random.default_rng(seed)) for seed in seeds]
             for name in runs[0]:
                 own, usual = zip(*(run[name] for run in runs), strict=True)
                 beside = "" if usual[0] is None else f"{np.mean(usual):.1%}"

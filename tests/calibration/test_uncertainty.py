@@ -181,3 +181,26 @@ def test_many_independent_targets_need_no_square_matrix():
     assert errors(result) == pytest.approx(np.linalg.norm(np.linalg.pinv(loadings), axis=1))
     assert result.inference.j_statistic == pytest.approx(np.linalg.lstsq(loadings, noise)[1][0])
     assert result.inference.j_degrees == 5998
+
+
+@pytest.mark.parametrize("kind", ["moments", "likelihood"])
+def test_noise_that_was_averaged_out_widens_the_errors_a_little(kind):
+    rng = np.random.default_rng(0)
+
+    def noisy(a, b, r):
+        return LOADINGS @ [a, b] + PULL * r + SE * rng.normal(size=4)
+
+    def value(a, b, r):
+        return np.sum(((LOADINGS @ [a, b] + PULL * r - OBSERVED) / SE) ** 2) / 2 + 0.3 * rng.normal()
+
+    options = {"fixed": {"r": 0.04}, "budget": 400}
+    if kind == "moments":
+        result, exact = talweg.calibrate(noisy, AB, TARGETS, simulation_ratio=1, **options), linear()
+        assert [fit.model for fit in result.moments] == pytest.approx(
+            [fit.model for fit in exact.moments[:4]], abs=0.01
+        )
+        assert result.inference.j_statistic == pytest.approx(exact.inference.j_statistic, abs=1.5)
+    else:
+        result = talweg.minimize(value, AB, likelihood=True, **options)
+    assert errors(result) == pytest.approx(1.02 * np.diag(COVARIANCE) ** 0.5, rel=0.12)
+    assert "check" not in result.history["stage"].iloc[-2:].tolist()

@@ -10,6 +10,7 @@ import numpy as np
 
 from talweg.analysis.inference import fit, information, sandwich, summary
 from talweg.analysis.inference.findings import NO_OPTIMUM, NOT_IDENTIFIED, Findings, noted
+from talweg.analysis.inference.outputs import at_the_estimate
 from talweg.analysis.inference.precision import is_single
 from talweg.analysis.inference.survey import Survey, integers, neighbourhood
 from talweg.errors import listing
@@ -64,6 +65,8 @@ class Estimator:
         """The calls for a smooth model, those that a rough one takes as a rule, and those for a troubled one."""
         likelihood = self._method == "hessian"
         more = 2 * self._held() * (2 * axes + 1 if likelihood else 1) + 2 * axes * bool(self._context.space.formulas)
+        if self._context.evidence.averaged:  # its regression has the slopes
+            return more, more, more
         return tuple(calls + more for calls in (information if likelihood else sandwich).calls_for(axes))
 
     def reserve(self) -> int:
@@ -82,7 +85,7 @@ class Estimator:
         if not self._method or self._saturated() or not context.lowest < BARRIER:
             return
         row = context.ledger.row(context.best.entry).copy()
-        if not self._unfinished and np.array_equal(self._stored["best"], row):
+        if not self._unfinished and np.array_equal(self._stored["best"], row) and not context.evidence.averaged:
             self._stored["flat"] = list(unidentified)
             return
         context.evidence.estimate = {"centre": row, "flat": list(unidentified)}
@@ -99,7 +102,11 @@ class Estimator:
     def _advice(self, wanted: int) -> str:
         """A run that is resumed keeps the calls back; one that starts again must be able to spare them."""
         budget = self._context.budget + wanted
-        while not self._context.problem.settings.out and not self._reserve(budget):
+        while (
+            not self._context.problem.settings.out
+            and not self._reserve(budget)
+            and budget < 100 * wanted + 100 * self._context.dim
+        ):
             budget += 1 + budget // 50
         return f"the budget was too small for about {wanted:,} calls of differences; try a budget of {budget:,}"
 
@@ -172,7 +179,7 @@ class Estimator:
     def fields(self) -> dict[str, Any]:
         """``standard_errors``, ``inference`` and ``moments`` of the result."""
         inference, context, findings = self._inference(with_targets=True), self._context, self._findings
-        answer, errors = context.ledger.answer(context.best.entry), np.empty(0)
+        answer, errors = at_the_estimate(context), np.empty(0)
         quoted = inference.standard_errors[inference.method] if inference else {}
         held = neighbourhood(context, self._stored).bound
         if findings and self._notes()[1].items() <= held.items():

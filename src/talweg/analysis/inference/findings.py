@@ -15,6 +15,7 @@ NOT_IDENTIFIED = "not identified; fix a parameter, or add data that tell them ap
 SINGULAR = "the slopes vanish in some direction; the model may be unable to come nearer to its targets"
 UNSTABLE = "differences at two step sizes disagree; make the model smoother, with more draws or a finer tolerance"
 CRAMPED = "a bound or a failure of the model is too near to take differences"
+DROWNED = "the noise hides how the fit changes in some direction; raise the budget, or fix the model's draws"
 NO_OPTIMUM = "the slopes say that the best point is not an optimum; let the search go on"
 
 

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from talweg.analysis.inference.outputs import at_the_estimate
 from talweg.arrays import Array
 from talweg.errors import listing
 from talweg.objectives.answers import Answer
@@ -53,13 +54,15 @@ def targets_met(moments: Moments, context: Context) -> list[Check]:
     if moments.covariance is not None and count > context.dim:
         return []  # that is for the J test to say
 
-    def fitted(entry: int) -> Array:
-        named = moments.by_name(ledger.answer(entry))
+    def fitted(answer: Answer) -> Array:
+        named = moments.by_name(answer)
         return np.array([named[name] for name in moments.names])
 
-    found, sizes, errors = fitted(context.best.entry), np.abs(moments.targets), _target_errors(moments)
+    found, sizes, errors = fitted(at_the_estimate(context)), np.abs(moments.targets), _target_errors(moments)
     if not sizes.all():
-        early = [fitted(entry) for entry in ledger.known()[:_SAMPLE].tolist() if entry in ledger.residuals]
+        early = [
+            fitted(ledger.answer(entry)) for entry in ledger.known()[:_SAMPLE].tolist() if entry in ledger.residuals
+        ]
         sizes = np.where(sizes > 0, sizes, np.quantile(np.abs([found, *early]), 0.5, axis=0))
     share = _MET if count <= context.dim else _MET_ROUGHLY
     allowed = np.where(errors > 0, _MET_IN_ERRORS * errors, share * sizes)

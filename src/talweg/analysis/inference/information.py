@@ -31,6 +31,7 @@ from talweg.arrays import Array
 
 _PRECISE, _PRECISE_SINGLE = 0.0005, 0.01  # relative gaps between standard errors at which nothing more is tried
 _FIRST, _FIRST_SINGLE = 1e-3, 0.05  # steps, as shares of a parameter's size
+_NOISY_BEND = 16.0
 _NULL = 1e-5  # a curvature, where each parameter's own is 1
 
 
@@ -83,6 +84,15 @@ class Information:
 
     def rise(self, outputs: Array) -> float:
         return 2 * float(outputs.sum() - self._value)
+
+    def averaged(self, hessian: Array) -> Findings | None:
+        """From the Hessian over the columns of a row, of a regression that averages noise out."""
+        axes = self._around.axes
+        curvatures, turn = np.linalg.eigh(axes @ hessian @ axes.T)
+        if not (curvatures > 0).all():
+            return None
+        self._whitened, self._bend_taken = turn.T @ axes / np.sqrt(curvatures[:, None]), _NOISY_BEND
+        return Findings({"hessian": self._whitened.T @ self._whitened}, {}, 0, np.zeros(len(hessian)), rough=True)
 
     def quickly(self, keep: Keep) -> Probe[bool]:
         """One Hessian from fine steps along the parameters. Returns whether its check leaves no doubt."""

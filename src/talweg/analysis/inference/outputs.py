@@ -10,14 +10,24 @@ import numpy as np
 from talweg.analysis.inference.neighbourhood import Neighbourhood
 from talweg.analysis.inference.sampling import Sampling
 from talweg.arrays import Array
-from talweg.calls.ledger import Ledger
 from talweg.objectives.answers import Answer, Malformed
 from talweg.objectives.moments import Moments
-from talweg.problem import Problem
+from talweg.search.context import Context
 
 _NEAR = 150  # chi-squared units above the best, within which stored calls are regressed on
+_DRAWN_ANEW = 0.3  # of the simulation's variance: more noise than this shows that its draws are not fixed
 _LATEST = 1000  # calls that are scored again, where constraints have ranked them
 _MOST_NUMBERS = 1_000_000  # in a regression, unless it needs more
+
+
+def at_the_estimate(context: Context) -> Answer:
+    """The best call's answer. Under noise it is the expected one, with the slopes of the search's regression."""
+    answer, averaged = context.ledger.answer(context.best.entry), context.evidence.averaged
+    if "numbers" not in averaged:
+        return answer
+    return answer._replace(
+        numbers=averaged["numbers"], jacobian=averaged["slopes"] @ np.linalg.pinv(averaged["axes"]).T
+    )
 
 
 class Outputs:
@@ -26,12 +36,13 @@ class Outputs:
     They come from raw answers, since the values that a search is sent may hold a penalty.
     """
 
-    def __init__(self, problem: Problem, ledger: Ledger, entry: int) -> None:
-        self._reading, self._ledger = problem.reading, ledger
+    def __init__(self, context: Context) -> None:
+        self._reading, self._ledger = context.problem.reading, context.ledger
+        self._averaged = context.evidence.averaged
         if isinstance(self._reading, Moments) and self._reading.exact.any():
             self._reading = _with_exact(self._reading)
         self._moments = self._reading if isinstance(self._reading, Moments) else None
-        answer = ledger.answer(entry)
+        answer = at_the_estimate(context)
         self._names, self._size = answer.names, answer.numbers.size
         self.centre = self._read(answer)
 
@@ -60,10 +71,14 @@ class Outputs:
         if not (moments := self._moments):
             return Sampling(self.centre)
         assert moments.covariance is not None
-        factor = 1 + 1 / (moments.simulation_ratio or math.inf)
-        return Sampling.of_targets(
-            self.centre[: len(moments.names)], moments.root, factor * moments.covariance, moments.exact
+        sampling = Sampling.of_targets(
+            self.centre[: len(moments.names)], moments.root, moments.covariance, moments.exact
         )
+        simulated = 1 / (moments.simulation_ratio or math.inf)
+        if "residual_variances" in (averaged := self._averaged):
+            of_one_call = averaged["residual_variances"].mean() * (averaged["deviation"] / averaged["value_se"]) ** 2
+            simulated *= of_one_call < _DRAWN_ANEW * simulated * sampling.unit  # else they have been averaged out
+        return sampling.times(1 + simulated)
 
     def slopes(self, answer: Answer) -> Array | None:
         """Of the outputs, along the columns of a row, if the model gave them."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -74,6 +74,19 @@ class Sampling:
         influence = np.empty(jacobian.shape[::-1])
         influence[:, ~self.hard], influence[:, self.hard] = fitting, meeting - fitting @ soft @ meeting
         return influence
+
+    def times(self, factor: float) -> Sampling:
+        """With variances that are so much larger."""
+        omega, se = self.omega, self.se
+        return replace(
+            self, omega=None if omega is None else factor * omega, se=None if se is None else factor**0.5 * se
+        )
+
+    def with_noise(self, variances: Array) -> Sampling:
+        """With a further independent error in each residual."""
+        if self.omega is None:
+            return self
+        return replace(self, omega=self.omega + (variances if self.omega.ndim == 1 else np.diag(variances)))
 
     def with_targets(self, variances: Array) -> Sampling:
         """With further independent targets, which are met."""

@@ -58,6 +58,7 @@ class Sandwich:
         self._around, self._centre, self._sampling, self._pilot, self._single = around, centre, sampling, pilot, single
         self._head = slice(sampling.count)
         self.contradicted = False  # whether the slopes that the model gave proved wrong
+        self._noise = np.zeros(sampling.count)
         self._exits: list[Array] = []  # the slopes on leaving each bound
         # Of the latest findings: how each residual moves the estimate, and the outputs' slopes along it.
         self._influence, self._slopes_kept = np.empty((0, 0)), np.empty((0, 0))
@@ -77,14 +78,28 @@ class Sandwich:
         found.regressed = fit.calls
         return found
 
-    def quickly(self, keep: Keep, given: Array | None = None) -> Probe[bool]:
-        """The model's ``given`` slopes, else small steps, else wide ones along the principal axes. Whether that did."""
+    def averaged(self, slopes: Array, variances: Array) -> Findings | None:
+        """From a regression that averages noise out, and leaves the expected residuals with these ``variances``."""
+        if not (scaled := self._scaled(along := slopes @ self._around.axes.T)):
+            return None
+        found = self._findings(self._around.axes / scaled[0][:, None], [along / scaled[0]], rough=True)[0]
+        self._noise = variances
+        found.j_test = self.j_test(())
+        return found
+
+    def quickly(self, keep: Keep, given: Array | None = None, *, kinked: bool = False) -> Probe[bool]:
+        """The model's ``given`` slopes, else small steps, else wide ones along the principal axes. Whether that did.
+
+        Small steps are spared if stored calls have shown the model to be ``kinked``.
+        """
         around = self._around
         lines = map(around.line, around.exits)
         self._exits = yield from together([tangent(line, 1e-5 * line.size, self._centre) for line in lines])
         if not len(around.axes):
             return False
         if (doubt := math.inf if given is None else (yield from self._verified(given @ around.axes.T, keep))) < _SMOOTH:
+            return True
+        if kinked and self._pilot and (yield from self._across_kinks(self._pilot.slopes, _REACH, keep)):
             return True
         guesses = self._pilot.slopes.T if self._pilot else [None] * len(around.axes)
         columns = yield from together(
@@ -139,9 +154,10 @@ class Sandwich:
             if gap(best) < _SMOOTH or np.isnan(outer[head]).any():
                 break
             inner = yield from tangent(line, step := INNER * step, self._centre)
-            if not gap(inner) < 2 * INNER**2 * gap(outer):
+            best = extrapolated(inner, outer)
+            if not gap(inner) < 2 * INNER**2 * gap(outer) or gap(best) > max(gap(inner) / 3, _SMOOTH):
                 return max(gap(inner), gap(outer))
-            best, outer = extrapolated(inner, outer), inner
+            outer = inner
         if gap(best) < _SMOOTH:
             findings = yield from self._conclude(axes / lengths[:, None], [slopes / lengths], rough=False)
             findings.disagreement = gap(best)
@@ -163,8 +179,8 @@ class Sandwich:
 
     def _across_kinks(self, fine: Array, window: float, keep: Keep) -> Probe[bool]:
         """Slopes over the ``window`` and over half of it, along the principal axes."""
-        scaled = self._scaled(fine)
-        assert scaled
+        if not (scaled := self._scaled(fine)):
+            return False
         axes = scaled[1] @ self._around.axes
         steps = [window / self._sampling.pace(column) for column in scaled[1] @ fine.T]
         slopes = yield from together([self._gauge(axis).pair(step) for axis, step in zip(axes, steps, strict=True)])
@@ -316,7 +332,11 @@ class Sandwich:
         """The J test, if what had these ``responses`` was estimated too: the last elsewhere, with ``variances``."""
         jacobian = np.column_stack([self._slopes_kept, *(response.outputs for response in responses)])[self._head]
         known = np.eye(jacobian.shape[1])[jacobian.shape[1] - len(variances) :]
-        return self._sampling.with_targets(np.array(variances)).j_test(np.vstack([jacobian, known]))
+        return (
+            self._sampling.with_noise(self._noise)
+            .with_targets(np.array(variances))
+            .j_test(np.vstack([jacobian, known]))
+        )
 
     def response(self, offset: Array) -> Probe[Response | None]:
         """What becomes of the estimate when something that it held is changed."""

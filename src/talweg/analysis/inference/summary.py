@@ -40,15 +40,13 @@ def inference(
     statistic, j_degrees = findings.j_test
     slopes = findings.sensitivity
     pulls = {name: named(findings.responses.get(name, unknown)) for name in fixed_se}
-    errors = {kind: deviations(matrix) for kind, matrix in findings.covariances.items()}
+    quoted = next(iter(findings.covariances.values()))
+    errors = {kind or method: deviations(matrix) for kind, matrix in findings.covariances.items()}
     errors |= {} if findings.worst_case is None else {"worst_case": findings.worst_case}
     return Inference(
         method=method,
         standard_errors={kind: named(values) for kind, values in errors.items()},
-        covariance={
-            name: named(unknown if name in notes else findings.covariances[method][place])
-            for name, place in places.items()
-        },
+        covariance={name: named(unknown if name in notes else quoted[place]) for name, place in places.items()},
         intervals={name: (lower[name], upper[name]) for name in places},
         notes={name: notes[name] for name in places if name in notes},
         j_statistic=statistic,
@@ -70,6 +68,8 @@ def inference(
 def checks(found: Inference, lacking: Mapping[str, str], findings: Findings | None) -> list[Check]:
     gap = findings.disagreement if findings else math.nan
     message = f"The standard errors at two step sizes agree to within {max(gap, 0.001):.1%}."
+    if findings and math.isnan(gap):
+        message = "The standard errors come from the regression that averaged the noise out, and allow for that noise."
     rough = bool(findings and (findings.regressed or findings.doubts))
     if lacking:
         names = {note: [name for name in lacking if lacking[name] == note] for note in lacking.values()}

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import special
 
 from talweg.analysis.inference.edges import binding_edges
-from talweg.analysis.inference.findings import Findings, Response, involved
+from talweg.analysis.inference.findings import DROWNED, Findings, Response, involved, noted
 from talweg.analysis.inference.information import Information
 from talweg.analysis.inference.neighbourhood import Neighbourhood, Probe, together
-from talweg.analysis.inference.outputs import Outputs
+from talweg.analysis.inference.outputs import Outputs, at_the_estimate
 from talweg.analysis.inference.precision import is_single
 from talweg.analysis.inference.regression import regress
 from talweg.analysis.inference.sandwich import Sandwich
@@ -33,6 +33,7 @@ _WRONG_JACOBIAN = "The jacobian does not agree with differences of the model, wh
 _ASTRAY, _ASTRAY_ROUGH = 0.3, 2.0  # standard errors to the slopes' optimum, beyond which an edge is looked for
 _AS_GOOD = 3.84  # chi-squared units within which another whole number cannot be rejected
 _NUDGE = 1e-3  # of a fixed value, by which it is moved if its standard error is 0
+_NOISY_NUDGE = 3  # standard errors, by which it is moved under noise
 _TRUSTED = 0.2  # the doubt in a regression's standard errors, as their share, up to which they are given
 
 
@@ -52,11 +53,11 @@ class Survey:
 
     def __init__(self, context: Context, stored: dict[str, Any]) -> None:
         self._context, self._stored = context, stored
-        self._outputs = Outputs(context.problem, context.ledger, context.best.entry)
+        self._outputs = Outputs(context)
         self._single = is_single(context.ledger)
         self._findings: Findings | None = None
         self._met_failure = False
-        self._answer = context.ledger.answer(context.best.entry)
+        self._answer = at_the_estimate(context)
         self._ties = Ties(context.problem, stored["centre"], self._answer)
         self._look()
 
@@ -77,6 +78,8 @@ class Survey:
     def run(self, fewest: int, usual: int) -> bool:
         """Whether the budget was enough. If it is short of the ``usual`` calls, stored ones may stand in for them."""
         left = self._context.left
+        if averaged := self._context.evidence.averaged:
+            return not self._from_average(averaged) or self._allow_for_held()
         if self._ties.texts:
             if not (jobs := self._pay([(self._ties.normals(self._around), _TERMS)], self._ties.read)):
                 return False
@@ -96,6 +99,27 @@ class Survey:
                 self._keep(found)
         return False
 
+    def _from_average(self, averaged: dict[str, Any]) -> bool:
+        """Under noise the search's regression has the slopes, and says how well it has placed the optimum."""
+        found, width, slopes = None, self._around.centre.size, self._outputs.slopes(self._answer)
+        if isinstance(self._method, Information):
+            back = np.linalg.pinv(averaged["axes"])
+            found = self._method.averaged(back @ averaged["hessian"] @ back.T)
+        elif slopes is not None:
+            found = self._method.averaged(slopes, averaged["residual_variances"])
+        if not (found and averaged["isolated"]):
+            self._keep(
+                Findings({"": np.zeros((width, width))}, noted(np.ones(width, bool), DROWNED), 0, np.zeros(width))
+            )
+            return False
+        sizes = np.where(self._around.sizes > 0, self._around.sizes, 1)
+        variances, vectors = np.linalg.eigh(averaged["covariance"] / sizes / sizes[:, None])
+        for variance, shift in zip(variances.clip(0), vectors.T * sizes, strict=True):
+            found.widen(Response(shift, 0, np.empty(0) if slopes is None else slopes @ shift), variance)
+        found.disagreement = math.nan
+        self._keep(found)
+        return True
+
     def _given(self) -> Array | None:
         """The model's own slopes. If it was not asked for them at the best point, a point next to it serves."""
         context, around = self._context, self._around
@@ -111,7 +135,8 @@ class Survey:
     def _quickly(self, slopes: Array | None) -> Probe[bool]:
         if isinstance(self._method, Information):
             return (yield from self._method.quickly(self._keep))
-        done = yield from self._method.quickly(self._keep, slopes)
+        seen = self._context.evidence.examination.surroundings
+        done = yield from self._method.quickly(self._keep, slopes, kinked=seen is not None and seen.texture == "kinked")
         if self._findings and self._method.contradicted:
             self._findings.doubts.append(_WRONG_JACOBIAN)
             self._keep(self._findings)
@@ -145,7 +170,8 @@ class Survey:
         found, settings, counted = self._findings, self._context.problem.settings, list[Response]()
         if integers(self._context) and not self._pay([(self._integers(found, counted), _TERMS)]):
             return False
-        steps = {name: se or _NUDGE * (abs(settings.fixed[name]) or 1) for name, se in settings.fixed_se.items()}
+        far = _NOISY_NUDGE if self._context.evidence.averaged else 1
+        steps = {name: far * se or _NUDGE * (abs(settings.fixed[name]) or 1) for name, se in settings.fixed_se.items()}
         nudges = [_nudge(name, settings.fixed[name] + side * step) for name, step in steps.items() for side in (-1, 1)]
         jobs = self._pay([(self._method.response(0 * self._around.centre), wants) for wants in nudges])
         if len(jobs) < len(nudges):
