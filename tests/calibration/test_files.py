@@ -309,6 +309,12 @@ def test_labels_that_do_not_fit_are_refused(saved, content, message):
         read_matrix(saved(content), NAMES, "covariance")
 
 
+def test_a_labelled_sheet_does_not_win_over_a_bare_one(saved):
+    path = saved(workbook(correlations=[list(NAMES), [1, 0.5], [0.5, 1]], V=COVARIANCE.tolist()))
+    with pytest.raises(InputError, match="'correlations', 'V' could each be meant"):
+        read_matrix(path, NAMES, "covariance")
+
+
 def test_independent_targets_have_no_limit_and_a_full_matrix_has_one():
     names = [f"m{i}" for i in range(MAX_DENSE + 1)]
     assert read_matrix(np.ones(len(names)), names, "covariance").shape == (len(names),)

@@ -1,6 +1,7 @@
 """Programs that stay alive."""
 
 import json
+import os
 import sys
 
 import numpy as np
@@ -12,6 +13,7 @@ from talweg.api import solve
 from talweg.errors import InputError
 from talweg.objectives.answers import Malformed, ModelFailed
 from talweg.objectives.persistent import PersistentProgram
+from talweg.objectives.program import Program
 from talweg.objectives.readings import Value
 from talweg.problem import Problem
 from talweg.settings import Settings
@@ -134,6 +136,20 @@ def test_other_fixed_values_go_to_the_same_process(server, tmp_path):
     assert program.with_fixed({"r": 2})(np.array([0.5])) == {"r": 2, "x": 0.5}
     assert program(np.array([0.5])) == json.loads('{"r": 1, "x": 0.5}')
     assert logged(tmp_path)[1] == 1
+
+
+def test_the_program_is_the_one_that_a_shell_would_find(tmp_path, monkeypatch):
+    """Windows by itself finds no .bat, and prefers the Python beside the base interpreter."""
+    (folder := tmp_path / "bin").mkdir()
+    script = folder / ("python.bat" if sys.platform == "win32" else "python")
+    script.write_text("@echo 0.25\n" if sys.platform == "win32" else "#!/bin/sh\necho 0.25\n")
+    script.chmod(0o755)
+    monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
+    assert Program(["python"], X, {}, tmp_path)(np.zeros(1)) == 0.25
+
+
+def test_threads_reach_the_program(server):
+    assert scan(server("x = os.environ['OMP_NUM_THREADS']"), 2, threads=3).fun == 3
 
 
 def test_a_placeholder_that_changes_with_each_call_is_refused(tmp_path):

@@ -134,8 +134,10 @@ def _listed(sheet: Sheet, names: Sequence[str], source: Source) -> tuple[Columns
 def _fits(sheet: Sheet, names: Sequence[str], source: Source) -> bool:
     if listed := _listed(sheet, names, source):
         return len(listed[0].header.cells) > 1 and (listed[1] == "weight" or not header_of(sheet, ["se"]))
-    header = grids.named_row(sheet, names)
-    return header is not None and len(grids.matched(names, header.cells)) == len(names)
+    if header := grids.named_row(sheet, names):
+        return len(grids.matched(names, header.cells)) == len(names)
+    count = 0 if sheet.delimiter else sum(bool(readings(cell)) for row in sheet.rows for cell in row.cells)
+    return count == len(names) ** 2 and _is_about_square(sheet, len(names))
 
 
 def _is_about_square(sheet: Sheet, side: int) -> bool:

@@ -99,4 +99,5 @@ def recording() -> Iterator[list[Read]]:
 
 def record(sheet: Sheet, how: str, rows: Iterator[list[Any]]) -> None:
     if sheet.place and (reads := _RECORD.get()) is not None:
-        reads.append(Read(sheet.key, sheet.place, how, list(rows)))
+        notes = [] if sheet.key == "targets" else sheet.notes  # those of the targets are warnings
+        reads.append(Read(sheet.key, sheet.place, "; ".join([how, *notes]), list(rows)))
