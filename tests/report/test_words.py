@@ -43,7 +43,7 @@ def test_the_weights_and_the_simulation_ratio_are_stated_everywhere(tmp_path):
 @pytest.mark.parametrize(
     ("model", "bounds", "targets", "settings", "words"),
     [
-        (lambda a: {"share": a * (1 - a)}, (0, 1), {"share": 0.4}, {}, r"share 0\.4000 0\.2500 -0\.1500"),
+        (lambda a: {"share": a * (1 - a)}, (0, 1), {"share": 0.4}, {}, r"! Missed .*share 0\.4000 0\.2500 -0\.1500"),
         (line, (0, 3), TARGETS | {"twice": (3, 0.1)}, {}, "! J = 20 on 1"),
         (line, (0, 0.9), TARGETS, {}, "! a is on its upper bound"),
         (line, (0, 3), TARGETS, {"constraints": "2 * a <= 1"}, r"! 2 \* a <= 1 binds"),
@@ -62,6 +62,20 @@ def test_the_appendix_has_only_sentences_for_print(budget):
     assert ("annealed" in text) == any(
         set(s.method.split(" + ")) - {"sweep", ""} for s in result.stages if s.name == "anneal"
     )
+
+
+def test_the_appendix_claims_nothing_global_of_a_local_search():
+    text = talweg.calibrate(line, {"a": (0, 3)}, TARGETS, search="local").appendix()
+    assert "a better optimum may exist elsewhere" in text
+    assert not re.search("scanned|annealed|independent start", text)
+
+
+def test_a_noisy_value_is_called_expected(tmp_path):
+    rng = np.random.default_rng(0)
+    result = talweg.calibrate(lambda a: line(a + 0.05 * rng.normal()), {"a": (0, 3)}, TARGETS, budget=150)
+    assert str(result).startswith("Expected")
+    assert "its expected value at the estimate" in result.appendix()
+    assert "gaps, expected" in page(result, tmp_path)
 
 
 def test_the_title_is_the_configs_name(tmp_path):

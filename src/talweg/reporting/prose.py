@@ -41,8 +41,11 @@ _HARMLESS = ("no_failures",)  # worth a line, but no doubt about the answer
 _DOUBTS = {  # what a failed check adds to the headline
     "j_test": "the J test rejects the model",
     "interior": "a limit binds",
-    "standard_errors": "standard errors are missing",
+    "standard_errors": "the standard errors are in doubt",
     "deterministic": "the objective is noisy",
+    "targets_met": "a target is missed",
+    "integers": "an integer is uncertain",
+    "precision": "the model has only single precision",
     "drift": "the estimates have moved",
 }
 
