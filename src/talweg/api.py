@@ -25,11 +25,12 @@ def minimize(objective: Callable[..., Any], bounds: Any, **options: Any) -> Resu
 
     With bounds by name, ``{"beta": (0.9, 0.999)}``, the objective is called as ``objective(beta=...)``.
     With a list of pairs it gets one array. A bound may also be a dict with ``bounds``, ``start``,
-    ``scale``, ``typical`` and ``type``.
+    ``scale``, ``typical``, ``type`` and, for an array, ``shape``.
 
     The common options are ``budget`` (calls, everything included; without one the run stops once its
     answer is confirmed), ``seed``, ``workers``, ``x0``, ``fixed`` (further arguments), ``constraints``
-    (such as ``"alpha + beta <= 1"``), ``timeout`` (seconds a call), ``out`` (a run folder, from which
+    (such as ``"alpha + beta <= 1"``, on numbers that the objective returns in a dict beside its
+    ``"value"``, or SciPy's objects), ``timeout`` (seconds a call), ``out`` (a run folder, from which
     the same call resumes), ``reuse`` (earlier results of the model, whose answers cost nothing),
     and ``scan``, ``anneal`` and ``polish`` (a method's name, a dict of its
     settings, or None to skip the stage). docs/reference.md has them all.
@@ -76,7 +77,8 @@ def calibrate(
     ``simulation_ratio`` gives the simulated sample's size over the data's.
 
     The value is ``g'Wg`` for the gaps ``g``. ``weights`` is "identity", "relative", "inverse_variance"
-    (the default where it can be had), "optimal", or your own, by name or as a matrix. The other
+    (the default where it can be had), "optimal", or your own, by name or as a matrix. ``exact``
+    names targets that must be hit, and ``untargeted`` those that are only shown. The other
     arguments are those of ``minimize``.
 
     >>> result = calibrate(lambda p: {"mean": 2 * p}, {"p": (0, 1)}, {"mean": (0.6, 0.1)})

@@ -118,6 +118,34 @@ def test_any_text_is_parsed_or_refused_in_words(text):
         assert constraints and all(np.isfinite(c.coefficients).all() for c in constraints)
 
 
+@settings(quick, max_examples=300)
+@given(
+    st.lists(
+        st.sampled_from([*"ab()+-*/^<=[], 0", "k", "z", "z[1]", "A", "A[1]", "<=", "==", "1e999", "2"]), max_size=9
+    )
+)
+def test_any_formula_is_refused_in_words_or_can_be_worked_out(tokens):
+    parameters = Parameters({"a": (0, 1), "b": (0, 1), "A": {"bounds": (0, 1), "shape": 2}})
+    for text in ("".join(tokens), f"{''.join(tokens[:3])} <= k{''.join(tokens[3:5])}"):
+        try:
+            formulas = Space(parameters, [text], outputs=()).formulas
+        except InputError as error:
+            assert error.key[0] == "constraints" and ";" in str(error)
+            continue
+        for formula in formulas:
+            low, high = formula.sides(np.zeros(4), dict.fromkeys(formula.outputs, np.arange(2.0)))
+            assert low.shape == high.shape == (2,)
+
+
+@quick
+@given(st.lists(st.floats(0.1, 9), min_size=3, max_size=3))
+def test_a_formula_follows_the_usual_order_of_operations(numbers):
+    (a, k, y), text = numbers, "2*a - k/y^2 >= -k^2*(1 - a) + 1"
+    (formula,) = parse_constraints([text], Parameters({"a": (0, 9)}), {}, ())
+    low, high = formula.sides(np.array([a]), {"k": np.array([k]), "y": np.array([y])})
+    assert [*low, *high] == pytest.approx([-(k**2) * (1 - a) + 1, 2 * a - k / y**2])
+
+
 @pytest.mark.parametrize(
     ("text", "said"), [("a * b <= 1", "not linear"), ("a^2 <= 1", "not linear"), ("alfa <= 1", "did you mean 'alpha'")]
 )

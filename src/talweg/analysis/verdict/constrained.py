@@ -17,13 +17,10 @@ from talweg.analysis.verdict.judgement import MAX_OPTIMA, call_checks
 from talweg.errors import listing
 from talweg.objectives.conditions import BARRIER
 from talweg.records import Check, Optimum
-from talweg.search.constrained.ends import Ends
+from talweg.search.constrained.ends import FEWEST_STARTS, Ends
+from talweg.search.constrained.oracle import faintest, measured
 from talweg.search.constrained.starts import Starts
 from talweg.search.context import Context
-from talweg.space.cheap import Measured
-
-_TELLING = 100  # times its tolerance: a constraint that varies less over all calls holds or fails by its units alone
-_EARLY_CALLS = 200
 
 
 class ConstrainedExaminer:
@@ -62,11 +59,6 @@ class ConstrainedExaminer:
         named = {parameter.name: float(way[columns.start]) for parameter, columns in self._context.problem.parameters}
         return {name: size for name, size in named.items() if abs(size) > 1e-9 * np.abs(way).max()}
 
-    def _measured(self, entry: int) -> Measured:
-        ledger, conditions = self._context.ledger, self._context.problem.conditions
-        assert conditions
-        return conditions.measure(ledger.row(entry), ledger.answer(entry))
-
     def judge(self, stopped: str) -> dict[str, Any]:
         """The fields of a result that say how far to trust it."""
         context, ends = self._context, self._starts.ends()
@@ -91,40 +83,27 @@ class ConstrainedExaminer:
         }
 
     def _feasibility(self) -> Check:
-        context, found = self._context, self._measured(self._context.best.entry)
+        context, found = self._context, measured(self._context, self._context.best.entry)
         worst = float(found.violations.max(initial=0))
         if not found.met:
             broken = np.flatnonzero(found.violations > found.bands)
             misses = listing((f"{found.texts[i]} by {found.violations[i]:.3g}" for i in broken), 5)
             return Check("feasible", False, worst, f"No feasible point was found: the nearest misses {misses}.")
-        entries = [entry for entry in context.ledger.known()[:_EARLY_CALLS].tolist() if entry in context.ledger.answers]
-        gaps = [self._measured(entry).gaps for entry in entries if context.ledger.scores[entry] < math.inf]
-        reach = np.abs([*gaps, found.gaps]).max(axis=0)
-        faint = (reach < _TELLING * np.minimum(found.bands, 1e-6 * found.sizes)) & (reach > 0)
-        faint[faint.size - self._cheap_count() :] = False  # the calls were placed so as to meet those
-        if faint.any() and len(gaps) > 1:
-            place = int(faint.argmax())
+        if faint := faintest(context):
             message = (
-                f"{found.texts[place]} was never further than {reach[place]:.2g} from its limit, which is too near its "
-                "tolerance to tell if it holds. Give it units in which it varies by about 1, or remove it."
+                f"{faint[0]} was never further than {faint[1]:.2g} from its limit, which is too near its tolerance to "
+                "tell if it holds. Give it units in which it varies by about 1, or remove it."
             )
-            return Check("feasible", bool(reach[place] < 1e-13), worst, message)
-        within = f", to within {worst:.1g}" if worst else ""
-        return Check("feasible", True, worst, f"Every constraint holds{within}.")
-
-    def _cheap_count(self) -> int:
-        context = self._context
-        return (
-            context.space.cheap.measure(context.ledger.row(context.best.entry)).gaps.size if context.space.cheap else 0
-        )
+            return Check("feasible", False, worst, message)
+        return Check("feasible", True, worst, f"Every constraint holds{f', to within {worst:.1g}' if worst else ''}.")
 
     def _optimality(self, ends: Ends, unidentified: list[str]) -> Iterator[Check]:
-        context, found = self._context, self._measured(self._context.best.entry)
+        context, found = self._context, measured(self._context, self._context.best.entry)
         space, row = context.space, context.ledger.row(context.best.entry)
         if not self._starts.is_local:
             count = f"{ends.hits} of {ends.starts} independent starts reached the best value"
             count = count if ends.starts else "No search ran to its end"
-            short = f", where {ends.hits_needed} must meet. Raise the budget."
+            short = f", where {ends.hits_needed} must meet among at least {FEWEST_STARTS}. Raise the budget."
             yield Check("values_agree", ends.confirmed, ends.hits, count + ("." if ends.confirmed else short))
             apart = max((float(np.abs(end.point - ends.top[0].point).max()) for end in ends.top), default=0.0)
             message = f"Starts with the best value ended {100 * apart:.2g}% of a range apart. Compare the optima."
@@ -193,5 +172,9 @@ class ConstrainedExaminer:
             return "The run was stopped early: run it again to resume."
         if context.problem.choices["polish"].skipped or stopped == "finished":
             return "Try the default search, with its polish and its rounds."
-        budget = context.spent * min(5.0, max(1.5, ends.hits_needed / max(ends.hits, 1))) + 10 * context.dim
+        budget = (
+            context.spent
+            * min(5.0, max(1.5, ends.hits_needed / max(ends.hits, 1), FEWEST_STARTS / max(ends.starts, 1)))
+            + 10 * context.dim
+        )
         return f"A budget of about {round(budget, 1 - int(math.log10(budget))):,.0f} calls is worth trying."

@@ -14,6 +14,7 @@ from talweg.stages.constrained.oracle import Texture
 from talweg.stages.constrained.sqp import Sqp
 
 LEAST_HITS = 3  # two starts that meet prove little
+FEWEST_STARTS = 6  # for any claim: the feasible set may have several parts
 LEAST_STARTS = 10  # before a run stops early: a valley that draws a third of them is then seldom missed
 HITS_FOR_EACH_TIE = 6  # one more optimum as likely as the equal ones would hardly have been missed
 _APART, _ROUGHLY_APART, _BLUR = 0.01, 0.03, 1e-4  # shares of the cube's side
@@ -68,4 +69,4 @@ class Ends:
 
     @property
     def confirmed(self) -> bool:
-        return self.hits >= self.hits_needed
+        return self.hits >= self.hits_needed and self.starts >= FEWEST_STARTS

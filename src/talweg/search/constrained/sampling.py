@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.search.constrained.oracle import measured
 from talweg.search.context import Context
 from talweg.space.restoration import restored
 
@@ -26,15 +27,13 @@ def promising(context: Context, count: int) -> Array:
     Where little of the box is feasible, searches from outside all enter that part by its edge, and miss what lies
     within. The objective plays no part, so these are as independent as any other starts.
     """
-    ledger, conditions = context.ledger, context.problem.conditions
-    assert conditions
+    ledger = context.ledger
     entries = [entry for entry in ledger.known()[:_MOST_FITTED_CALLS].tolist() if ledger.scores[entry] < math.inf]
     points = context.points(entries)
     kept = np.unique(points.round(3), axis=0, return_index=True)[1]  # differences would count one point many times
     if context.dim > _MOST_FITTED_PARAMETERS or kept.size < 2 * context.dim + 2:
         return spread_out(context, count)
-    found = [conditions.measure(ledger.row(entries[place]), ledger.answer(entries[place])) for place in kept]
-    gaps = np.array([one.gaps for one in found])
+    gaps = np.array([measured(context, entries[place]).gaps for place in kept])
     gaps /= np.median(np.abs(gaps), axis=0) + 1e-3 * np.abs(gaps).max(axis=0) + 1e-300
     weights = 1 / (1 + np.abs(gaps).max(axis=1, keepdims=True))  # the fit matters most where the gaps are small
     fitted = np.linalg.lstsq(weights * _terms(points[kept]), weights * gaps, rcond=1e-8)[0]

@@ -13,7 +13,7 @@ from talweg.calls.lanes import Job, Lane
 from talweg.objectives.conditions import BARRIER
 from talweg.search.candidates import EACH_POINT, Start
 from talweg.search.constrained.ends import HITS_FOR_EACH_TIE, LEAST_STARTS, Ends
-from talweg.search.constrained.oracle import LedgerOracle
+from talweg.search.constrained.oracle import LedgerOracle, faintest, measured
 from talweg.search.constrained.sampling import promising, spread_out
 from talweg.search.context import Context, given
 from talweg.search.textbook import Textbook
@@ -25,7 +25,6 @@ _FIRST_ROUND, _GROWTH = 4, 1.5  # searches in a round
 _FOR_NAMED_STAGES = 0.6  # of the budget
 _KICKS = (1.0, 0.35)  # of the way to a tied optimum, or of the longest kick
 _LONGEST_KICK = 0.04
-ALT, REM, PART = 2, 1, 0.7
 _FRUITLESS = 30  # starts without a feasible point, after which a run with no budget gives up
 _MORE, _AIMED = 2, 6  # sampled points for each start: at random, and beyond one a parameter where they are aimed
 
@@ -69,7 +68,7 @@ class Starts:
             if self._left > 0 and not self._is_over():
                 yield "polish", functools.partial(self._polish, searches)
             if self._is_over():
-                return "confirmed" if context.lowest < BARRIER else "finished"
+                return "confirmed" if self.ends().confirmed else "finished"
             if self._left <= 0 or before == context.ledger.met():
                 return "budget" if self._left <= 0 else "finished"
             count *= _GROWTH
@@ -80,6 +79,8 @@ class Starts:
         if not self._context.stops_early or self.is_local:
             return False
         ends = self.ends()
+        if ends.starts and faintest(self._context):
+            return True
         if self._context.lowest >= BARRIER:
             return ends.starts >= _FRUITLESS
         each_tie = len(ends.top) == 1 or ends.hits >= HITS_FOR_EACH_TIE * len(ends.top)
@@ -90,12 +91,11 @@ class Starts:
         rows = spread_out(context, min(_MORE + context.dim // 2, 1 + self._left // 8))
         context.spend("scan", [given(rows, EACH_POINT)], self._left, 1)
 
-    def _top_up(self) -> None:
-        """A few more candidates for each start; several, and aimed, if none in hand is feasible and some could be."""
-        context, ledger, conditions = self._context, self._context.ledger, self._context.problem.conditions
-        assert conditions
-        has_room = not conditions.measure(ledger.row(context.best.entry), ledger.answer(context.best.entry)).equal.any()
-        if has_room and not (ledger.values(context.candidates.pool) < BARRIER).any():
+    def _top_up(self, *, aimed: bool) -> None:
+        """A few more candidates; several, and aimed, if none in hand is feasible and some could be."""
+        context, ledger = self._context, self._context.ledger
+        has_room = not measured(context, context.best.entry).equal.any()
+        if aimed and has_room and not (ledger.values(context.candidates.pool) < BARRIER).any():
             rows = promising(context, min(_AIMED + context.dim, 1 + self._left // 4))
         else:
             rows = spread_out(context, _MORE)
@@ -107,8 +107,6 @@ class Starts:
             if self._left <= 0 or self._is_over():
                 return
             if not self._unfinished:
-                if context.evidence.ends and not context.problem.one_pass:
-                    self._top_up()
                 if not (start := self._next_start()):
                     return
                 self._unfinished = self._job(start, Sqp.radius, [end.entry for end in self.ends().all])
@@ -120,18 +118,24 @@ class Starts:
                 self._kick(ends)
 
     def _next_start(self) -> Start | None:
-        """The user's own; the best point, if it is no optimum yet; and then the sample's most promising."""
-        context = self._context
-        fresh = context.best.entry not in context.candidates.started_from and not self.ends().top
-        is_due = fresh and (context.lowest < BARRIER or not context.evidence.ends)
-        starts = [start for start in context.given_starts() if start.origin or self.is_local] or [context.best] * is_due
-        pool, tracks = context.candidates.pool, context.evidence.ends
-        if not starts and len(tracks) % ALT == REM and pool.size and context.ledger.scores[pool[0]] >= BARRIER:
-            # A small violation says little of where a search will end, so every other start goes where none has been.
+        """The user's own; the best point, if it is no optimum yet; and then one of the sample's.
+
+        The most promising of those tend to lie in one part of the feasible set, so every other start goes where none
+        has been, however infeasible that is.
+        """
+        context, ends, tracks = self._context, self.ends(), self._context.evidence.ends
+        if own := [start for start in context.given_starts() if start.origin or self.is_local]:
+            return own[0]
+        is_far = len(tracks) % 2 == 1 and (len(tracks) > 1 or measured(context, context.best.entry).equal.any())
+        if tracks and not (context.problem.one_pass or self.is_local):
+            self._top_up(aimed=not is_far)
+        is_new = context.best.entry not in context.candidates.started_from and (not ends.top or not tracks)
+        if is_new and (context.lowest < BARRIER or not tracks):
+            return context.best
+        if is_far and (pool := context.candidates.pool).size:
             visited = context.points([entry for track in tracks for entry in (track.start, track.best)])
-            better = pool[: 1 + int(pool.size * PART)]
-            return context.candidates.at(int(better[cdist(context.points(better), visited).min(axis=1).argmax()]))
-        return next(iter(starts or context.distinct_starts(1)), None)
+            return context.candidates.at(int(pool[cdist(context.points(pool), visited).min(axis=1).argmax()]))
+        return next(iter(context.distinct_starts(1)), None)
 
     def _job(self, start: Start, radius: float, optima: list[int]) -> Job:
         oracle = LedgerOracle(self._context, self.texture, start.entry, optima)
