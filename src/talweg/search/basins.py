@@ -14,7 +14,6 @@ from talweg.search import shape
 from talweg.search.context import Context
 from talweg.search.optima import Agreement, standard_errors
 from talweg.search.rules import RULES
-from talweg.search.scales import precision
 from talweg.stages.base import Search
 
 _MOST_BASINS = 20
@@ -98,9 +97,9 @@ class Basins:
                 if checked != (checked := job.best):
                     bottom = self.drawing(job.best)
                     if not bottom and (nearest := self._nearest(job.best)):
-                        # The test costs calls, so it waits each time until the gap has fallen by much.
+                        # The test costs calls, so after a failure it waits until the gap has fallen by much.
                         gap = scores[job.best] - scores[nearest]
-                        if 0 < gap < bar.setdefault(nearest, RULES.first_ray * (scores[job.start] - scores[nearest])):
+                        if 0 < gap < bar.setdefault(nearest, RULES.longest_ray * self._context.unit):
                             bar[nearest], bottom = RULES.next_ray * gap, (yield from self._along_ray(job, nearest))
                     if bottom:
                         job.best, job.joined = bottom, True
@@ -115,14 +114,17 @@ class Basins:
         distances = np.abs(self._points - self._context.points([entry])).max(axis=1)
         nearest = self._isolated[int(distances.argmin())]
         by_slopes = any(bottom.entry == nearest for bottom in self._bottoms)
-        return nearest if distances.min() < RULES.longest_ray and not by_slopes else NO_CALL
+        return NO_CALL if by_slopes else nearest
 
     def _along_ray(self, job: Job, bottom: int) -> Generator[Array, Array, int]:
-        """The optimum, if the value falls to it along one parabola: halfway there, and all but there."""
+        """The optimum, if the value falls to it along one parabola: halfway there, and all but there.
+
+        From afar two optima look like one, so this is tried only within a few standard errors.
+        """
         context, best, path = self._context, job.best, len(job.path)
         (end, here), floor = context.points([bottom, best]), context.ledger.scores[bottom]
         gap = context.ledger.scores[best] - floor
-        for share in (0.5, max(0.01, min(0.2, (1e3 * precision(context) / gap) ** 0.5))):
+        for share in (0.5, 0.1):
             (value,) = yield (end + share * (here - end))[None]
             job.best = best  # these points are not the search's own
             del job.path[path:]

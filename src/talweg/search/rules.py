@@ -81,9 +81,8 @@ class Rules:
     path_step: float = 1e-4  # shorter moves are differences, not steps, and are left out of a stored path
     lead_radius: float = 0.03  # a lead is near its end as a rule
     path_points: int = 60
-    first_ray: float = 1e-2  # of its first gap to an optimum, when a search is first tested for being in its basin
-    next_ray: float = 0.1  # ... and of its gap at the last test
-    longest_ray: float = 0.2
+    longest_ray: float = 25.0  # χ² units above an optimum, within which a search is tested for being in its basin
+    next_ray: float = 0.1  # of its gap at the last test
     basin_miss: float = 0.3  # the share of its distance by which a Newton step from a point may miss a known optimum
 
 

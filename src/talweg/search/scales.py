@@ -52,13 +52,18 @@ def local_spread(context: Context) -> float:
     return min(context.candidates.spread, float(np.quantile(bends, 0.9)) if bends.size > 2 else math.inf)
 
 
-def precision(context: Context) -> float:
-    """By how much the values of searches that end at one point may differ, for rounding, roughness or noise."""
-    size, spread, evidence = abs(context.lowest), context.spread, context.evidence
-    rounding = max(min(1e-9 * size, 1e-6 * spread), 1e-14 * size, 1e-14 * spread)
+def rounding(context: Context) -> float:
+    """By how much the values of searches that end at one smooth optimum may differ."""
+    size, spread = abs(context.lowest), context.spread
+    error = max(min(1e-9 * size, 1e-6 * spread), 1e-14 * size, 1e-14 * spread)
     if context.unit:  # however steep the walls, a fixed share of a χ² unit is no rounding
-        rounding = min(max(rounding, 1e-10 * context.unit), max(1e-6 * context.unit, 1e-14 * size))
-    return max(rounding, 3 * evidence.noise, evidence.roughness)
+        error = min(max(error, 1e-10 * context.unit), max(1e-6 * context.unit, 1e-14 * size))
+    return error
+
+
+def precision(context: Context) -> float:
+    """The same, with roughness and noise."""
+    return max(rounding(context), 3 * context.evidence.noise, context.evidence.roughness)
 
 
 def value_tolerance(context: Context) -> float:

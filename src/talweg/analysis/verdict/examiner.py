@@ -19,12 +19,12 @@ from talweg.search.context import Context, given
 from talweg.search.evidence import Examination, Surroundings
 from talweg.search.optima import Agreement, separation, standard_errors
 from talweg.search.rules import RULES
-from talweg.search.scales import precision, value_tolerance
+from talweg.search.scales import precision, rounding, value_tolerance
 from talweg.stages.base import Search, Task, Tracked
 
 _APART = 1e-5  # of the cube: converged ends that are nearer differ by rounding
 _RIDGE = 10  # tolerances, by which the value must rise between two optima
-_WALL, _WALL_IN_UNITS = 1e7, 25  # precisions or χ² units, by which it must rise just beyond a flat stretch
+_WALL, _WALL_IN_UNITS = 1e5, 25  # roundings or χ² units, by which it must rise just beyond a flat stretch
 
 
 class Examiner:
@@ -167,18 +167,9 @@ class Examiner:
                 break
 
     def _is_flat_along(self, step: Array, limit: int) -> bool:
-        context, exact = self._context, precision(self._context)
-        wall = _WALL_IN_UNITS * context.unit or _WALL * exact
-        point = context.points([context.best.entry])[0]
-        flat = self._pay(
-            functools.partial(
-                probes.flat_stretch,
-                step=step,
-                tolerance=exact - context.evidence.roughness * bool(context.unit) or 1e-10 * context.unit,
-                wall=wall,
-            ),
-            limit,
-        )[1]
+        context, tolerance = self._context, max(rounding(self._context), 3 * self._found.jitter)
+        wall, point = _WALL_IN_UNITS * context.unit or _WALL * tolerance, context.points([context.best.entry])[0]
+        flat = self._pay(functools.partial(probes.flat_stretch, step=step, tolerance=tolerance, wall=wall), limit)[1]
         if flat is not None:
             self._found.kicked, self._found.flat = True, self._changes(point, flat)
         return flat is not None

@@ -121,7 +121,12 @@ def flat_stretch(task: Task, step: Array, tolerance: float, wall: float) -> Gene
         return None
     beyond = task.start + held + [[3], [-3]] * length
     inside = np.abs(task.project(beyond) - beyond).max(axis=1) < 1e-9
-    return length if ((yield beyond[inside]) > task.start_value + wall).all() else None
+    values = yield beyond[inside]
+    if not (values > task.start_value + wall).all():
+        return None
+    # Without χ² units, a tread of a staircase is told by the next one.
+    treads = not task.tolerance and ((yield beyond[inside] + 1e-4 * length) == values)[values < math.inf].any()
+    return None if treads else length
 
 
 def _residuals_jump(task: Task, points: Array) -> bool:
