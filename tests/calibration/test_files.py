@@ -84,6 +84,7 @@ WITH_ERRORS = {heading: headed(heading) for heading in HEADINGS} | {
     "parquet": lambda path: TABLE.set_index("name").to_parquet(path),
     **{f"json, {orient}": TABLE.to_json(orient=orient) for orient in ("records", "columns", "split", "table")},
     **{f"json by name, {o}": TABLE.set_index("name").to_json(orient=o) for o in ("index", "columns", "split")},
+    "json, two tables": '{"moments": {"wage": 20, "hours": 0.35}, "se": {"hours": 0.01, "wage": 2}}',
     "json, lists": json.dumps(TABLE.to_dict("list")),
     "json, pairs": '{"source": "PSID", "targets": {"wage": [20, 2], "hours": [0.35, 0.01]}}',
     "mat": mat(names=np.array(NAMES, dtype=object), values=VALUES, se=ERRORS, V=COVARIANCE),
@@ -160,7 +161,7 @@ def test_arrays_get_a_name_for_each_entry():
     found = read_targets({"P": (np.eye(2), 0.1), "a": {"value": [1, 2], "se": [3, 4], "label": "$a$"}, "b": [5, 6]})
     assert found.names == ("P[0,0]", "P[0,1]", "P[1,0]", "P[1,1]", "a[0]", "a[1]", "b")
     assert (found.values.tolist(), found.se.tolist()) == ([1, 0, 0, 1, 1, 2, 5], [0.1] * 4 + [3, 4, 6])
-    assert found.labels == {"a[0]": "$a$[0]", "a[1]": "$a$[1]"}
+    assert found.labels == {"a[0]": "${a}_{0}$", "a[1]": "${a}_{1}$"}
     assert read_targets({"a": np.array([1, 2]), "b": 3}).names == ("a[0]", "a[1]", "b")
 
 
@@ -172,6 +173,10 @@ def test_entries_of_a_matrix_need_no_quotes(saved):
 def test_a_row_that_may_be_no_target_is_skipped_with_a_warning(saved, line):
     found = read_targets(saved(f"name,value,se\na,1,2\n{line}\n"))
     assert found.names == ("a",) and "line 3: skipped" in found.warnings[0]
+
+
+def test_a_variable_that_is_passed_over_is_named(saved):
+    assert "did not read the variable 'sd'" in read_targets(saved(mat(moments=VALUES, sd=ERRORS))).warnings[0]
 
 
 def test_a_label_column_holds_latex_unless_it_holds_the_names(saved):
@@ -253,6 +258,8 @@ MATRICES = {
     "savetxt, a list": savetxt("order: ['hours', 'wage']"),
     "savetxt, footer": savetxt("", footer="hours, wage"),
     "names on the right": "0.0001,0.01,hours\n0.01,4,wage\n",
+    "descriptions down the side": ",hours,wage\nWeekly time,0.0001,0.01\nPay,0.01,4\n",
+    "a comment above counted columns": "# hours,wage\nV1,V2\n0.0001,0.01\n0.01,4\n",
     "names below": "0.0001,0.01\n0.01,4\nhours,wage\n",
     **{heading: f"{heading}\n{BODY}" for heading in ("V1,V2", "0,1", "1,2", "cov1,cov2", "Var1,Var2", "# a remark")},
     "pandas": pd.DataFrame(COVARIANCE).to_csv(),

@@ -11,6 +11,7 @@ import numpy as np
 
 from talweg.objectives.targets.cells import folded
 from talweg.objectives.targets.columns import Columns, header_of
+from talweg.objectives.targets.entries import Entries
 from talweg.objectives.targets.layouts import unheaded_top
 from talweg.objectives.targets.objects import is_frame, sheet_of, table_lines
 from talweg.objectives.targets.sheets import Sheet
@@ -30,14 +31,14 @@ def read_bounds(given: Any) -> Any:
     sheet = source.load(lambda sheet: header_of(sheet, _LIMITS, source.columns) is not None)
     if not isinstance(sheet, Sheet):
         sheet = sheet_of(source.empty, table_lines(sheet, "lower") or _lines(sheet))
-    columns = _columns(sheet, source)
-    lower, upper = (columns.numbers(role, infinite=True) for role in _LIMITS)
+    table = Entries(_columns(sheet, source), "parameter")
+    lower, upper = (table.numbers(role, infinite=True) for role in _LIMITS)
     numbers: dict[str, Any] = {
-        role: columns.numbers(role, optional=True) for role in ("start", "typical") if role in columns.places
+        role: table.numbers(role, optional=True) for role in ("start", "typical") if role in table.places
     }
-    texts = {role: columns.texts(role) for role in ("scale", "type", "label")}
-    fixed, entries = columns.texts("fixed"), {}
-    for i, (name, row) in enumerate(columns.rows.items()):
+    texts = {role: table.texts(role) for role in ("scale", "type", "label")}
+    fixed, entries = table.texts("fixed"), {}
+    for i, (name, row) in enumerate(table.rows.items()):
         if folded(fixed.get(name, "no")) not in _NO:
             raise sheet.error(f"{name!r} is marked as fixed; remove its row, and give its value under fixed", row)
         if lower[i] > upper[i]:
@@ -52,8 +53,8 @@ def read_bounds(given: Any) -> Any:
         if not lower[i] <= entry.get("start", lower[i]) <= upper[i]:
             raise sheet.error(f"{name!r} starts at {entry['start']:g}, outside its bounds; correct either", row)
         entries[name] = entry
-    columns.record(list(entries), {"lower": lower, "upper": upper, **numbers})
-    return _gathered(entries, sheet) if "name" in columns.places else list(entries.values())
+    table.record(list(entries), {"lower": lower, "upper": upper, **numbers})
+    return _gathered(entries, sheet) if "name" in table.places else list(entries.values())
 
 
 def _lines(found: Any) -> list[list[Any]]:
@@ -73,7 +74,6 @@ def _columns(sheet: Sheet, source: Source) -> Columns:
         columns.places |= dict(zip(_LIMITS, numeric, strict=True))
     if not columns.places.keys() >= set(_LIMITS):
         raise sheet.error(f"{sheet.beginning()}; give it the columns name, lower, upper and perhaps start")
-    columns.read("parameter")
     return columns
 
 

@@ -96,46 +96,56 @@ def _header(sheet: Sheet, names: Sequence[str]) -> Row | None:
     return above[-1] if above and len(above[-1].cells) <= max(len(row.cells) for row in numeric) + 1 else None
 
 
-def from_sheet(sheet: Sheet, names: Sequence[str]) -> tuple[Array, str]:
-    """The matrix in the targets' order, with NaN for empty cells, and how that order was found."""
-    comments = [
-        row for row in sheet.rows[:TOP] if str(row.cell(0)).startswith("#") and not locate(names, row.cells[:1])
-    ]
+def _without_comments(sheet: Sheet, names: Sequence[str]) -> Sheet:
+    """In a matrix, a line that begins with # is a remark even if it has numbers, unless it is a target's row."""
+    marked = (row for row in sheet.rows[:TOP] if str(row.cell(0)).startswith("#"))
+    comments = [row for row in marked if not locate(names, row.cells[:1])]
     kept = [row for row in sheet.rows if row not in comments]
-    sheet = dataclasses.replace(sheet, rows=kept, remarks=[*sheet.remarks, *comments])
-    header = _header(sheet, names)
-    rows = [
-        row
-        for row in sheet.rows
-        if row is not header and (row.has_numbers or any(isinstance(c, Unsaved) for c in row.cells))
-    ]
-    if header and rows and rows[-1].line > header.line:
-        rows = [row for row in rows if row.line > header.line]
+    return dataclasses.replace(sheet, rows=kept, remarks=[*sheet.remarks, *comments])
+
+
+def _body(sheet: Sheet, header: Row | None) -> list[Row]:
+    rows = [row for row in sheet.rows if row is not header and any(map(_is_entry, row.cells))]
     if not rows:
         raise sheet.error("it holds no numbers; give a square table with the targets' names along its top")
+    return [row for row in rows if row.line > header.line] if header and rows[-1].line > header.line else rows
+
+
+def _edges(sheet: Sheet, header: Row | None, rows: list[Row], names: Sequence[str]) -> tuple[list[int], Labels, Labels]:
+    """The columns that hold entries, their labels, and those of the rows."""
     width = max(len(row.cells) for row in rows)
     columns = [[row.cell(place) for row in rows] for place in range(width)]
     numeric = [place for place, column in enumerate(columns) if _holds_entries(column, names)]
     headings = header.cells if header else []
-    if headings and len(headings) == len(rows) == width - 1 and not is_blank(headings[0]):
-        headings = ["", *headings] if 0 not in numeric or len(numeric) == width else headings  # as R writes it
+    lacks_a_corner = headings and len(headings) == len(rows) == width - 1 and not is_blank(headings[0])
+    if lacks_a_corner and (0 not in numeric or len(numeric) == width):  # as R writes it
+        headings = ["", *headings]
+    if (is_headed := bool(matched(names, headings))) and width > len(headings):
+        advice = "make the table square, and quote numbers with decimal commas"
+        longest = max(rows, key=lambda row: len(row.cells))
+        raise sheet.error(f"found {width} cells where {len(headings)} are due; {advice}", longest)
+
     first = numeric[0] if numeric else 0
     has_spare = len(numeric) == len(rows) + 1 and not matched(names, headings[first : first + 1])
     if has_spare and (_are_numeric_labels(columns[first], names) or (headings and is_blank(headings[0]))):
         numeric = numeric[1:]
-    sides = [column for place, column in enumerate(columns) if place not in numeric and not all(map(is_blank, column))]
-    side = max(sides[::-1], key=lambda column: len(matched(names, column)), default=None)
-    if side is not None and not matched(names, side) and (matched(names, headings) or columns.index(side) > first):
-        side = None if not any(map(is_text, side)) or columns.index(side) > first else side
-    if matched(names, headings) and width > len(headings):
-        longest = max(rows, key=lambda row: len(row.cells))
-        advice = "make the table square, and quote numbers with decimal commas"
-        raise sheet.error(f"found {width} cells where {len(headings)} are due; {advice}", longest)
-    top: Labels = [headings[place] if place < len(headings) else "" for place in numeric]
-    if are_counted([cell for cell in headings if not is_blank(cell)]) and not locate(names, headings):
-        top = None
-    if not headings:
-        top = _from_remarks(sheet, names, len(numeric))
+    sides = [place for place, column in enumerate(columns) if place not in numeric and not all(map(is_blank, column))]
+    side = max((columns[place] for place in sides), key=lambda column: len(matched(names, column)), default=None)
+    if not matched(names, side or []):  # then only labels on the left count, and only for want of better
+        side = columns[sides[0]] if sides and sides[0] <= first and not is_headed else None
+
+    top = [headings[place] if place < len(headings) else "" for place in numeric]
+    if not is_headed and (not headings or are_counted([cell for cell in headings if not is_blank(cell)])):
+        return numeric, _from_remarks(sheet, names, len(numeric)), side
+    return numeric, top, side
+
+
+def from_sheet(sheet: Sheet, names: Sequence[str]) -> tuple[Array, str]:
+    """The matrix in the targets' order, with NaN for empty cells, and how that order was found."""
+    sheet = _without_comments(sheet, names)
+    header = _header(sheet, names)
+    rows = _body(sheet, header)
+    numeric, top, side = _edges(sheet, header, rows, names)
     down, across, how = places(sheet, names, top, side, (len(rows), len(numeric)))
     numbers = Numbers(sheet, (rows[i].cell(numeric[j]) for i in down for j in across))
     matrix = np.empty((len(names), len(names)))
@@ -166,11 +176,13 @@ def from_pairs(sheet: Sheet, names: Sequence[str]) -> Array | None:
     return matrix
 
 
+def _is_entry(cell: Any) -> bool:
+    return bool(readings(cell)) or isinstance(cell, Unsaved)
+
+
 def _holds_entries(column: list[Any], names: Sequence[str]) -> bool:
     """Numbers, even with a slip among them; but not names of which some are numbers."""
-    if not any(readings(cell) or isinstance(cell, Unsaved) for cell in column):
-        return False
-    return not matched(names, [cell for cell in column if is_text(cell)])
+    return any(map(_is_entry, column)) and not matched(names, [cell for cell in column if is_text(cell)])
 
 
 def _are_numeric_labels(cells: list[Any], names: Sequence[str]) -> bool:

@@ -8,7 +8,8 @@ from typing import Any
 
 from talweg.errors import brief, listing
 from talweg.objectives.targets.cells import are_counted, is_blank, is_missing, is_text, readings, squeezed
-from talweg.objectives.targets.columns import FOOTER, Chosen, Columns, header_of, uncommented
+from talweg.objectives.targets.columns import Chosen, Columns, header_of, uncommented
+from talweg.objectives.targets.entries import FOOTER
 from talweg.objectives.targets.headings import means
 from talweg.objectives.targets.sheets import TOP, Row, Sheet
 

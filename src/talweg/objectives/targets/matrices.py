@@ -12,6 +12,7 @@ from talweg.errors import InputError, brief, listing
 from talweg.objectives.targets import grids
 from talweg.objectives.targets.cells import is_text, locate, readings, squeezed
 from talweg.objectives.targets.columns import Columns, header_of
+from talweg.objectives.targets.entries import Entries
 from talweg.objectives.targets.headings import means
 from talweg.objectives.targets.layouts import arranged
 from talweg.objectives.targets.objects import (
@@ -158,12 +159,12 @@ def _from_sheet(sheet: Sheet, names: Sequence[str], source: Source) -> tuple[Arr
         require_room(len(names), sheet.key)
         return grids.from_sheet(sheet, names)
     columns, role = listed
-    columns.read("moment")
-    labels = list(columns.rows) if "name" in columns.places else None
-    if labels is None and len(columns.rows) != len(names):
-        raise sheet.error(f"found {len(columns.rows)} weights for {len(names)} targets; give one for each")
-    down, _, how = grids.places(sheet, names, None, labels, (len(columns.rows),) * 2)
-    return columns.numbers(role)[down], how
+    entries = Entries(columns, "moment")
+    labels = list(entries.rows) if "name" in columns.places else None
+    if labels is None and len(entries.rows) != len(names):
+        raise sheet.error(f"found {len(entries.rows)} weights for {len(names)} targets; give one for each")
+    down, _, how = grids.places(sheet, names, None, labels, (len(entries.rows),) * 2)
+    return entries.numbers(role)[down], how
 
 
 def _mirrored(matrix: Array, sheet: Sheet, names: Sequence[str]) -> Array:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any
@@ -57,33 +59,32 @@ def table_lines(given: Any, needed: str) -> list[list[Any]] | None:
         if not isinstance(index, list) or len(index) != len(given["data"]):
             return [given["columns"], *given["data"]]
         return [["", *given["columns"]], *([name, *row] for name, row in zip(index, given["data"], strict=True))]
-    main = next((key for key in given if means(key, needed)), None)
-    main = main or next((key for key in given if means(key, needed, loosely=True) and _is_column(given[key])), None)
-    if main is None:
+    keys = sorted((key for key in given if means(key, needed, loosely=True)), key=lambda key: not means(key, needed))
+    for key in keys[:1]:
+        if _is_column(given[key]):
+            return _from_lists(given, len(given[key]))
+        if isinstance(given[key], Mapping) and (means(key, needed) or any(means(other, "se") for other in given)):
+            return _from_dicts(given, given[key])
+    return None
+
+
+def _from_lists(given: Mapping[Any, Any], length: int) -> list[list[Any]] | None:
+    """``{"name": [...], "value": [...]}``. Without names or standard errors, the lists are arrays of moments."""
+    columns = {key: list(item) for key, item in given.items() if _is_column(item)}
+    has_names = any(means(key, "name", loosely=True) and any(map(is_text, item)) for key, item in columns.items())
+    if not has_names and not any(means(key, "se", "upper") for key in columns):
         return None
-    if isinstance(column := given[main], Mapping):
-        tables = {
-            key: item for key, item in given.items() if isinstance(item, Mapping) and item.keys() <= column.keys()
-        }
-        if (
-            not means(main, needed)
-            or all(means(key, *_FIELDS) for key in column)
-            or not all(map(_is_cell, column.values()))
-        ):
-            return None
-        return [["", *tables], *([name, *(item.get(name) for item in tables.values())] for name in column)]
-    columns = {key: list(item) for key, item in given.items() if _is_column(item) and _is_column(column)}
-    if not any(
-        means(key, "se", "upper") or (means(key, "name", loosely=True) and any(map(is_text, item)))
-        for key, item in columns.items()
-    ):
+    columns = {key: item for key, item in columns.items() if len(item) == length or means(key, "name", "se")}
+    return [list(columns), *map(list, itertools.zip_longest(*columns.values()))]
+
+
+def _from_dicts(given: Mapping[Any, Any], main: Mapping[Any, Any]) -> list[list[Any]] | None:
+    """``{"value": {"wage": 20}, "se": {"wage": 2}}``."""
+    if all(means(key, *_FIELDS) for key in main) or not all(map(_is_cell, main.values())):
         return None
-    columns = {key: item for key, item in columns.items() if len(item) == len(column) or means(key, "name", "se")}
-    longest = max(map(len, columns.values()))
-    return [
-        list(columns),
-        *map(list, zip(*(item + [None] * (longest - len(item)) for item in columns.values()), strict=True)),
-    ]
+    tables = {key: item for key, item in given.items() if isinstance(item, Mapping) and item.keys() & main.keys()}
+    names = dict.fromkeys([*main, *(name for key, item in tables.items() if means(key, "se") for name in item)])
+    return [["", *tables], *([name, *(item.get(name) for item in tables.values())] for name in names)]
 
 
 def _is_cell(item: Any) -> bool:
@@ -103,7 +104,7 @@ def target_lines(given: Any, empty: Sheet) -> Iterable[list[Any]]:
         is_counted = not isinstance(given, Mapping) and are_counted(list(given.keys()), bare=True)
         return [
             ["" if is_counted else "name", *_FIELDS],
-            *_entries(dict(given.items()) if isinstance(given, Mapping) else given, empty),
+            *_entries(given, empty),
         ]
     if is_list(given) and len(given):
         if all(isinstance(item, list | tuple) and 2 <= len(item) <= 3 and is_text(item[0]) for item in given):
@@ -172,43 +173,47 @@ def _flat(name: Any, fields: Mapping[str, Any], empty: Sheet) -> Iterator[list[A
     label = fields.get("label")
     columns = [np.resize(array, values.size).tolist() for array in (values, *others)]
     for index, *cells in zip(np.ndindex(values.shape), *columns, strict=True):
-        suffix = f"[{','.join(map(str, index))}]" * (values.size > 1)
-        yield [f"{name}{suffix}", *cells[:3], f"{label}{suffix}" if isinstance(label, str) else cells[3]]
+        place = ",".join(map(str, index)) * (values.size > 1)
+        if isinstance(label, str) and place:
+            cells[3] = f"${{{label[1:-1]}}}_{{{place}}}$" if re.fullmatch(r"\$[^$]+\$", label) else f"{label} [{place}]"
+        yield [f"{name}[{place}]" if place else name, *cells]
 
 
 def _array(given: Any, what: str, empty: Sheet) -> Any:
     try:
         array = np.array(given, dtype=object)
     except ValueError:
-        array = np.array([[]], dtype=object)[:0]
-    if not all(map(_is_cell, array.flat)):
+        array = None
+    if array is None or not all(map(_is_cell, array.flat)):
         raise empty.error(f"{what} has rows of different lengths; make them alike")
     return array
 
 
-def unwrapped(found: Any, empty: Sheet) -> Any:
-    """The targets among the variables of a file, without a covariance or weights that were saved beside them."""
+def unwrapped(found: Any, empty: Sheet) -> tuple[Any, dict[str, Any]]:
+    """The targets among the variables of a file, and the variables with numbers that were passed over."""
+    passed: dict[str, Any] = {}
     while isinstance(found, Mapping) and not table_lines(found, "value"):
         matrices = (*MATRICES["covariance"], *MATRICES["weights"])
-        found = {name: item for name, item in found.items() if squeezed(name) not in matrices or not is_square(item)}
-        inner = [name for name in found if means(name, "value") or squeezed(name) == "moments"]
-        inner = [
-            name
-            for name in inner
-            if not _is_cell(found[name]) and (len(found) == 1 or squeezed(name) in ("targets", "moments"))
-        ]
-        if len(found) == 1 and not inner:
-            [(name, item)] = found.items()
-            is_struct = isinstance(item, Mapping) and (
-                table_lines(item, "value") or not any(means(key, "value") for key in item)
-            )
-            is_records = isinstance(item, list) and all(isinstance(record, Mapping) for record in item)
-            inner = [name] if is_struct or is_records or (isinstance(item, np.ndarray) and item.ndim == 1) else []
+        passed |= {name: item for name, item in found.items() if squeezed(name) in matrices and is_square(item)}
+        found = {name: item for name, item in found.items() if passed.get(name) is not item or item is None}
+        inner = [name for name, item in found.items() if _holds_the_targets(name, item, is_alone=len(found) == 1)]
         if len(inner) != 1:
             break
         empty.place += f", variable {inner[0]!r}"
+        passed |= {name: item for name, item in found.items() if name != inner[0] and not _is_cell(item)}
         found = found[inner[0]]
-    return found
+    return found, passed
+
+
+def _holds_the_targets(name: str, item: Any, *, is_alone: bool) -> bool:
+    """Whether a variable wraps them all, and is not one of them."""
+    if _is_cell(item):
+        return False
+    if not is_alone or means(name, "value") or squeezed(name) == "moments":
+        return is_alone or squeezed(name) in ("targets", "moments")
+    if isinstance(item, Mapping):
+        return bool(table_lines(item, "value")) or not any(means(key, "value") for key in item)
+    return item.ndim == 1 if isinstance(item, np.ndarray) else all(isinstance(record, Mapping) for record in item)
 
 
 def is_square(item: Any) -> bool:

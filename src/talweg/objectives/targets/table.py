@@ -13,8 +13,9 @@ from talweg.arrays import Array, Indices
 from talweg.errors import listing
 from talweg.objectives.targets.cells import is_blank
 from talweg.objectives.targets.columns import Columns, header_of
+from talweg.objectives.targets.entries import Entries
 from talweg.objectives.targets.layouts import ROLES, arranged, might_hold_targets
-from talweg.objectives.targets.objects import sheet_of, target_lines, unwrapped
+from talweg.objectives.targets.objects import is_square, sheet_of, target_lines, unwrapped
 from talweg.objectives.targets.sheets import Sheet
 from talweg.objectives.targets.sources import Source
 
@@ -48,20 +49,20 @@ def read_targets(given: Any) -> Targets:
         return ready
     source = Source(given, "targets", ROLES)
     sheet = source.load(lambda sheet: _fits(sheet, source), might_hold_targets)
+    passed: dict[str, Any] = {}
     if is_object := not isinstance(sheet, Sheet):
-        sheet = sheet_of(
-            source.empty, target_lines(unwrapped(sheet, source.empty) if source.is_file else sheet, source.empty)
-        )
+        found, passed = unwrapped(sheet, source.empty) if source.is_file else (sheet, {})
+        sheet = sheet_of(source.empty, target_lines(found, source.empty))
     columns, layout = arranged(sheet, source.columns)
     if "value" not in columns.places:
         raise sheet.error("the column of values holds no number; write some", columns.header)
     named = _settle_names(columns)
-    columns.read("moment")
+    entries = Entries(columns, "moment")
     names, values, se, weights = (
-        tuple(columns.rows),
-        columns.numbers("value"),
-        columns.sizes("se"),
-        columns.sizes("weight"),
+        tuple(entries.rows),
+        entries.numbers("value"),
+        entries.sizes("se"),
+        entries.sizes("weight"),
     )
     if "se" not in columns.places and (unused := columns.unused()):
         sheet.note(f"ignored the column {listing(map(repr, unused))}; standard errors go under 'se'")
@@ -69,11 +70,13 @@ def read_targets(given: Any) -> Targets:
         sheet.note("its column of standard errors is empty, so the targets have none")
     if others := [title for title, other in source.others.items() if might_hold_targets(other)]:
         taken = listing(repr(columns.header.cell(place)) for place in sorted(columns.places.values()))
-        found = f"read the columns {taken}, and not the sheet {listing(map(repr, others))}"
-        sheet.note(f"{found}; to be sure, {source.how_to(others[0])}")
+        doubt = f"read the columns {taken}, and not the sheet {listing(map(repr, others))}"
+        sheet.note(f"{doubt}; to be sure, {source.how_to(others[0])}")
+    if unread := [repr(name) for name, item in passed.items() if not (is_square(item) and len(item) == len(names))]:
+        sheet.note(f"did not read the variable {listing(unread)}; standard errors go under 'se'")
     layout = layout or "by name" * (is_object and list(columns.header.cells) == ["name", *ROLES[1:]])
-    columns.record(names, {"value": values, "se": se, "weight": weights}, layout)
-    return Targets(names, values, se, weights, tuple(sheet.notes), columns.texts("label"), named=named)
+    entries.record(names, {"value": values, "se": se, "weight": weights}, layout)
+    return Targets(names, values, se, weights, tuple(sheet.notes), entries.texts("label"), named=named)
 
 
 def _fits(sheet: Sheet, source: Source) -> bool:
