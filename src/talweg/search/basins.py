@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Generator
 from typing import NamedTuple
 
@@ -32,6 +33,7 @@ class Basins:
     def __init__(self, context: Context) -> None:
         self._context, self._bottoms = context, list[_Bottom]()
         self._isolated: list[int] = []
+        self._bowls: dict[int, Array] = {}  # the best optima of one number, and their points
         if context.space.discrete or context.evidence.noise or not context.evidence.ends:
             return
         agreement = Agreement(context)
@@ -62,6 +64,8 @@ class Basins:
             if basin.entry in fitted or (basin.met > 1 and not (flat and basin in agreement.top and not distinct))
         ]
         self._points = context.points(self._isolated)
+        if not (context.problem.has_residuals or agreement.flat or context.space.has_faces):
+            self._bowls = {basin.entry: basin.point for basin in basins if basin in agreement.top}
 
     def drawing(self, entry: int) -> int:
         """The optimum on which a Newton step from this entry would close in, in every parameter; else ``NO_CALL``."""
@@ -85,13 +89,13 @@ class Basins:
 
     def watch(self, job: Job) -> Job:
         """End a polish at the optimum that draws it, as soon as one does."""
-        if self._isolated:
+        if self._isolated or self._bowls:
             job.search = self._until_drawn(job, job.search)
         return job
 
     def _until_drawn(self, job: Job, search: Search) -> Search:
         scores = self._context.ledger.scores
-        values, checked, bar = None, NO_CALL, dict[int, float]()
+        values, checked, bar, bowl_bar = None, NO_CALL, dict[int, float](), dict[int, float]()
         try:
             while True:
                 if checked != (checked := job.best):
@@ -104,13 +108,36 @@ class Basins:
                     if bottom:
                         job.best, job.joined = bottom, True
                         return True
+                    if bottom := (yield from self._in_a_bowl(job, bowl_bar)):
+                        job.best = bottom  # it has come so near that it counts as having met the others
+                        return True
                 values = yield search.send(values)  # type: ignore[arg-type]
         except StopIteration as end:
             return end.value
         finally:
             search.close()
 
+    def _in_a_bowl(self, job: Job, bar: dict[int, float]) -> Generator[Array, Array, int]:
+        """A best optimum close by, if it bends alike near and far along each axis, and likewise towards the job."""
+        context, scores = self._context, self._context.ledger.scores
+        here = context.points([job.best])[0]
+        for bottom, point in self._bowls.items():
+            gap, inside = scores[job.best] - scores[bottom], np.abs(point - 0.5) < 0.5 - RULES.bowl
+            near = (np.abs(here - point) <= RULES.bowl * inside).all()
+            if near and 0 < gap < bar.get(bottom, math.inf):
+                bar[bottom], axes = RULES.next_ray * gap, np.eye(context.dim)[inside]
+                steps = np.multiply.outer([RULES.bowl / 1000, RULES.bowl], [axes, -axes]).reshape(-1, context.dim)
+                rises = (yield from _aside(job, point + steps)) - scores[bottom]
+                fine, wide = rises.reshape(2, 2, -1).sum(axis=1)
+                if not (np.abs(1e6 * fine - wide) < RULES.basin_miss * wide).all():
+                    bar[bottom] = 0
+                elif (yield from self._along_ray(job, bottom)):
+                    return bottom
+        return NO_CALL
+
     def _nearest(self, entry: int) -> int:
+        if not self._isolated:
+            return NO_CALL
         distances = np.abs(self._points - self._context.points([entry])).max(axis=1)
         nearest = self._isolated[int(distances.argmin())]
         by_slopes = any(bottom.entry == nearest for bottom in self._bottoms)
@@ -121,13 +148,20 @@ class Basins:
 
         From afar two optima look like one, so this is tried only within a few standard errors.
         """
-        context, best, path = self._context, job.best, len(job.path)
+        context, best = self._context, job.best
         (end, here), floor = context.points([bottom, best]), context.ledger.scores[bottom]
         gap = context.ledger.scores[best] - floor
         for share in (0.5, 0.1):
-            (value,) = yield (end + share * (here - end))[None]
-            job.best = best  # these points are not the search's own
-            del job.path[path:]
+            (value,) = yield from _aside(job, (end + share * (here - end))[None])
             if not abs((value - floor) / (share**2 * gap) - 1) < RULES.basin_miss:
                 return NO_CALL
         return bottom
+
+
+def _aside(job: Job, points: Array) -> Generator[Array, Array, Array]:
+    """Call points that are not the search's own."""
+    best, length = job.best, len(job.path)
+    values = yield points
+    job.best = best
+    del job.path[length:]
+    return values

@@ -14,6 +14,7 @@ from talweg.search.scales import precision
 from talweg.stages.base import Stage
 from talweg.stages.polish.auto import Auto
 from talweg.stages.polish.finish import Finish
+from talweg.stages.polish.relay import Relay
 from talweg.stages.polish.surrogate import Surrogate
 
 
@@ -39,14 +40,17 @@ class Polisher:
 
         Once a search has ended, independent starts find their own way, unless they were ``led`` near an optimum.
         """
-        basins = Basins(self._context)
-        frugal, found = self.frugal, any(end.done for end in self._context.evidence.ends)
+        context, basins = self._context, Basins(self._context)
+        frugal, found = self.frugal, any(end.done for end in context.evidence.ends)
+        hurried = not context.stops_early and context.budget <= RULES.hurried_budget * context.dim
 
         def job(start: Start) -> Job:
             alone = found and start.origin is not None and not led
-            stage: Stage = self._chosen or (Surrogate(radius, alone) if frugal else Auto())
-            made = self._context.polish(stage, share, start, searches=RULES.most_starts)
-            self._coarse += [made] if isinstance(stage, Surrogate) and not self._chosen else []
+            stage: Stage = self._chosen or Auto()
+            if frugal:
+                stage = Surrogate(radius, alone) if context.problem.has_residuals else Relay(radius, alone, hurried)
+            made = context.polish(stage, share, start, searches=RULES.most_starts)
+            self._coarse += [made] if frugal and (hurried or context.problem.has_residuals) else []
             return basins.watch(made)
 
         return job
@@ -64,7 +68,8 @@ class Polisher:
             gap = context.value(end) - context.lowest
             if end.best != context.best.entry and rough_will_do and end.converged and agreement.at_the_best(end):
                 continue
-            if gap <= near or (end.answer is False and gap <= RULES.stalled_contender * context.spread):
+            stalled = end.answer is False or not context.problem.has_residuals
+            if gap <= near or (stalled and gap <= RULES.stalled_contender * context.spread):
                 self._coarse.remove(end)
                 stage = Finish(coarse=end.converged) if rough_will_do else Auto()
                 jobs.append(

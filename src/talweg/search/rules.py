@@ -27,6 +27,7 @@ class Rules:
     opening_of_residuals: int = 200  # calls a parameter, after which the other methods get their turn
     opening_of_values: int = 60
     points_a_start: int = 3  # scanned, once there are rival optima; until then any start will do
+    hurried_budget: int = 60  # calls a parameter; a budget this small is better spent on other valleys than on digits
     finish_after: int = 40  # calls a parameter; before that the last digits can wait
     own_radius: float = 0.003  # around the user's own start, whose valley may be narrow
     calls_of_a_start: int = 30  # a parameter, at most as a rule; searches run side by side only if each gets that
@@ -82,6 +83,7 @@ class Rules:
     lead_radius: float = 0.03  # a lead is near its end as a rule
     path_points: int = 60
     longest_ray: float = 25.0  # χ² units above an optimum, within which a search is tested for being in its basin
+    bowl: float = 1e-3  # without χ² units: within this of an optimum, where it has proved to be a plain bowl
     next_ray: float = 0.1  # of its gap at the last test
     basin_miss: float = 0.3  # the share of its distance by which a Newton step from a point may miss a known optimum
 

@@ -36,7 +36,9 @@ class Opening:
         ):
             return False
         calls = RULES.opening_of_residuals if context.problem.has_residuals else RULES.opening_of_values
-        return context.spent < calls * context.dim or Agreement(context).hits > max(1, Agreement(context).rivals // 3)
+        agreement = Agreement(context)
+        easy = agreement.basins[0].converged and not agreement.rivals
+        return context.spent < calls * context.dim or easy or agreement.hits > max(1, agreement.rivals // 3)
 
     def round(self, budget: int) -> list[tuple[str, Callable[[], None]]]:
         self._rounds, self._limit = self._rounds + 1, self._context.spent + budget
@@ -68,16 +70,17 @@ class Opening:
             context.run("scan", [Lane([context.job(Halton(), count)], count)])
 
     def _anneal(self) -> None:
-        """The chains' ends count for nothing in the agreement, since all chains follow one emulator."""
+        """Once the emulator knows of an optimum, the chains' ends are no independent starts."""
         context, self._annealed = self._context, []
         if context.evidence.ends and not Agreement(context).rivals:
             return
         tops = [context.best, *context.distinct_starts(self._starts)][: self._starts]
-        jobs = [context.job(Emulated(), 1, Start(top.entry, None), searches=RULES.most_starts) for top in tops]
+        tops = [Start(top.entry, None) for top in tops] if context.evidence.ends else tops
+        jobs = [context.job(Emulated(), 1, top, searches=RULES.most_starts) for top in tops]
         for job in jobs:
             job.best = 0
         context.spend("anneal", jobs, self._left, len(jobs))
-        self._annealed = [Start(job.best, None) for job in jobs if context.value(job) < math.inf]
+        self._annealed = [Start(job.best, job.origin) for job in jobs if context.value(job) < math.inf]
 
     def _polish(self) -> None:
         context, polisher, first = self._context, self._polisher, not self._context.evidence.ends
@@ -89,6 +92,8 @@ class Opening:
                 for start in context.given_starts()
             ]
             starts = first_ones + [start for start in starts if start[0].entry not in own]
+            if context.best in self._annealed and context.best not in dict(starts):
+                starts.insert(len(own), (context.best, RULES.first_radius))
         else:
             starts = [(start, self._room(start)) for start in self._annealed if self._room(start)] + starts
         while (starts or self.ongoing) and self._left and not (context.stops_early and Agreement(context).settled):

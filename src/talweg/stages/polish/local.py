@@ -16,4 +16,8 @@ def polish_reals(task: Task) -> Search:
             ended = yield from best.run(method.search)
             if ended is not False:
                 return ended
-    return (yield from best.run(lambda task: evolve(task, task.start, 0.07, usual_population(task.dim), 1e-10, 1)))
+    return (yield from best.run(without_slopes))
+
+
+def without_slopes(task: Task) -> Search:
+    return evolve(task, task.start, 0.07, usual_population(task.dim), 1e-10, 1)

@@ -37,9 +37,7 @@ class Surrogate(Stage):
     """
 
     radius: float = 0.2  # at the start, as a share of the cube's side
-    alone: bool = (
-        False  # learn from its own calls only: others' would draw it to their end, and it would confirm nothing
-    )
+    alone: bool = False  # learn from its own calls only: others' would draw it to their end, to no proof
 
     smooth: ClassVar[bool] = True
 
@@ -48,14 +46,15 @@ class Surrogate(Stage):
 
     def search(self, task: Task) -> Search:
         """Returns True at a minimum, False if it stalls, and None if it gives up far above the best value."""
-        return _Walk(replace(task, known=None) if self.alone else task, self.radius).run()
+        return Walk(task, self.radius, alone=self.alone).run()
 
 
-class _Walk:
+class Walk:
     """Offsets from the best ``point`` are measured as ``metric @ offset``; ``basis`` is that matrix's inverse."""
 
-    def __init__(self, task: Task, radius: float) -> None:
-        self.task, self.radius, self.point, self.value = task, radius, task.start, task.start_value
+    def __init__(self, task: Task, radius: float, *, alone: bool) -> None:
+        self.task = replace(task, known=None) if alone else task
+        self.radius, self.point, self.value = radius, task.start, task.start_value
         self.residuals = task.residuals(task.start) if task.residuals else None
         self.metric = self.basis = np.eye(task.dim)
         self.hessian = np.zeros((task.dim, task.dim))
@@ -66,11 +65,14 @@ class _Walk:
         # Up to four workers are better filled with searches side by side, which cost no call more.
         self._batch = 1 if task.width <= 4 else task.width
 
-    def run(self) -> Search:
+    def run(self, least_radius: float = 0.0, most_steps: float = math.inf) -> Search:
+        """It stalls, at the latest, at either of these limits."""
         task, missed, fresh, regrown = self.task, False, True, 0
         if self.residuals is None and (fit := self._fit()) and fit.reach > 2 * self.radius:
             yield from self._along_axes()
         for iteration in itertools.count():
+            if self.radius < least_radius or len(self.values) * self._batch**0.7 > most_steps:
+                return False
             if not self.value < math.inf or (fit := self._fit()) is None:
                 return False
             task.record(iteration=iteration, current=self.point[None], current_value=self.value, radius=self.radius)

@@ -1,0 +1,39 @@
+"""The default's polish of one number, while calls are dear."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import ClassVar
+
+from talweg.stages.base import Search, Stage, Task, Tracked
+from talweg.stages.polish.bfgs import Bfgs
+from talweg.stages.polish.local import without_slopes
+from talweg.stages.polish.surrogate import Walk
+
+_MOST_STEPS, _LEAST_RADIUS = 25, 1e-3  # a parameter, and in the cube: beyond these, differences are the quicker way
+_RIVAL_PRECISION = 1e-5  # of its gap to the best value
+_SETTLED = 1e-5  # of the spread: a gain this small in two calls a parameter leaves only the last digits
+
+
+@dataclass(frozen=True)
+class Relay(Stage):
+    """Wide steps on a fitted quadratic, which see through ripples; then BFGS, which can tell a minimum from a ledge."""
+
+    radius: float
+    alone: bool
+    hurried: bool  # leave the last digits for later, and claim no minimum
+
+    name: ClassVar[str] = "surrogate"
+    smooth: ClassVar[bool] = True
+
+    def search(self, task: Task) -> Search:
+        best, walk = Tracked(task), Walk(task, self.radius, alone=self.alone)
+        ended = yield from best.run(lambda _: walk.run(_LEAST_RADIUS, _MOST_STEPS * task.dim + 5))
+        lately = walk.values[-min(len(walk.values), 2 * task.dim + 1)] - walk.value
+        if ended is None or (self.hurried and (ended or lately <= _SETTLED * task.spread)):
+            return None
+        descend = functools.partial(Bfgs().from_curvature, hessian=walk.hessian, precision=_RIVAL_PRECISION)
+        if (ended := (yield from best.run(descend))) is not False:
+            return ended
+        return (yield from best.run(without_slopes))
