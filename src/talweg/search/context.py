@@ -64,6 +64,11 @@ class Context:
         return max(0, self.budget - self.spent)
 
     @property
+    def hurried(self) -> bool:
+        """Whether the budget is so small that other valleys come before the last digits, and before the checks."""
+        return not self.stops_early and self.budget <= RULES.hurried_budget * self.dim
+
+    @property
     def best(self) -> Start:
         return self.candidates.best
 

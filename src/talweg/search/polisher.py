@@ -42,7 +42,7 @@ class Polisher:
         """
         context, basins = self._context, Basins(self._context)
         frugal, found = self.frugal, any(end.done for end in context.evidence.ends)
-        hurried = not context.stops_early and context.budget <= RULES.hurried_budget * context.dim
+        hurried = context.hurried
 
         def job(start: Start) -> Job:
             alone = found and start.origin is not None and not led
@@ -77,7 +77,7 @@ class Polisher:
                 )
                 job.start, job.path = end.start, list(end.path)
                 self._finishing[job] = end
-                if rough_will_do:  # the others may then prove to be at the same point
+                if rough_will_do or context.hurried:  # the others may then prove to be at the same point
                     break
         return jobs
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator
 from typing import Protocol
 
 from talweg.search.context import Context
+from talweg.search.default.annealing import Annealing
 from talweg.search.default.averaging import Averaging
 from talweg.search.default.opening import Opening
 from talweg.search.default.planner import Planner
@@ -43,9 +44,10 @@ class Rounds:
         self._count = (
             1 if problem.settings.search == "local" else problem.settings.rounds or (1 if problem.one_pass else None)
         )
-        self._planner: Plans = Textbook(context) if problem.one_pass else Planner(context, polisher)
+        annealing = Annealing(context)
+        self._planner: Plans = Textbook(context) if problem.one_pass else Planner(context, polisher, annealing)
         self._planner = Local(context, polisher) if problem.settings.search == "local" else self._planner
-        self._opening = None if self._count else Opening(context, polisher)
+        self._opening = None if self._count else Opening(context, polisher, annealing)
         self._averaging: Averaging | None = None
         self._grown = 0
 

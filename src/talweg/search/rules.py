@@ -28,6 +28,9 @@ class Rules:
     opening_of_values: int = 60
     points_a_start: int = 3  # scanned, once there are rival optima; until then any start will do
     hurried_budget: int = 60  # calls a parameter; a budget this small is better spent on other valleys than on digits
+    emulations: int = 3  # anneals in a hurried round, each on an emulator that knows the last one's call
+    same_valley: float = 0.015  # of the diagonal: a chain that ends this near a known optimum is not polished
+    finishing: int = 5  # calls a parameter that a hurried search keeps for the last digits
     finish_after: int = 40  # calls a parameter; before that the last digits can wait
     own_radius: float = 0.003  # around the user's own start, whose valley may be narrow
     calls_of_a_start: int = 30  # a parameter, at most as a rule; searches run side by side only if each gets that

@@ -63,7 +63,7 @@ def _find_a_value(context: Context) -> None:
 
 def _test_for_noise(context: Context, allowed: int) -> None:
     ledger = context.ledger
-    twice = context.candidates.pool[: min(2, context.budget // 20, max(0, allowed))]
+    twice = context.candidates.pool[: min(2 - context.hurried, context.budget // 20, max(0, allowed))]
     if before := [entry for entry, again in ledger.twins() if ledger.settled[again]]:  # by an earlier search
         twice = np.array(before[:2])
     if twice.size:

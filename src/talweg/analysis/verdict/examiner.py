@@ -84,7 +84,7 @@ class Examiner:
         around = 2 * self._reals * len(probes.distances(residuals=self._context.problem.has_residuals))
         if self._context.unit and self._context.problem.has_residuals:
             around, kick = 2 * self._reals, 0
-        few = budget < RULES.calls_of_a_start * self._reals and not Agreement(self._context).hits > 1
+        few = self._context.hurried and Agreement(self._context).hits < RULES.least_hits - 1
         return 0 if few else min(budget // 10, around * (not self.surroundings) + 1 + kick)
 
     def _wants_kick(self) -> bool:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import statistics
 
-from talweg.calls.lanes import dealt
+import numpy as np
+
+from talweg.calls.lanes import Lane, dealt
 from talweg.search.candidates import Start
-from talweg.search.context import Context
+from talweg.search.context import Context, given
 from talweg.search.default.work import Work
 from talweg.search.rules import RULES
 from talweg.stages.anneal.sweep import MOST_SWEEPS, Sweep
@@ -23,6 +25,23 @@ class Annealing(Work):
     def promising(self) -> bool:
         """Whether the parameters interact so little that the first real sweep should not wait for a polish."""
         return self._separable and not self._planned
+
+    def test_interaction(self, share: int) -> None:
+        """Trade half the coordinates of the best point and a sampled one: if they act apart, the sum of values stays."""
+        context, limit = self.context, self.context.spent + share
+        best, rng, misses = context.best.entry, context.generator("interaction")[1], list[float]()
+        for other in context.candidates.pool[:2].tolist():
+            half = rng.permutation(context.dim) < context.dim // 2
+            ends = context.points([best, other])
+            trade = given(context.space.from_cube(np.where(half, ends, ends[::-1])))
+            context.run("anneal", [Lane([trade], limit - context.spent)])
+            low, high = context.ledger.scores[best], context.ledger.scores[other]
+            misses.append(
+                abs(float(trade.answer.sum()) - low - high) / (high - low) if trade.done and high > low else 1
+            )
+            if not misses[-1] < RULES.separable:
+                return
+        self._separable = bool(misses)
 
     def chains(self, stage: Stage, share: int, count: int, *, from_best: bool) -> list[Start]:
         """Whole chains within this round, from the most promising starts."""

@@ -10,6 +10,7 @@ import numpy as np
 from talweg.calls.lanes import Job, Lane, dealt
 from talweg.search.candidates import EACH_POINT, Start
 from talweg.search.context import Context, given
+from talweg.search.default.annealing import Annealing
 from talweg.search.optima import Agreement
 from talweg.search.polisher import Polisher
 from talweg.search.rules import RULES
@@ -18,8 +19,8 @@ from talweg.stages.scan.samples import Halton
 
 
 class Opening:
-    def __init__(self, context: Context, polisher: Polisher) -> None:
-        self._context, self._polisher = context, polisher
+    def __init__(self, context: Context, polisher: Polisher, annealing: Annealing) -> None:
+        self._context, self._polisher, self._annealing = context, polisher, annealing
         self._rounds = 0
         self._annealed: list[Start] = []
         self.ongoing: list[Job] = []
@@ -38,7 +39,12 @@ class Opening:
         calls = RULES.opening_of_residuals if context.problem.has_residuals else RULES.opening_of_values
         agreement = Agreement(context)
         easy = agreement.basins[0].converged and not agreement.rivals
-        return context.spent < calls * context.dim or easy or agreement.hits > max(1, agreement.rivals // 3)
+        return (
+            context.spent < calls * context.dim
+            or bool(self.ongoing)
+            or easy
+            or agreement.hits > max(1, agreement.rivals // 3)
+        )
 
     def round(self, budget: int) -> list[tuple[str, Callable[[], None]]]:
         self._rounds, self._limit = self._rounds + 1, self._context.spent + budget
@@ -72,15 +78,33 @@ class Opening:
     def _anneal(self) -> None:
         """Once the emulator knows of an optimum, the chains' ends are no independent starts."""
         context, self._annealed = self._context, []
-        if context.evidence.ends and not Agreement(context).rivals:
+        if self._rounds == 2 and not context.problem.has_residuals and self._sweep():
+            return
+        if (context.evidence.ends and not (Agreement(context).rivals or context.hurried)) or self.ongoing:
             return
         tops = [context.best, *context.distinct_starts(self._starts)][: self._starts]
         tops = [Start(top.entry, None) for top in tops] if context.evidence.ends else tops
-        jobs = [context.job(Emulated(), 1, top, searches=RULES.most_starts) for top in tops]
-        for job in jobs:
-            job.best = 0
-        context.spend("anneal", jobs, self._left, len(jobs))
-        self._annealed = [Start(job.best, job.origin) for job in jobs if context.value(job) < math.inf]
+        for _ in range(RULES.emulations if context.hurried else 1):
+            jobs = [context.job(Emulated(), 1, top, searches=RULES.most_starts) for top in tops]
+            for job in jobs:
+                job.best = 0
+            context.spend("anneal", jobs, self._left, len(jobs))
+            self._annealed += [Start(job.best, job.origin) for job in jobs if context.value(job) < math.inf]
+        self._annealed.sort(key=lambda start: context.ledger.scores[start.entry])
+
+    def _sweep(self) -> bool:
+        """Where the parameters act apart, each axis is searched from end to end. Whether that found a better point."""
+        context, before = self._context, self._context.lowest
+        if self._left < RULES.fewest_sweeps * context.dim:
+            return False
+        self._annealing.test_interaction(self._left)
+        if self._annealing.promising:
+            ends = self._annealing.sweep(0, self._left, afresh=False)
+            if context.lowest < before - RULES.creep * context.candidates.spread:
+                for job in (job for job in self.ongoing if job in context.evidence.ends):
+                    context.evidence.drop(job)
+                self._annealed, self.ongoing = ends, []
+        return bool(self._annealed)
 
     def _polish(self) -> None:
         context, polisher, first = self._context, self._polisher, not self._context.evidence.ends
@@ -95,7 +119,13 @@ class Opening:
             if context.best in self._annealed and context.best not in dict(starts):
                 starts.insert(len(own), (context.best, RULES.first_radius))
         else:
-            starts = [(start, self._room(start)) for start in self._annealed if self._room(start)] + starts
+            annealed = [(start, room) for start in self._annealed if (room := self._room(start))]
+            starts = annealed[: self._starts] + starts * (not (annealed and context.hurried))
+        if first and not context.problem.has_residuals:  # lest it crawl where sweeps would leap
+            starts = starts[: max(self._lanes, len(own))]
+            self._limit = min(self._limit, context.spent + RULES.calls_of_a_start * context.dim)
+        elif self.ongoing:
+            starts = []
         while (starts or self.ongoing) and self._left and not (context.stops_early and Agreement(context).settled):
             while starts and len(self.ongoing) < self._lanes:
                 start, radius = starts.pop(0)
@@ -110,11 +140,15 @@ class Opening:
         context = self._context
         optima = context.points([end.best for end in context.evidence.ends])
         distance = float(np.linalg.norm(optima - context.points([start.entry]), axis=1).min())
-        return 0 if distance < 0.005 else min(RULES.annealed_radius, distance / 3)
+        if start.entry == context.best.entry:
+            return min(RULES.lead_radius, max(distance / 3, RULES.own_radius))
+        return 0 if distance < RULES.same_valley * math.sqrt(context.dim) else min(RULES.annealed_radius, distance / 3)
 
     def _finish_is_due(self) -> bool:
         """A small budget is better spent on other valleys, until little of it is left."""
         context = self._context
+        if context.hurried and not context.problem.has_residuals:
+            return context.left < RULES.finishing * context.dim + 2
         return (
             context.stops_early
             or context.spent > RULES.finish_after * context.dim

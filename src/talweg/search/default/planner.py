@@ -19,13 +19,9 @@ from talweg.stages.scan.samples import Halton
 
 
 class Planner:
-    def __init__(self, context: Context, polisher: Polisher) -> None:
+    def __init__(self, context: Context, polisher: Polisher, annealing: Annealing) -> None:
         self._context, self._shares = context, Shares(context)
-        self._evolving, self._annealing, self._polishing = (
-            Evolving(context),
-            Annealing(context),
-            Polishing(context, polisher),
-        )
+        self._evolving, self._annealing, self._polishing = Evolving(context), annealing, Polishing(context, polisher)
         self._handed: list[Start] = []  # to the polish
         self._limit = 0
 

@@ -41,13 +41,18 @@ class Bfgs(Stage):
         """Returns True at a minimum, False if it stalls, and None if it gives up far above the best value."""
         return self.from_curvature(task, None)
 
-    def from_curvature(self, task: Task, hessian: Array | None, precision: float = _RIVAL_PRECISION) -> Search:
-        """A guess at the Hessian lends its axes to the first differences, which then measure the bend along each."""
+    def from_curvature(
+        self, task: Task, hessian: Array | None, precision: float = _RIVAL_PRECISION, least: float = 0.0
+    ) -> Search:
+        """A guess at the Hessian lends its axes to the first differences, which then measure the bend along each.
+
+        It ends once a step promises less than ``least``, or than ``precision`` times its gap to the best value.
+        """
         while math.isfinite(task.start_value):
             state = Descent(task)
             if hessian is not None and np.isfinite(hessian).all():
                 state.basis, hessian = np.linalg.eigh(hessian)[1], None
-            converged = yield from self._descend(state, precision)
+            converged = yield from self._descend(state, precision, least)
             if not converged or not _unseen(state).any():
                 return converged
             # Differences cannot see a parameter that acts in steps, such as a threshold.
@@ -58,7 +63,7 @@ class Bfgs(Stage):
             task = task.at(leaps.point, leaps.value)
         return False
 
-    def _descend(self, state: Descent, precision: float) -> Search:
+    def _descend(self, state: Descent, precision: float, least: float) -> Search:
         task, stalls, careful = state.task, 0, True
         recent = deque[float](maxlen=10 + task.dim)
         for iteration in range(self.iterations) if self.iterations else itertools.count():
@@ -71,7 +76,7 @@ class Bfgs(Stage):
                 return False
             gain, size, above = -slope - z.dot(z) / 2, np.abs(step).max(), state.value - task.best_known
             # A valley that is clearly not the best one is not worth finishing.
-            enough = max(4e-15 * abs(state.value), 1e-22 * _height(state), precision * above)
+            enough = max(4e-15 * abs(state.value), 1e-22 * _height(state), precision * above, least)
             if gain <= enough or size < self.tolerance:
                 if careful:
                     return _is_smooth(state)

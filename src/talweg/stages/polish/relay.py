@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -13,7 +12,8 @@ from talweg.stages.polish.surrogate import Walk
 
 _MOST_STEPS, _LEAST_RADIUS = 25, 1e-3  # a parameter, and in the cube: beyond these, differences are the quicker way
 _RIVAL_PRECISION = 1e-5  # of its gap to the best value
-_SETTLED = 1e-5  # of the spread: a gain this small in two calls a parameter leaves only the last digits
+_LEAST_GAIN = 1e-7  # of the spread, in a hurry
+_SETTLED = 1e-4  # of the spread: a gain this small in two calls a parameter leaves only the last digits
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,8 @@ class Relay(Stage):
         lately = walk.values[-min(len(walk.values), 2 * task.dim + 1)] - walk.value
         if ended is None or (self.hurried and (ended or lately <= _SETTLED * task.spread)):
             return None
-        descend = functools.partial(Bfgs().from_curvature, hessian=walk.hessian, precision=_RIVAL_PRECISION)
-        if (ended := (yield from best.run(descend))) is not False:
-            return ended
+        least = self.hurried * _LEAST_GAIN * task.spread
+        ended = yield from best.run(lambda task: Bfgs().from_curvature(task, walk.hessian, _RIVAL_PRECISION, least))
+        if self.hurried or ended is not False:
+            return None if self.hurried else ended
         return (yield from best.run(without_slopes))
