@@ -117,7 +117,11 @@ class Config:
         if not self.path and not given.keys() & MODELS:
             raise InputError("there is no model; give objective=loss (or model, residuals or command)", ("objective",))
         bounds = given["parameters"] = read_bounds(self._path("parameters", given["parameters"]))
-        parameters, kind = Parameters(bounds if self.path else as_pairs(bounds, given.get("x0"))[0]), _kind(given)
+        doubts: list[str] = []
+        if self._is_override("parameters"):
+            bounds, doubts = as_pairs(bounds, given.get("x0"), least_squares="residuals" in given)
+        parameters, kind = Parameters(bounds), _kind(given)
+        parameters.warnings += doubts
         settings = Settings.of({key: self._setting(key, given[key]) for key in given if key in Settings.model_fields})
         reading = self._reading(kind, given, settings)
         persistent = given.get("persistent", False)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tomllib
 
+import numpy as np
 import pytest
 from flow_kit import BOWL, SQUARE, project
 from hypothesis import HealthCheck, given, settings
@@ -63,6 +64,20 @@ def test_a_mistake_is_reported_with_its_line(tmp_path, text, line, words):
 
 def test_a_bad_override_is_not_blamed_on_the_file(tmp_path):
     assert refusal(project(tmp_path, "budget = 5"), {"budget": 0}).startswith("budget: found 0")
+
+
+@pytest.mark.parametrize("kind", ["objective", "residuals"])
+def test_scipys_bounds_mean_the_same_in_a_tracked_run(kind):
+    def problem(bounds):
+        return load_config(None, {kind: abs, "parameters": bounds}).problem
+
+    for doubtful in (([0, 0], [5, 10]), ([0, 1], [5, 10]), np.array([[0, 0], [5, 10]])):
+        assert "SciPy's (lower, upper)" in problem(doubtful).warnings[0]
+    assert problem([(0, 1), (5, 10)]).warnings == []
+    for lower, upper in (([0, 0], [np.inf, np.inf]), ([1, 0], [5, 10]), ([0, 1, 2], [3, 4, 5])):
+        read = problem((lower, upper))
+        assert read.parameters.describe() == problem(list(zip(lower, upper, strict=True))).parameters.describe()
+        assert read.warnings == []
 
 
 def test_missing_and_oversized_configs(tmp_path):

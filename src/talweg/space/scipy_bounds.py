@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from talweg.arrays import Array
 from talweg.errors import InputError, brief
 
 
@@ -16,15 +17,15 @@ def as_pairs(bounds: Any, x0: Any, *, least_squares: bool = False) -> tuple[Any,
     """
     is_object = hasattr(bounds, "lb") and hasattr(bounds, "ub")
     sides = (bounds.lb, bounds.ub) if is_object else bounds
-    if not isinstance(sides, list | tuple):
+    if not isinstance(sides, list | tuple | np.ndarray):
         return bounds, []
     try:
         lower, upper = (np.array(side, dtype=float) for side in sides)
-        start = np.array(x0 if isinstance(x0, list | tuple | np.ndarray) else (), dtype=float)
+        start = np.array(x0 if isinstance(x0, list | tuple | np.ndarray | float | int) else (), dtype=float, ndmin=1)
     except (TypeError, ValueError):
         return bounds, []
     count = max(lower.size, upper.size)
-    count = start.shape[-1] if count == 1 and start.size and start.ndim else count
+    count = start.shape[-1] if count == 1 and start.size else count
     if is_object and (lower.ndim > 1 or {lower.size, upper.size} - {1, count}):
         raise InputError(f"bounds: found {brief(bounds)}; give as many lower bounds as upper ones", ("parameters",))
     are_pairs = lower.shape == upper.shape == (2,)
@@ -39,16 +40,23 @@ def as_pairs(bounds: Any, x0: Any, *, least_squares: bool = False) -> tuple[Any,
     if not (theirs[:, 0] < theirs[:, 1]).all() or (ours == theirs).all():
         return bounds, []
     starts = start.reshape(-1, 2) if start.shape[-1:] == (2,) else np.empty((0, 2))
-    fits = [
-        bool((pairs[:, 0] <= pairs[:, 1]).all() and ((pairs[:, 0] <= starts) & (starts <= pairs[:, 1])).all())
-        for pairs in (ours, theirs)
-    ]
-    if least_squares and fits == [False, True]:
-        return theirs, []
+    fits = [_makes_sense(pairs, starts) for pairs in (ours, theirs)]
+    has_constant = bool((ours[:, 0] == ours[:, 1]).any())
     is_usual = isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds)
-    if not all(fits) or is_usual or not (least_squares or (ours[:, 0] == ours[:, 1]).any()):
+    is_scipys = isinstance(bounds, tuple) and not any(isinstance(side, tuple) for side in bounds)
+    if fits == [False, True] and (least_squares or is_scipys):
+        return theirs, []
+    is_doubtful = least_squares and has_constant if is_usual else least_squares or has_constant or is_scipys
+    if not (all(fits) and is_doubtful):
         return bounds, []
     return bounds, [
         f"bounds: {brief(bounds)} is read as a pair for each parameter, so the first lies in {ours[0].tolist()}. If it "
-        "is SciPy's (lower, upper), write scipy.optimize.Bounds(lower, upper); if not, write a list of tuples"
+        "is SciPy's (lower, upper), write scipy.optimize.Bounds(lower, upper); if not, "
+        + ("name the parameters" if has_constant else "write a list of tuples")
     ]
+
+
+def _makes_sense(pairs: Array, starts: Array) -> bool:
+    lower, upper = pairs.T
+    holds_numbers = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+    return bool(holds_numbers.all() and ((lower <= starts) & (starts <= upper)).all())
