@@ -1,5 +1,6 @@
 """What differs between systems. Every test runs on all of them, but for what only Windows has."""
 
+import importlib.util
 import json
 import multiprocessing
 import os
@@ -71,6 +72,28 @@ def test_what_a_model_loads_or_starts_is_held_to_its_threads(options, monkeypatc
     monkeypatch.delenv("MKL_NUM_THREADS", raising=False)
     assert unsaved(model, SQUARE, budget=1, threads=2, **options).fun == 6
     assert (os.environ["OMP_NUM_THREADS"], os.environ.get("MKL_NUM_THREADS")) == ("7", None)
+
+
+def test_a_program_is_held_to_its_threads():
+    code = "import os; print(sum(int(os.environ[name + '_NUM_THREADS']) for name in ('OMP', 'MKL', 'NUMBA')))"
+    given = {"command": [sys.executable, "-IS", "-c", code, "{x}"], "parameters": {"x": (0, 1)}, "budget": 1}
+    assert solve(load_config(None, given | {"threads": 3}).problem).fun == 9
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("numba"), reason="Numba is not installed")
+def test_numba_is_held_to_its_threads_if_the_model_imports_it_and_works_afterwards():
+    code = (
+        "from talweg.calls.threads import limited\n"
+        "with limited(1):\n"
+        "    import numba\n"
+        "    print(numba.get_num_threads())\n"
+        "with limited(2):\n"
+        "    numba.config.reload_config()  # as each compilation does; it raises if the variable has changed\n"
+        "numba.config.reload_config()\n"
+    )
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], env=os.environ | {"NUMBA_NUM_THREADS": "2"})[:1] == b"1"
+    )
 
 
 @settings(derandomize=True, deadline=None, max_examples=5)

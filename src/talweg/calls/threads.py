@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
@@ -47,14 +48,18 @@ def variables(threads: int) -> dict[str, str]:
 
 @Shared
 def limited(threads: int) -> Iterator[None]:
-    """For the user's own process. Numba's variable is left alone: it raises if that changes under it."""
-    limits = {name: value for name, value in variables(threads).items() if name != _NUMBA}
+    """For the user's own process. Once Numba is imported its variable is left alone: it raises if that changes."""
+
+    def changeable(values: dict[str, str]) -> dict[str, str]:
+        return {name: value for name, value in values.items() if name != _NUMBA or "numba" not in sys.modules}
+
+    limits = changeable(variables(threads))
     before = {name: os.environ[name] for name in limits if name in os.environ}
     os.environ.update(limits)
     try:
         with threadpool_limits(threads):
             yield
     finally:
-        for name in limits.keys() - before.keys():
+        for name in changeable(limits):
             os.environ.pop(name, None)
-        os.environ.update(before)
+        os.environ.update(changeable(before))
