@@ -1,6 +1,7 @@
 """The docs' examples run, and their links lead somewhere."""
 
 import doctest
+import inspect
 import re
 import runpy
 import shlex
@@ -12,8 +13,8 @@ from pathlib import Path
 import pytest
 
 import talweg
-from talweg.cli.app import _app
-from talweg.config import load_config
+from talweg.cli.app import COMMANDS, _app
+from talweg.config import KEYS, load_config
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -60,6 +61,21 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", file.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+def test_the_reference_names_every_key_function_and_option():
+    page = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    methods = [name for name, member in vars(talweg.Result).items() if inspect.isfunction(member) and name[0] != "_"]
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", page))))
+    assert {*KEYS, *talweg.__all__, *methods} - words == set()
+    for command in COMMANDS:
+        [row] = re.findall(rf"^\| `{command}\b[^|]*\|[^|]*\|([^|]*)\|$", page.partition("## Commands")[2], re.MULTILINE)
+        if "`compare`'s" in row:
+            row += re.search(r"^\| `compare\b.*", page, re.MULTILINE)[0]
+        arguments = [argument for argument in _app()[command].assemble_argument_collection() if argument.show]
+        assert {argument.name for argument in arguments if argument.name[:2] == "--"} <= set(
+            re.findall(r"--[\w-]+", row)
+        )
 
 
 def test_the_docstring_example():
