@@ -3,7 +3,9 @@
 import os
 import re
 import shutil
+import sys
 import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -12,6 +14,19 @@ for name in [name for name in os.environ if name.startswith(("PREFECT_", "MLFLOW
 # Prefect reads its home when it is imported, which may be as tests are collected.
 os.environ["PREFECT_HOME"] = _HOME = tempfile.mkdtemp(prefix="talweg-tests-")
 os.environ["DO_NOT_TRACK"] = "true"
+# The tests start hundreds of processes. Each would compile talweg, and start a thread for every core.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# The other tests use POSIX signals or shells, or have not been tried on Windows. One that is named is run all the same.
+ON_WINDOWS = (
+    *("engine/*", "calibration/test_persistent.py", "report/test_held_files.py"),
+    *("flow/test_anywhere.py", "flow/test_commands.py", "flow/test_config.py"),
+)
+if sys.platform == "win32":
+    collect_ignore = [
+        str(path) for path in Path(__file__).parent.rglob("test_*.py") if not any(map(path.match, ON_WINDOWS))
+    ]
 
 
 def pytest_unconfigure():

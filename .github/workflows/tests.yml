@@ -24,11 +24,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        include:
-          - os: macos-latest
-            tests: tests
-          - os: windows-latest
-            tests: tests/engine tests/calibration/test_persistent.py tests/report/test_held_files.py tests/flow/test_anywhere.py
+        os: [macos-latest, windows-latest]
     runs-on: ${{ matrix.os }}
     timeout-minutes: 40
     steps:
@@ -39,5 +35,5 @@ jobs:
           python-version: "3.11"
       - run: python -m pip install -c .ci/constraints.txt -e ".[test]"
       # Without CI, tests that need R, Octave, Julia, LaTeX or Chromium are skipped where those are missing.
-      - run: unset CI; python -m pytest -q -n 2 ${{ matrix.tests }}
+      - run: unset CI; python -m pytest -q -n 2
         shell: bash
