@@ -150,11 +150,6 @@ def test_a_result_is_saved_though_one_of_its_files_is_open(tmp_path, name):
 
 @pytest.mark.skipif("TALWEG_LINUX_SCHEDULER" not in os.environ, reason=".ci/windows starts the cluster")
 def test_linux_workers_find_the_data_of_a_windows_driver(tmp_path, monkeypatch):
-    def resync(clock):
-        """Dask's own waits for a coarse clock to tick, and Wine's is too fine."""
-        clock.delta = clock.base_timer() - time.perf_counter()
-
-    monkeypatch.setattr("distributed.metrics._WindowsTime.resync", resync)
     (tmp_path / "input").mkdir()
     (tmp_path / "input/centre.txt").write_text("0.25")
     (tmp_path / "model.py").write_text(
