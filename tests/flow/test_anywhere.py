@@ -36,10 +36,12 @@ def test_a_run_behind_a_proxy_stops_at_ctrl_c_and_resumes(tmp_path, prefect_url,
     with prefect_client(prefect_url) as prefect:  # the shared server has the same database
         assert prefect.read_flow_run(first.prefect_flow_run_id).state.name == "Cancelled"
 
+    monkeypatch.chdir(here)
+    assert (first.stopped, store.open_client().get_run(first.mlflow_run_id).info.status) == ("interrupted", "KILLED")
+
     (here / "go").touch()
     with started([*command, "--json"], here, {"PREFECT_API_URL": prefect_url}, stdin=subprocess.DEVNULL) as run:
         second = json.loads(run.communicate()[0])
-    monkeypatch.chdir(here)
     logged = store.open_client().get_run(first.mlflow_run_id)
     assert (logged.info.status, logged.data.metrics["nfev"]) == ("FINISHED", second["nfev"])
     assert [path.name for path in tmp_path.iterdir()] == [here.name]

@@ -57,7 +57,7 @@ def test_four_runs_at_once_share_a_new_store_and_a_new_prefect_home(tmp_path, re
     assert found == {result["mlflow_run_id"]: "FINISHED" for result in results}
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])  # test_anywhere.py presses Ctrl-C
 def test_a_signal_leaves_nothing_behind_and_the_run_resumes(tracked, prefect_url, number):
     config, client = project(tracked, "budget = 150\ntimeout = 600", GATED), store.open_client()
     with started([*TALWEG, "run", "bowl.toml", "--fresh"], tracked, OWN_SERVER) as run:

@@ -75,7 +75,8 @@ def scheduled_runs(folder, env, tab):
     (folder / "model.py").write_text(MODEL)
     (folder / "targets.csv").write_text("name,value,se\nmean,0.2,0.01\n")
     command = [*TALWEG, "serve", "weekly.toml", "--every=5s", "--timezone=Asia/Tokyo"]
-    with prefect_client(env["PREFECT_API_URL"]) as prefect, started(command, folder, env, None) as serve:
+    eager = env | {"PREFECT_RUNNER_POLL_FREQUENCY": "2"}
+    with prefect_client(env["PREFECT_API_URL"]) as prefect, started(command, folder, eager, None) as serve:
         logged_as = cancel_in_the_browser_and_kill_the_next(folder, env, tab, prefect)
 
         def completed():
