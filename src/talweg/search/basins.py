@@ -25,6 +25,7 @@ class _Bottom(NamedTuple):
     point: Array
     jacobian: Array
     inverse: Array
+    blur: float  # by how much kinks and steps move the residuals there
 
 
 class Basins:
@@ -52,9 +53,9 @@ class Basins:
                     else context.slopes
                 )
             if slopes is not None and shape.is_full_rank(slopes):
-                self._bottoms.append(
-                    _Bottom(basin.entry, basin.point, slopes, np.asarray(np.linalg.pinv(slopes), dtype=float))
-                )
+                blur = min(around.roughness, context.unit) ** 0.5 if around and basin is agreement.basins[0] else 0.0
+                inverse = np.asarray(np.linalg.pinv(slopes), dtype=float)
+                self._bottoms.append(_Bottom(basin.entry, basin.point, slopes, inverse, blur))
         # To join a point of a flat valley would hide the valley, so the best must first be known to be isolated.
         fitted, flat = {bottom.entry for bottom in self._bottoms}, agreement.flat or len(agreement.top) > 1
         distinct = context.evidence.examination.kicked and not agreement.flat
@@ -82,8 +83,9 @@ class Basins:
             slack = np.minimum(
                 0.1 * size * np.linalg.norm(bottom.inverse, axis=1), errors if errors.any() else RULES.same_point
             )
+            slack += bottom.blur * np.linalg.norm(bottom.inverse, axis=1)
             closes_in = (np.abs(bottom.inverse @ missed) <= RULES.basin_miss * np.abs(away) + slack).all()
-            if closes_in and np.linalg.norm(missed) <= RULES.basin_miss * size:
+            if closes_in and np.linalg.norm(missed) <= RULES.basin_miss * size + bottom.blur:
                 return bottom.entry
         return NO_CALL
 

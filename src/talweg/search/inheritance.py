@@ -22,12 +22,13 @@ from talweg.errors import InputError
 from talweg.search.basins import Basins
 from talweg.search.candidates import EACH_POINT, Start
 from talweg.search.context import Context, given
-from talweg.search.evidence import TRACK
+from talweg.search.evidence import TRACK, Examination
 from talweg.search.optima import Agreement
 from talweg.search.polisher import Polisher
 from talweg.search.rules import RULES
 from talweg.space.parameters import Parameters
 from talweg.space.space import Space
+from talweg.stages.base import Search
 from talweg.stages.scan.samples import Halton
 
 _TRIAL_POINTS = 400  # that measure how much of the space an earlier question covered
@@ -45,8 +46,9 @@ class Inheritance:
     def __init__(self, context: Context, polisher: Polisher) -> None:
         self._context, self._polisher = context, polisher
         self._leads: list[Track] = []
-        self._ongoing: list[Job] = []
+        self._ongoing: dict[Job, list[Track]] = {}  # each with the other leads that stood at its start
         self._source: _Source | None = None
+        self._one_valley: tuple[Space, int] | None = None  # a space in which every search led to this entry
         self._rescored = False  # the leads of another question may end lower than all that is known
 
     @property
@@ -91,10 +93,11 @@ class Inheritance:
 
     def follow(self, share: int) -> None:
         """Polish the leads, best first, a few at a time: the optima that these find may draw the others."""
-        context, evidence = self._context, self._context.evidence
+        context = self._context
         limit = context.spent + share
         if self._source:
             self._take_over(self._source, share)
+        unchecked = not any(end.done for end in context.evidence.ends)
         lanes = 1
         while self.pending and (left := limit - context.spent) > 0:
             if context.stops_early and not self._rescored and Agreement(context).settled:
@@ -102,8 +105,7 @@ class Inheritance:
             basins = Basins(context)
             for lead in self._leads:
                 if lead.origin and (bottom := basins.drawing(lead.best)):
-                    lead.best, lead.done, lead.converged, lead.joined = bottom, True, True, True
-                    evidence.count([lead])
+                    self._join([lead], bottom, converged=True)
             self._leads = sorted((lead for lead in self._leads if not lead.done), key=context.value)
             while self._leads and len(self._ongoing) < lanes:
                 lead = self._leads.pop(0)
@@ -112,10 +114,35 @@ class Inheritance:
                     Start(lead.best, lead.origin)
                 )
                 job.start, job.path = lead.start or lead.best, [*lead.path, lead.best]
-                self._ongoing.append(job)
-            context.run("polish", dealt(self._ongoing, left, lanes))
-            self._ongoing, lanes = [job for job in self._ongoing if not job.done], context.width
+                if self._one_valley:
+                    job.search = self._until_inside(job, job.search, *self._one_valley)
+                self._ongoing[job] = [other for other in self._leads if other.best == lead.best]
+                self._leads = [other for other in self._leads if other.best != lead.best]
+            context.run("polish", dealt(list(self._ongoing), left, lanes))
+            for job in [job for job in self._ongoing if job.done]:
+                self._join(self._ongoing.pop(job), job.best, converged=job.converged)
+            lanes = context.width
             self._polisher.finish(limit - context.spent)
+            if unchecked and context.unit and context.stops_early:  # the checks show the basin that may draw the others
+                break
+
+    def _until_inside(self, job: Job, search: Search, space: Space, bottom: int) -> Search:
+        """A start in the new part of the space has nothing more to show once it has descended into the old one."""
+        ledger, values = self._context.ledger, None
+        try:
+            while ledger.scores[job.best] < ledger.scores[bottom] or not _within(space, ledger.rows([job.best]))[0]:
+                values = yield search.send(values)  # type: ignore[arg-type]
+        except StopIteration as end:
+            return end.value
+        finally:
+            search.close()
+        job.best, job.joined = bottom, True
+        return True
+
+    def _join(self, leads: list[Track], end: int, *, converged: bool) -> None:
+        for lead in leads:
+            lead.best, lead.done, lead.converged, lead.joined = end, True, converged, True
+        self._context.evidence.count(leads)
 
     def _take_over(self, source: _Source, share: int) -> None:
         context, evidence = self._context, self._context.evidence
@@ -147,9 +174,16 @@ class Inheritance:
                 track.name, track.origin = f"inherited {place}", track.origin if place < keep else None
                 self._rescore(track, source)
         context.candidates.use([track.start for track in tracks])
-        if any(end.best == context.best.entry for end in evidence.ends):
+        if evidence.ends:  # among kinks the best point may be a call of the checks, next to an end
             evidence.restore_findings(source.stored.evidence)
-        elif all(lead.best != context.best.entry for lead in self._leads):
+            agreement = Agreement(context)
+            if (ends := agreement.basins[0].ends) and len(agreement.basins) == 1 and len(self._leads) == len(starts):
+                proved = agreement.hits >= RULES.least_hits and not agreement.flat
+                self._one_valley = (source.space, ends[0].best) if proved else None
+            if ends:
+                return
+            evidence.examination, evidence.estimate = Examination(), {}
+        if all(lead.best != context.best.entry for lead in self._leads):
             self._leads.append(Track(start=context.best.entry, best=context.best.entry))
 
     def _rescore(self, track: Track, source: _Source) -> None:

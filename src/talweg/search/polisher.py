@@ -41,8 +41,9 @@ class Polisher:
         Once a search has ended, independent starts find their own way, unless they were ``led`` near an optimum.
         """
         context, basins = self._context, Basins(self._context)
-        frugal, found = self.frugal, any(end.done for end in context.evidence.ends)
-        hurried = context.hurried
+        found, hurried = any(end.done for end in context.evidence.ends), context.hurried
+        calls = RULES.fitted_calls_of_residuals if context.problem.has_residuals else RULES.fitted_calls_of_values
+        frugal = self.frugal and context.spent < calls * context.dim
 
         def job(start: Start) -> Job:
             alone = found and start.origin is not None and not led

@@ -18,7 +18,9 @@ class Rules:
 
     # Models fitted to the known calls
     dear_budget: int = 500  # calls a parameter; a larger budget is for a model cheaper than the fitting
-    most_fitted_calls: int = 6000  # after which differences take over, lest a cheap model wait for the fitting
+    fitted_calls_of_residuals: int = 200  # a parameter; then differences take over, lest a cheap model wait
+    fitted_calls_of_values: int = 100
+    most_fitted_calls: int = 6000  # the same in all
     most_fitted_values: int = 20  # parameters; a quadratic in more takes too long to learn
     most_fitted_residuals: int = 60
     first_radius: float = 0.2
