@@ -40,7 +40,7 @@ def test_the_stages_come_in_rounds():
     assert order == sorted(set(order))
     assert 3 <= order[-1][0] <= 10
     counts = result.history.stage.value_counts()
-    assert sum(stage.nfev for stage in result.stages) == result.nfev - counts["trial"] - counts["check"]
+    assert sum(stage.nfev for stage in result.stages) == result.nfev - counts["trial"] - counts.get("check", 0)
 
 
 @pytest.mark.parametrize("options", [{"rounds": 1}, {"scan": "sobol"}])

@@ -23,6 +23,7 @@ from talweg.settings import Settings
 from talweg.stages.base import Stage
 
 CALLS = 100  # for each stage
+_WRITTEN: set[str] = set()  # the kinds of problem whose outputs this process has written; figures are slow
 
 
 class _Bowl:
@@ -44,6 +45,9 @@ class _Bowl:
 def rehearse(problem: Problem) -> None:
     """Run every configured stage and write every output to a scratch folder. The model is not called."""
     gaps, given = problem.has_residuals, problem.settings
+    written = (shape := repr((gaps, problem.parameters.describe()))) in _WRITTEN
+    if written and not any(choice.stage for choice in problem.choices.values()):
+        return
     nonlinear = {formula.text for formula in problem.space.formulas}
     linear = [text for text in problem.space.texts if text not in nonlinear]
     kept = {"constraints": linear, "fixed": given.fixed, "seed": given.seed}
@@ -61,7 +65,9 @@ def rehearse(problem: Problem) -> None:
         if session.stopper.reason:
             raise KeyboardInterrupt
         try:
-            folder.save(session.result(), Path(scratch))
+            if not written:
+                folder.save(session.result(), Path(scratch))
+            _WRITTEN.add(shape)
         except RunError as error:
             raise RunError(f"the rehearsal could not write its output: {error}") from None
 

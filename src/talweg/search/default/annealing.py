@@ -27,21 +27,18 @@ class Annealing(Work):
         return self._separable and not self._planned
 
     def test_interaction(self, share: int) -> None:
-        """Trade half the coordinates of the best point and a sampled one: if they act apart, the sum of values stays."""
+        """Trade half the coordinates of the best point and a sampled one: if they act apart, the values' sum stays."""
         context, limit = self.context, self.context.spent + share
-        best, rng, misses = context.best.entry, context.generator("interaction")[1], list[float]()
+        best, rng = context.best.entry, context.generator("interaction")[1]
         for other in context.candidates.pool[:2].tolist():
-            half = rng.permutation(context.dim) < context.dim // 2
-            ends = context.points([best, other])
+            half, ends = rng.permutation(context.dim) < context.dim // 2, context.points([best, other])
             trade = given(context.space.from_cube(np.where(half, ends, ends[::-1])))
             context.run("anneal", [Lane([trade], limit - context.spent)])
             low, high = context.ledger.scores[best], context.ledger.scores[other]
-            misses.append(
-                abs(float(trade.answer.sum()) - low - high) / (high - low) if trade.done and high > low else 1
-            )
-            if not misses[-1] < RULES.separable:
+            miss = abs(float(trade.answer.sum()) - low - high) if trade.done else np.inf
+            self._separable = miss < RULES.separable * (high - low)
+            if not self._separable:
                 return
-        self._separable = bool(misses)
 
     def chains(self, stage: Stage, share: int, count: int, *, from_best: bool) -> list[Start]:
         """Whole chains within this round, from the most promising starts."""

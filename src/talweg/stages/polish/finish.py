@@ -45,7 +45,7 @@ class Finish(Stage):
 
 
 def _converge(task: Task) -> Search:
-    """True at a minimum, False if the residuals prove rough, and None if they are smooth but the way is long."""
+    """True at a minimum, False if the residuals prove rough, and None if the way is long or a call fails."""
     assert task.residuals
     point, value, promised, rough = task.start, task.start_value, np.inf, 0
     for _ in range(_MOST_STEPS):
@@ -54,7 +54,7 @@ def _converge(task: Task) -> Search:
         around = task.project(onto_faces(point + DIFFERENCE * (np.eye(task.dim) if turn is None else turn.T)))
         values = yield around
         if values.max() == np.inf or residuals is None:
-            return False
+            return None
         rises = np.array([task.residuals(near) for near in around]) - residuals
         jacobian = np.linalg.lstsq(around - point, rises, rcond=1e-12)[0].T
         gradient, hessian = 2 * residuals @ jacobian, 2 * jacobian.T @ jacobian
@@ -69,6 +69,8 @@ def _converge(task: Task) -> Search:
             return None
         promised, before, trial = gain, value, task.project(onto_faces(point + step)[None])
         (found,) = yield trial
+        if found == np.inf:
+            return None
         if abs((value - found) / gain - 1) > 0.1:  # large residuals bend the value more than Gauss-Newton knows
             bend = found - value - gradient @ step
             share = np.clip(-(gradient @ step) / (2 * bend), 0.05, 3) if 0 < bend < np.inf else 0.3
