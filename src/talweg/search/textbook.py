@@ -76,3 +76,5 @@ class Textbook:
         context.spend("polish", jobs, share * 2 // 3, context.width)
         # If the share cannot finish them all, it finishes the best.
         context.spend("polish", sorted(jobs, key=context.value), self._share("polish"), (context.width + 3) // 4)
+        if not self._context.problem.demand("polish"):  # checks of an unfinished point are worth less than its finish
+            context.spend("polish", [min(jobs, key=context.value)], context.left // 2, 1)
