@@ -38,9 +38,7 @@ def wages(seed):
 def test_steep_walls_do_not_blur_the_optimum(model, likelihood, seed):
     terms = model(seed)
     narrow, wide = (
-        talweg.maximize(
-            lambda a, b: terms(a, b).sum(), {"a": (-5, 5), "b": (0, top)}, likelihood=likelihood, seed=seed
-        )
+        talweg.maximize(lambda a, b: terms(a, b).sum(), {"a": (-5, 5), "b": (0, top)}, likelihood=likelihood, seed=seed)
         for top in (1, 5)
     )
     assert (narrow.verdict, wide.verdict) == ("agree", "agree")
@@ -165,7 +163,9 @@ def test_a_tolerance_says_which_values_are_equal():
 
 def test_a_local_search_stays_in_its_valley_and_claims_no_more():
     targets = {"square": (1, 0.05), "level": (0.5, 1)}
-    result = talweg.calibrate(lambda a: {"square": a**2, "level": a}, {"a": (-2, 2)}, targets, x0=[-1.4], search="local")
+    result = talweg.calibrate(
+        lambda a: {"square": a**2, "level": a}, {"a": (-2, 2)}, targets, x0=[-1.4], search="local"
+    )
     assert result.params["a"] == pytest.approx(-1, abs=0.01) and result.nfev < 30
     assert result.standard_errors["a"] == pytest.approx(0.025, rel=0.01)
     assert result.verdict == "unconfirmed" and "local" in result.message

@@ -131,7 +131,7 @@ class Basins:
                 steps = np.multiply.outer([RULES.bowl / 1000, RULES.bowl], [axes, -axes]).reshape(-1, context.dim)
                 rises = (yield from _aside(job, point + steps)) - scores[bottom]
                 fine, wide = rises.reshape(2, 2, -1).sum(axis=1)
-                if not (np.abs(1e6 * fine - wide) < RULES.basin_miss * wide).all():
+                if not np.isfinite(rises).all() or not (np.abs(1e6 * fine - wide) < RULES.basin_miss * wide).all():
                     bar[bottom] = 0
                 elif (yield from self._along_ray(job, bottom)):
                     return bottom

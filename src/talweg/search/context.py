@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from talweg.arrays import Array, Indices
+from talweg.calls import precision
 from talweg.calls.evaluator import Evaluator
 from talweg.calls.history import Traces
 from talweg.calls.lanes import Job, Lane, Track, dealt
@@ -22,7 +23,7 @@ from talweg.search.candidates import EACH_POINT, Candidates, Start
 from talweg.search.evidence import Evidence
 from talweg.search.rules import RULES
 from talweg.search.scales import asked_tolerance, chi_square_unit, local_spread
-from talweg.search.shape import wide_slopes
+from talweg.search.shape import fine_slopes, wide_slopes
 from talweg.stages.base import Known, Search, Stage, Task, Tracked
 from talweg.stages.table import method_name
 
@@ -40,7 +41,7 @@ class Context:
         self.marker, self.unit = marker, chi_square_unit(problem)
         self.tolerance = asked_tolerance(problem, self.unit)
         self._known: tuple[int, Known] | None = None
-        self._spread = (0, 0), 0.0
+        self._spread, self._single = ((0, 0), 0.0), (0, False)
         self._slopes: tuple[tuple[int, int], Array | None] = (0, 0), None
         self.budget, self.stops_early, self.round = problem.budget, problem.settings.stops_early, 0
         self.candidates, self.evidence = Candidates(self.space, self.ledger), Evidence(self.space, self.ledger)
@@ -83,12 +84,22 @@ class Context:
         return self._spread[1]
 
     @property
+    def rounding(self) -> float:
+        """The share of a value that may be rounding error. The first answers settle it."""
+        if self._single[0] < min(self.spent, RULES.telling_calls):
+            self._single = self.spent, precision.is_single(self.ledger)
+        return 2 * precision.EPSILON if self._single[1] else Task.rounding
+
+    @property
     def slopes(self) -> Array | None:
         """The Jacobian at the best point, where residuals have χ² units and the calls made so far show it."""
         if self._slopes[0] != (state := (self.best.entry, self.spent)):
             fits = self.unit and self.problem.has_residuals and not self.space.discrete and not self.evidence.noise
             small = 0 < self.dim <= RULES.most_fitted_residuals and self.best.entry
-            self._slopes = state, wide_slopes(self, self.best.entry) if fits and small else None
+            around, slopes = self.evidence.examination.surroundings, None
+            if fits and small and around and around.texture == "smooth":
+                slopes = fine_slopes(self, self.best.entry)
+            self._slopes = state, wide_slopes(self, self.best.entry) if fits and small and slopes is None else slopes
         return self._slopes[1]
 
     def entries_about(self, entry: int) -> Indices:
@@ -244,6 +255,7 @@ class Context:
             jacobian=jacobian if problem.objective.jacobian else None,
             known=self.known,
             tolerance=self.tolerance,
+            rounding=self.rounding,
         )
 
 

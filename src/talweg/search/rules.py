@@ -33,6 +33,8 @@ class Rules:
     emulations: int = 3  # anneals in a hurried round, each on an emulator that knows the last one's call
     same_valley: float = 0.015  # of the diagonal: a chain that ends this near a known optimum is not polished
     finishing: int = 5  # calls a parameter that a hurried search keeps for the last digits
+    wall: float = 1e4  # spreads above the best value: a start up there would crawl, so the scan goes on
+    most_points_a_start: int = 30
     finish_after: int = 40  # calls a parameter; before that the last digits can wait
     own_radius: float = 0.003  # around the user's own start, whose valley may be narrow
     calls_of_a_start: int = 30  # a parameter, at most as a rule; searches run side by side only if each gets that
@@ -51,6 +53,7 @@ class Rules:
     widest_error: float = 0.5  # a standard error beyond this says that the calls have shown no slope
     rival_precision: float = 3e-3  # of its gap to the best
     noisy_reach: float = 4.0  # radii of the regression's ellipsoid, within which a noisy descent has arrived
+    telling_calls: int = 40  # that show whether the model computes in single precision
     jitter: float = 1e-6  # of the value and of the spread: a smaller gap between repeats is a solver's tolerance
     least_hits: int = 3  # two starts that meet prove little
     hits_on_a_bound: int = 10  # a valley that runs out to a bound often gathers most starts without being the best

@@ -58,7 +58,7 @@ def rounding(context: Context) -> float:
     error = max(min(1e-9 * size, 1e-6 * spread), 1e-14 * size, 1e-14 * spread)
     if context.unit:  # however steep the walls, a fixed share of a χ² unit is no rounding
         error = min(max(error, 1e-10 * context.unit), max(1e-6 * context.unit, 1e-14 * size))
-    return error
+    return max(error, 2 * context.rounding * size)
 
 
 def precision(context: Context) -> float:

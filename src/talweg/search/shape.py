@@ -33,7 +33,8 @@ def fine_slopes(context: Context, entry: int) -> Array | None:
     # The last step of a polish may be longer than its differences, so the fit needs no call at the entry itself.
     design = np.c_[offsets[near], np.full(len(near), distances[near].min())]
     design, rises = np.r_[design, design[:1] * (np.arange(dim + 1) == dim)], np.r_[found - centre, [0 * centre]]
-    slopes, _, rank, _ = np.linalg.lstsq(design / distances[near].min(), rises / distances[near].min(), 1e-5)
+    weights = np.r_[distances[near].min() / distances[near] ** 2, 1 / distances[near].min()][:, None]
+    slopes, _, rank, _ = np.linalg.lstsq(design * weights, rises * weights, 1e-7)
     return np.asarray(slopes[:dim].T) if rank > dim else None
 
 

@@ -74,6 +74,7 @@ class Task:
     jacobian: Callable[[Array], Array | None] | None = None  # of the residuals, like the gradient
     known: Callable[[], Known] | None = None  # the calls of all finished stages, and those reused from earlier runs
     tolerance: float = 0.0  # a difference in value that does not matter, where the problem has one
+    rounding: float = 4e-15  # the share of a value that may be rounding error; far more in single precision
 
     @property
     def continuous(self) -> Indices:

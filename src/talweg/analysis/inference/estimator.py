@@ -11,8 +11,8 @@ import numpy as np
 from talweg.analysis.inference import fit, information, sandwich, summary
 from talweg.analysis.inference.findings import NO_OPTIMUM, NOT_IDENTIFIED, Findings, noted
 from talweg.analysis.inference.outputs import at_the_estimate
-from talweg.analysis.inference.precision import is_single
 from talweg.analysis.inference.survey import Survey, integers, neighbourhood
+from talweg.calls.precision import is_single
 from talweg.errors import listing
 from talweg.objectives.conditions import BARRIER
 from talweg.objectives.moments import Moments

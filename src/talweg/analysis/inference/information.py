@@ -26,8 +26,8 @@ from talweg.analysis.inference.findings import (
     noted,
 )
 from talweg.analysis.inference.neighbourhood import Line, Neighbourhood, Probe, together
-from talweg.analysis.inference.precision import EPSILON, looks_single
 from talweg.arrays import Array
+from talweg.calls.precision import EPSILON, looks_single
 
 _PRECISE, _PRECISE_SINGLE = 0.0005, 0.01  # relative gaps between standard errors at which nothing more is tried
 _FIRST, _FIRST_SINGLE = 1e-3, 0.05  # steps, as shares of a parameter's size

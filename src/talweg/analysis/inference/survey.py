@@ -15,13 +15,13 @@ from talweg.analysis.inference.findings import DROWNED, Findings, Response, invo
 from talweg.analysis.inference.information import Information
 from talweg.analysis.inference.neighbourhood import Neighbourhood, Probe, together
 from talweg.analysis.inference.outputs import Outputs, at_the_estimate
-from talweg.analysis.inference.precision import is_single
 from talweg.analysis.inference.regression import regress
 from talweg.analysis.inference.sandwich import Sandwich
 from talweg.analysis.inference.ties import Ties
 from talweg.arrays import Array
 from talweg.calls.lanes import Job, Lane
 from talweg.calls.ledger import NO_CALL, NUDGED, repeat_tag
+from talweg.calls.precision import is_single
 from talweg.objectives.answers import Answer, Wants
 from talweg.search.context import Context, given
 from talweg.stages.base import Search

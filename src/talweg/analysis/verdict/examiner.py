@@ -120,11 +120,11 @@ class Examiner:
         """The way to the farthest end that counts as the best point only because it is near it in the cube."""
         context, best = self._context, agreement.basins[0]
         ends = [end.best for end in best.ends if end.converged]
-        if not ends or context.evidence.stepped or self._found.flat or standard_errors(context) is not None:
+        if not ends or self._found.flat or (context.evidence.stepped and standard_errors(context) is None):
             return None
         offsets = (context.points(ends) - best.point)[:, context.space.continuous]
         sizes = np.abs(offsets).max(axis=1)
-        return np.asarray(offsets[sizes.argmax()]) if sizes.max() > max(_APART, self._found.spanned) else None
+        return np.asarray(offsets[sizes.argmax()]) if sizes.max() > max(_APART, 2 * self._found.spanned) else None
 
     def examine(self, *, final: bool = False) -> None:
         context = self._context
@@ -183,7 +183,7 @@ class Examiner:
                 return
             if values.max() > context.lowest + _RIDGE * value_tolerance(context):
                 self._found.radius, self._found.kicked = float(np.abs(way).max()) / 3, False
-            elif not self._is_flat_along(way, limit):
+            elif standard_errors(context) is not None or not self._is_flat_along(way, limit):
                 self._found.spanned = float(np.abs(way).max())
 
     def _kick(self, limit: int) -> None:

@@ -14,6 +14,7 @@ from talweg.errors import listing
 from talweg.records import Check, Optimum
 from talweg.search.context import Context
 from talweg.search.optima import Agreement, Basin, separation
+from talweg.search.rules import RULES
 
 MAX_OPTIMA = 100
 _NOISY_GAP = 0.5  # χ² units, within which an estimate under noise counts as the optimum
@@ -74,11 +75,20 @@ def _verdict(
     )
     if context.evidence.noise and not context.evidence.averaged:
         return "unconfirmed", checks["deterministic"].message
+    # A flat or twinned valley that few starts reached may be a worse one, and then it says nothing of the best.
+    shown = not caveat or context.problem.one_pass or agreement.hits >= RULES.least_hits + 2
+    if _unidentified(examiner) and not shown:
+        return "unconfirmed", checks["identified"].message.split(". ")[0] + "." + caveat
     if _unidentified(examiner):
         return "not_identified", checks["identified"].message + caveat
     # Where most starts end at an optimum of their own, two of equal value say little about the best.
     # Short of the test for a flat valley, a point that several starts reached is hardly in one.
-    if agreement.tied and agreement.worth_examining and (examiner.kicked or len(agreement.top[0].origins) > 1):
+    if (
+        shown
+        and agreement.tied
+        and agreement.worth_examining
+        and (examiner.kicked or len(agreement.top[0].origins) > 1)
+    ):
         return "several_optima", (
             f"The best value was reached at {len(agreement.top)} separate points. Choose among them on other "
             f"grounds, or add bounds or constraints that leave one.{caveat}"

@@ -16,6 +16,7 @@ from talweg.stages.polish.local import polish_reals
 
 NEAR, FAR, WIDE = 1e-6, 1e-3, 0.02  # the probe's distances, as shares of the cube's side
 KICK = 0.04
+_TOO_FAR = 3  # standard errors
 
 
 def onto_near_bounds(task: Task) -> Search:
@@ -67,16 +68,23 @@ def statistical_surroundings(
     """
     assert task.residuals
     lengths = np.minimum(0.5 * math.sqrt(unit) / np.maximum(np.linalg.norm(slopes, axis=0), 1e-300), 2 * WIDE)
-    turn, one_sided = Faces(task, task.start).frame(np.diag(lengths), 0.5)
-    steps = np.diag(lengths) if turn is None else turn.T * lengths
-    back = np.where(np.arange(task.dim) < one_sided, 2.0, -1.0)[:, None]
-    points = task.project(onto_faces(task.start + np.r_[steps, back * steps]))
-    values = yield points
-    centre, gain = task.residuals(task.start), max(0.0, task.start_value - float(values.min()))
-    found = [task.residuals(point) for point in points]
-    if centre is None or any(near is None or near.shape != centre.shape for near in found):
-        return Surroundings(gain, math.nan, "bordering on failures", 0.0, False)
-    ahead, behind = (np.array(found) - centre).reshape(2, task.dim, -1)
+    centre, gain = task.residuals(task.start), 0.0
+    for _ in range(3):
+        turn, one_sided = Faces(task, task.start).frame(np.diag(lengths), 0.5)
+        steps = np.diag(lengths) if turn is None else turn.T * lengths
+        back = np.where(np.arange(task.dim) < one_sided, 2.0, -1.0)[:, None]
+        points = task.project(onto_faces(task.start + np.r_[steps, back * steps]))
+        gain = max(gain, task.start_value - float((yield points).min()))
+        found = [task.residuals(point) for point in points]
+        if centre is None or any(near is None or near.shape != centre.shape for near in found):
+            return Surroundings(gain, math.nan, "bordering on failures", 0.0, False)
+        ahead, behind = (np.array(found) - centre).reshape(2, task.dim, -1)
+        # The slopes were too low where a step went several standard errors: it may have leapt a flat stretch.
+        moves = np.maximum(np.linalg.norm(ahead, axis=1), np.linalg.norm(behind / back, axis=1)) / math.sqrt(unit)
+        moves = np.linalg.norm((steps / lengths).T * moves, axis=1)
+        if not (moves > _TOO_FAR).any():
+            break
+        lengths = np.where(moves > _TOO_FAR, 0.5 * lengths / np.maximum(moves, 1), lengths)
     bends, chords = behind - back * ahead, (ahead - behind) / (1 - back)
     sizes = np.maximum(np.linalg.norm(chords, axis=1), 1e-300)
     off = (
@@ -91,7 +99,7 @@ def statistical_surroundings(
     )
     texture = "smooth" if off < 0.01 else "kinked" if off < 0.5 else "stepped"
     roughness = 0.0 if texture == "smooth" else 3 * float(np.mean(np.abs(bends @ centre) + (bends**2).sum(axis=1)))
-    idle = bool((~ahead.any(axis=1) | ~behind.any(axis=1)).any())
+    idle = bool(np.linalg.norm(np.r_[ahead, behind], axis=1).min() < 1e-7 * math.sqrt(unit))
     rises = 2 * chords @ centre
     slope = np.where(back[:, 0] < 0, np.abs(rises), np.maximum(0, -rises)) / np.linalg.norm(steps, axis=1)
     return Surroundings(gain, float(slope.max()), texture, roughness, idle)

@@ -74,6 +74,21 @@ class Opening:
             count = max(self._starts * (RULES.points_a_start if rivals else 1), context.width * (context.width > 4))
         if count := min(count, self._left // 3):
             context.run("scan", [Lane([context.job(Halton(), count)], count)])
+        limit, count = context.spent + min(RULES.most_points_a_start * self._starts, self._left // 4), max(4, count)
+        while context.spent + count <= limit and self._on_a_wall():
+            before = context.spent
+            context.run("scan", [Lane([context.job(Halton(), count)], count)])
+            limit -= count * (context.spent == before)
+
+    def _on_a_wall(self) -> bool:
+        """Whether a start of this round lies orders of magnitude too high, as where an exponential explodes."""
+        context = self._context
+        heights = context.ledger.values(context.candidates.pool[: self._starts + 2]) - context.lowest
+        if context.problem.has_residuals or len(heights) < (self._starts if context.evidence.ends else 3):
+            return False
+        if context.evidence.ends:
+            return bool(heights[self._starts - 1] > RULES.wall * context.spread)
+        return bool(heights[2] > RULES.wall * heights[1] > 0)
 
     def _anneal(self) -> None:
         """Once the emulator knows of an optimum, the chains' ends are no independent starts."""

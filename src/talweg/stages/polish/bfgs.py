@@ -16,8 +16,6 @@ from talweg.stages.base import Search, Stage, Task, Tracked, require
 from talweg.stages.polish.faces import Faces
 from talweg.stages.polish.secant import Descent
 
-_RIVAL_PRECISION = 1e-7  # of its gap to the best value
-
 
 @dataclass(frozen=True)
 class Bfgs(Stage):
@@ -41,18 +39,16 @@ class Bfgs(Stage):
         """Returns True at a minimum, False if it stalls, and None if it gives up far above the best value."""
         return self.from_curvature(task, None)
 
-    def from_curvature(
-        self, task: Task, hessian: Array | None, precision: float = _RIVAL_PRECISION, least: float = 0.0
-    ) -> Search:
+    def from_curvature(self, task: Task, hessian: Array | None, least: float = 0.0) -> Search:
         """A guess at the Hessian lends its axes to the first differences, which then measure the bend along each.
 
-        It ends once a step promises less than ``least``, or than ``precision`` times its gap to the best value.
+        It ends once a step promises less than ``least``.
         """
         while math.isfinite(task.start_value):
             state = Descent(task)
             if hessian is not None and np.isfinite(hessian).all():
                 state.basis, hessian = np.linalg.eigh(hessian)[1], None
-            converged = yield from self._descend(state, precision, least)
+            converged = yield from self._descend(state, least)
             if not converged or not _unseen(state).any():
                 return converged
             # Differences cannot see a parameter that acts in steps, such as a threshold.
@@ -63,8 +59,8 @@ class Bfgs(Stage):
             task = task.at(leaps.point, leaps.value)
         return False
 
-    def _descend(self, state: Descent, precision: float, least: float) -> Search:
-        task, stalls, careful = state.task, 0, True
+    def _descend(self, state: Descent, least: float) -> Search:
+        task, stalls, careful, turned = state.task, 0, True, True
         recent = deque[float](maxlen=10 + task.dim)
         for iteration in range(self.iterations) if self.iterations else itertools.count():
             faces = Faces(task, state.point)
@@ -76,14 +72,16 @@ class Bfgs(Stage):
                 return False
             gain, size, above = -slope - z.dot(z) / 2, np.abs(step).max(), state.value - task.best_known
             # A valley that is clearly not the best one is not worth finishing.
-            enough = max(4e-15 * abs(state.value), 1e-22 * _height(state), precision * above, least)
+            enough = max(task.rounding * abs(state.value), 1e-22 * _height(state), 1e-7 * above, least)
             if gain <= enough or size < self.tolerance:
-                if careful:
+                if careful and (turned or not state.turn_square()):
                     return _is_smooth(state)
+                turned = careful or state.turn_square()
                 careful, state.bend = True, min(state.bend, 1e-5 * max(gain, enough))
                 continue
             if (yield from state.line_search(faces, z, slope)):
                 careful, state.bend = stalls > 0 and state.drop < 0.1 * gain, 1e-5 * state.drop
+                turned &= state.drop <= 1e3 * enough
                 stalls = stalls + 1 if state.drop < 1e-3 * gain or state.drop <= enough else 0
             else:
                 stalls += careful
@@ -92,7 +90,9 @@ class Bfgs(Stage):
             if len(recent) == recent.maxlen and recent[0] - state.value < 0.02 * above:
                 return None
             if stalls >= 3:
-                return _is_smooth(state) and bool(gain < 1e-9 * abs(state.value) or size < 1e-8)
+                return _is_smooth(state) and bool(
+                    gain < max(1e-9, 10 * task.rounding) * abs(state.value) or size < 1e-8
+                )
         return False
 
 
@@ -105,7 +105,12 @@ def _is_smooth(state: Descent) -> bool:
     """Ties that appear on the way are a sign of steps, unless the decreases have come down to rounding."""
     stepped = state.ties.all() or (state.ties & ~_unseen(state)).any()
     return bool(
-        not state.blocked and (not stepped or state.drop < 1e-11 * min(state.task.spread, 1e6 * _height(state)))
+        not state.blocked
+        and (
+            not stepped
+            or state.drop
+            < max(1e-11 * min(state.task.spread, 1e6 * _height(state)), state.task.rounding * abs(state.value))
+        )
     )
 
 

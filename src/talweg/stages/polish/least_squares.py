@@ -236,7 +236,16 @@ class _Model:
         """The best feasible step of about ``radius`` or less, and the decrease that it promises."""
         if not 1e-130 < self._singular[0] < 1e150:
             return np.zeros(self._singular.size), 0.0
-        self._damping = (1e-14 * self._singular[0]) ** 2
+        found = self._step(radius, 1e-14)
+        if self._singular[-1] < 1e-9 * self._singular[0]:  # along a ridge, rounding can spoil a step that meets a face
+            damping, safer = self._damping, self._step(radius, 1e-6)
+            if safer[1] > found[1]:
+                return safer
+            self._damping = damping
+        return found
+
+    def _step(self, radius: float, least: float) -> tuple[Array, float]:
+        self._damping = (least * self._singular[0]) ** 2
         step = self.corrected(0)
         if np.linalg.norm(step) > radius:
             low = self._damping

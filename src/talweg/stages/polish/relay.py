@@ -11,7 +11,6 @@ from talweg.stages.polish.local import without_slopes
 from talweg.stages.polish.surrogate import Walk
 
 _MOST_STEPS, _LEAST_RADIUS = 25, 1e-3  # a parameter, and in the cube: beyond these, differences are the quicker way
-_RIVAL_PRECISION = 1e-5  # of its gap to the best value
 _LEAST_GAIN = 1e-7  # of the spread, in a hurry
 _SETTLED = 1e-4  # of the spread: a gain this small in two calls a parameter leaves only the last digits
 
@@ -34,7 +33,7 @@ class Relay(Stage):
         if ended is None or (self.hurried and (ended or lately <= _SETTLED * task.spread)):
             return None
         least = self.hurried * _LEAST_GAIN * task.spread
-        ended = yield from best.run(lambda task: Bfgs().from_curvature(task, walk.hessian, _RIVAL_PRECISION, least))
+        ended = yield from best.run(lambda task: Bfgs().from_curvature(task, walk.hessian, least))
         if self.hurried or ended is not False:
             return None if self.hurried else ended
         return (yield from best.run(without_slopes))

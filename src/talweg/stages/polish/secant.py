@@ -43,11 +43,19 @@ class Descent:
             slopes = self._learn(self.moved, slopes - self.slopes, slopes)
         self.slopes, self.moved = slopes, None
 
+    def turn_square(self) -> bool:
+        """Take the same matrix's own axes as the columns. Skew ones can all point up the walls of a narrow valley."""
+        if self.ties.any() or self.task.gradient or not np.isfinite(self.basis).all():
+            return False
+        axes, sizes, _ = np.linalg.svd(self.basis)
+        self.basis = axes * np.maximum(sizes, 1e-8 * sizes[0])
+        return True
+
     def _lengths(self) -> Array:
         sizes = np.abs(self.basis).max(axis=0)
         if self.bend == math.inf:
             return np.asarray(_FIRST_DIFFERENCE / sizes)
-        length = math.sqrt(max(self.bend, 1e-11 * abs(self.value)))  # far above rounding
+        length = math.sqrt(max(self.bend, 2500 * self.task.rounding * abs(self.value)))  # far above rounding
         return np.asarray(np.minimum(np.maximum(length * sizes, 1e-12), _LONGEST_DIFFERENCE) / sizes)
 
     def _points(self, lengths: Array) -> Array:

@@ -8,7 +8,7 @@ from talweg.arrays import Array, Mask
 from talweg.calls.ledger import Ledger
 
 EPSILON = float(np.finfo(np.float32).eps)
-_LOOKED_AT, _LEAST = 40, 6  # answers; and different numbers that must use the bits of a single, and no more
+_LOOKED_AT, _LEAST = 40, 4  # answers; and different numbers that must use the bits of a single, and no more
 
 
 def is_single(ledger: Ledger) -> bool:
