@@ -55,7 +55,8 @@ def same_point(context: Context, tolerance: float) -> Array:
     """
     evidence, errors = context.evidence, standard_errors(context)
     if errors is not None and not evidence.examination.radius:
-        return np.asarray(RULES.same_point_in_errors * math.sqrt(tolerance / context.unit) * errors)
+        reach = RULES.same_point_in_errors * math.sqrt(tolerance / context.unit)
+        return np.asarray(max(reach, RULES.rough_point_in_errors * (evidence.roughness > context.tolerance)) * errors)
     rough = evidence.stepped or evidence.noise
     return np.full(
         context.dim, evidence.examination.radius or (RULES.roughly_same_point if rough else RULES.same_point)
@@ -106,6 +107,15 @@ class Agreement:
         )
         self._enough_starts = self.starts >= RULES.least_starts and not (cheap and not context.problem.one_pass)
         self._exact = context.problem.has_residuals and lowest <= precision(context)
+        # A bad fit in one of several valleys is the sign of a better one, which the calls should seek first.
+        moments = context.ledger.residuals.get(context.best.entry, np.empty(0)).size
+        calls = min(RULES.exploring_share * context.budget, RULES.exploring_calls * context.dim)
+        self.exploring = (
+            not context.stops_early
+            and context.spent < calls
+            and len(self.basins) > 1
+            and 0 < RULES.bad_fit * context.unit * (moments + 5) * bool(moments) < lowest
+        )
 
     def at_the_best(self, track: Track) -> bool:
         return track in self.basins[0].ends

@@ -44,13 +44,17 @@ class Polisher:
         found, hurried = any(end.done for end in context.evidence.ends), context.hurried
         calls = RULES.fitted_calls_of_residuals if context.problem.has_residuals else RULES.fitted_calls_of_values
         frugal = self.frugal and context.spent < calls * context.dim
+        tolerance = 0.0
+        if frugal and context.unit and context.problem.has_residuals:
+            exploring = Agreement(context).exploring
+            tolerance = RULES.exploring_precision * context.lowest if exploring else context.evidence.roughness / 10
 
         def job(start: Start) -> Job:
             alone = found and start.origin is not None and not led
             stage: Stage = self._chosen or Auto()
             if frugal:
                 stage = Surrogate(radius, alone) if context.problem.has_residuals else Relay(radius, alone, hurried)
-            made = context.polish(stage, share, start, searches=RULES.most_starts)
+            made = context.polish(stage, share, start, searches=RULES.most_starts, tolerance=tolerance)
             self._coarse += [made] if frugal and (hurried or context.problem.has_residuals) else []
             return basins.watch(made)
 

@@ -35,6 +35,10 @@ class Rules:
     finishing: int = 5  # calls a parameter that a hurried search keeps for the last digits
     wall: float = 1e4  # spreads above the best value: a start up there would crawl, so the scan goes on
     most_points_a_start: int = 30
+    bad_fit: float = 2.0  # χ² units for each moment (and five more)
+    exploring_share: float = 0.75  # of the budget, for which a bad fit puts off the last digits and the checks
+    exploring_calls: int = 100  # ... and at most this many a parameter
+    exploring_precision: float = 0.02  # of the value
     finish_after: int = 40  # calls a parameter; before that the last digits can wait
     own_radius: float = 0.003  # around the user's own start, whose valley may be narrow
     calls_of_a_start: int = 30  # a parameter, at most as a rule; searches run side by side only if each gets that
@@ -50,6 +54,7 @@ class Rules:
     # Agreement
     share_of_a_unit: float = 0.01  # of a χ² unit, which is a tenth of a standard error
     same_point_in_errors: float = 5.0  # times as far as the tolerance reaches: half a standard error by default
+    rough_point_in_errors: float = 3.0  # at least, where kinks and steps stop searches short along weak directions
     widest_error: float = 0.5  # a standard error beyond this says that the calls have shown no slope
     rival_precision: float = 3e-3  # of its gap to the best
     noisy_reach: float = 4.0  # radii of the regression's ellipsoid, within which a noisy descent has arrived

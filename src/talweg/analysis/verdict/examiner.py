@@ -104,9 +104,11 @@ class Examiner:
         if not self._reals or context.evidence.noise or self._tried == (context.best.entry, context.spent):
             return False
         agreement = Agreement(context)
+        if agreement.exploring:
+            return False
         if self.surroundings:
             return agreement.worth_examining and (self._wants_kick() or self._unproved(agreement) is not None)
-        early = context.stops_early and context.slopes is not None and agreement.basins[0].converged
+        early = not context.hurried and context.slopes is not None and agreement.basins[0].converged
         return agreement.worth_examining or early or self._roughly_met(agreement)
 
     def _roughly_met(self, agreement: Agreement) -> bool:

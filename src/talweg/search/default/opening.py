@@ -164,7 +164,7 @@ class Opening:
         context = self._context
         if context.hurried and not context.problem.has_residuals:
             return context.left < RULES.finishing * context.dim + 2
-        return (
+        return not Agreement(context).exploring and (
             context.stops_early
             or context.spent > RULES.finish_after * context.dim
             or self._left < 10 * context.dim

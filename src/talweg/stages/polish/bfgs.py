@@ -75,7 +75,7 @@ class Bfgs(Stage):
             enough = max(task.rounding * abs(state.value), 1e-22 * _height(state), 1e-7 * above, least)
             if gain <= enough or size < self.tolerance:
                 if careful and (turned or not state.turn_square()):
-                    return _is_smooth(state)
+                    return None if state.peaked and gain < 1e-7 * above else _is_smooth(state)
                 turned = careful or state.turn_square()
                 careful, state.bend = True, min(state.bend, 1e-5 * max(gain, enough))
                 continue

@@ -25,6 +25,7 @@ class Descent:
         self.moved: Array | None = None  # the last step, in terms of the basis
         # Of the last central differences: the columns that showed no change at all, and whether a call failed.
         self.ties, self.blocked = np.zeros(task.dim, dtype=bool), False
+        self.peaked = False  # ... and whether both sides of a column were lower
 
     def differentiate(self, faces: Faces, *, central: bool) -> Generator[Array, Array, None]:
         one_sided = 0
@@ -82,6 +83,7 @@ class Descent:
             slopes = np.where(np.isfinite(first), first, np.where(np.isfinite(second), second, 0))
             slopes -= curvatures * lengths / 2
             self.ties, self.blocked = (first == 0) & (second == 0), not whole.all()
+            self.peaked = bool(((first * lengths < 0) & (second * others < 0)).any())
             least = np.abs(slopes) * np.abs(self.basis).max(axis=0) / _LONGEST_STEP
             curvatures = np.maximum(np.abs(curvatures), least)
             scales = np.where((curvatures > 0) & (curvatures < np.inf), curvatures**-0.5, 1)
