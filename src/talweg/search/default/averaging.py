@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,17 +21,18 @@ from talweg.search.context import Context, given
 from talweg.search.optima import Agreement
 from talweg.search.rules import RULES
 from talweg.stages import local_fit
+from talweg.stages.base import Search, Stage, Task
 from talweg.stages.polish.faces import Faces
-from talweg.stages.polish.surrogate import Surrogate
+from talweg.stages.polish.surrogate import Walk
 from talweg.stages.scan.samples import Halton
 from talweg.stages.surface import FARTHEST, Surface
 
 METHOD = "averaging"
 _DESCENT_SHARE = 0.3  # of a round
 _DESCENT_TOLERANCE = 0.1  # of the noise in a value
-_RISE_OF_RESIDUALS = 5**2  # variances of a residual, from the middle of the ellipsoid to its rim
+_RISE_OF_RESIDUALS = 5**2  # variances of a residual, from the ellipsoid's middle to its rim; or all their variances
 _RISE_OF_VALUES = 8  # standard deviations
-_FIRST_CAP, _WIDEST = 0.08, 0.25  # the ellipsoid's longest axis, in the cube
+_FIRST_CAP, _WIDEST = 0.16, 0.25  # the ellipsoid's longest axis, in the cube
 _MISFIT = 1.3  # the variance about the surface over that of the noise, above which the ellipsoid shrinks
 _MIDDLE_SHARE = 0.2  # of the calls
 _LONGEST_STEP = 1.5  # radii
@@ -40,10 +42,22 @@ _FRESH = 2  # the repeat under which each point gets draws of its own
 _MOST_CALLS = 3000  # in one regression
 
 
+@dataclass(frozen=True)
+class _Descent(Stage):
+    noise: float
+    alone: bool
+
+    name: ClassVar[str] = "surrogate"
+
+    def search(self, task: Task) -> Search:
+        return Walk(task, RULES.first_radius, alone=self.alone, noise=self.noise).run()
+
+
 class Averaging:
     def __init__(self, context: Context) -> None:
         self._context, self._dim = context, context.dim
         self._centre = np.empty(0)  # of the ellipsoid, once a descent has ended
+        self._working = self._centre  # the last one about which most calls worked
         self._cap, self._basis = _FIRST_CAP, np.eye(context.dim) * _FIRST_CAP / 4
         self._descents: list[Track] = list(context.evidence.ends)
         self._gap = math.inf  # by how much the estimate's expected value is likely to exceed the optimum's
@@ -99,7 +113,7 @@ class Averaging:
             if (left := limit - context.spent) < 2 * self._dim:
                 break
             job = context.polish(
-                Surrogate(alone=bool(self._descents)),
+                _Descent(self._noise(), alone=bool(self._descents)),
                 left,
                 start,
                 searches=RULES.most_starts,
@@ -113,6 +127,7 @@ class Averaging:
             best and not best.joined and context.value(best) < self._expected - 5 * self._deviation
         ):
             self._centre, self._sampled = context.points([best.best if best else context.best.entry])[0], 0
+            self._working = self._centre
             for end in self._descents:
                 end.joined = end.converged = False
 
@@ -148,8 +163,11 @@ class Averaging:
         job.method = METHOD
         context.run("polish", [Lane([job], count)])
         self._sampled += count
-        if job.done and np.isinf(job.answer).mean() > 0.3:
-            self._cap, self._basis = 0.8 * self._cap, 0.8 * self._basis
+        if job.done and (failed := np.isinf(job.answer)).mean() > 0.3:
+            self._cap, self._basis = 0.9 * self._cap, 0.9 * self._basis
+            self._centre = self._working if failed.all() else context.space.project(points[~failed]).mean(axis=0)
+        else:
+            self._working = self._centre
 
     def _nearby(self) -> tuple[Indices, Array]:
         """Only calls with draws of their own, once there are enough: the others may share theirs."""
@@ -177,7 +195,7 @@ class Averaging:
         context, z = self._context, np.zeros(self._dim)
         self._expected, self._deviation = surface.expected, surface.deviation
         rise = (
-            _RISE_OF_RESIDUALS * surface.variances.mean()
+            max(_RISE_OF_RESIDUALS * surface.variances.mean(), surface.variances.sum())
             if surface.of_residuals
             else _RISE_OF_VALUES * surface.deviation
         )

@@ -26,6 +26,8 @@ _WALL = 300  # times the usual steepness: a call beyond the region that is this 
 _RIVAL_PRECISION = 1e-3  # of its gap to the best value: a worse valley is not worth finishing
 _CRAWL = 0.05  # of that gap: a search that gains less in some calls a parameter is given up
 _MOST_NEIGHBOURS = 200
+_FORGIVEN, _LUCK = 1.5, 5.0  # deviations of the noise, by which a step may rise and be taken, or not be held a miss
+_CLEAR = 2.0  # times the noise, by which the model must rise across the region
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,8 @@ class Surrogate(Stage):
 class Walk:
     """Offsets from the best ``point`` are measured as ``metric @ offset``; ``basis`` is that matrix's inverse."""
 
-    def __init__(self, task: Task, radius: float, *, alone: bool) -> None:
+    def __init__(self, task: Task, radius: float, *, alone: bool, noise: float = 0.0) -> None:
+        self.noise = noise  # in a value; for residuals, the sum of their variances
         self.task = replace(task, known=None) if alone else task
         self.radius, self.point, self.value = radius, task.start, task.start_value
         self.residuals = task.residuals(task.start) if task.residuals else None
@@ -98,6 +101,16 @@ class Walk:
                 return self._ending(fit, above, enough)
         return False
 
+    @property
+    def _deviation(self) -> float:
+        if self.residuals is None:
+            return self.noise
+        return math.sqrt((4 * self.value + 2 * self.noise) * self.noise / self.residuals.size)
+
+    def _height(self, fit: Fit) -> float:
+        """The model's rise from the middle of the region to its rim, along a usual direction."""
+        return float(np.median(np.abs(np.linalg.eigvalsh(fit.hessian)))) * self.radius**2 / 2
+
     def _is_closed_in(self, fit: Fit, enough: float) -> bool:
         """A model that promises nothing is believed once the region is too small for its errors to hide a gain."""
         height = float(np.abs(fit.hessian).max()) * self.radius**2
@@ -108,7 +121,7 @@ class Walk:
         patience = _PATIENCE_OF_VALUES * dim + 4 if self.residuals is None else _PATIENCE_OF_RESIDUALS * dim + 2
         steps = math.ceil(patience / min(self._batch, dim) ** 0.7)
         least = max(self.task.tolerance, 1e-7 * abs(self.value), _CRAWL * above)
-        return len(self.values) > steps + dim // self._batch and bool(self.values[-steps] - self.value <= least)
+        return len(self.values) > steps + dim // self._batch and bool(self.values[-steps] - self.values[-1] <= least)
 
     def _ending(self, fit: Fit, above: float, enough: float) -> bool | None:
         """Among steps and kinks a model promises more than there is; a stall within the tolerance is an end too."""
@@ -159,7 +172,7 @@ class Walk:
         faces = Faces(self.task, self.point)
         return local_fit.step_within(fit.gradient, fit.hessian, radius, faces.usage(self.basis), faces.slack)
 
-    def _call(self, steps: Array) -> Generator[Array, Array, Array]:
+    def _call(self, steps: Array, *, stepping: bool = False) -> Generator[Array, Array, Array]:
         points = self.task.project(onto_faces(self.point + steps @ self.basis.T))
         values = yield points
         worked = values < math.inf
@@ -170,10 +183,10 @@ class Walk:
         )
         if not worked.all():
             self._failed = np.r_[self._failed[-30:], points[~worked]]
-        if values.min() < self.value:
+        if values.min() < self.value + _FORGIVEN * self._deviation * stepping:
             best = int(values[worked].argmin())
             self.point, self.value, self.residuals = points[worked][best], float(values.min()), found[best]
-        self.values.append(self.value)
+        self.values.append(min(self.values[-1], self.value))
         return values
 
     def _along_axes(self) -> Search:
@@ -213,11 +226,13 @@ class Walk:
             steps += [self._step(fit, share * size) for share in (0.35, 2.5, 0.1)[: max(1, self._batch // 5)]]
             around = self._others(fit, self._batch - len(steps))
             steps += [step + other * min(1, 0.5 * size / self.radius) for other in around]
-        values = yield from self._call(np.array(steps))
+        values = yield from self._call(np.array(steps), stepping=True)
         if (best := int(values[: len(steps) - len(around)].argmin())) and values[best] < before:
             step, gain = steps[best], max(_promise(fit, steps[best]), 1e-300)
         ratio, size = (before - min(values[best], before)) / gain, float(np.linalg.norm(step))
-        if values[0] - before > _WILD * gain and ratio <= 0:
+        if self.noise and values[0] < before + _LUCK * self._deviation and self._height(fit) < _CLEAR * self.noise:
+            self.radius = min(_WIDEST, 1.1 * self.radius)  # in a smaller region the slopes would drown
+        elif values[0] - before > _WILD * gain and ratio <= 0:
             self.radius = min(self.radius, size) / 2
         elif ratio > _GOOD:
             self.radius = min(_WIDEST, max(_SHRINK * self.radius, _GROW * size))
