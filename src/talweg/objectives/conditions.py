@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from talweg.errors import brief, suggest
 from talweg.objectives.answers import Answer, Malformed
 from talweg.space.cheap import Measured
 from talweg.space.constraints import Formula
-from talweg.space.space import Space
+
+if TYPE_CHECKING:
+    from talweg.space.space import Space
 
 BARRIER = 1e100  # the least rank of a point that breaks a constraint
 MET = 1e-9  # of a constraint's size: as near as an equality is solved
