@@ -25,6 +25,7 @@ _FIRST_ROUND, _GROWTH = 4, 1.5  # searches in a round
 _FOR_NAMED_STAGES = 0.6  # of the budget
 _KICKS = (1.0, 0.35)  # of the way to a tied optimum, or of the longest kick
 _LONGEST_KICK = 0.04
+_PLENTY = 60  # calls a parameter: with fewer left, new starts gain more than a kick between ties that may be beaten
 _FRUITLESS = 30  # starts without a feasible point, after which a run with no budget gives up
 _MORE, _AIMED = 2, 6  # sampled points for each start: at random, and beyond one a parameter where they are aimed
 
@@ -92,10 +93,9 @@ class Starts:
         context.spend("scan", [given(rows, EACH_POINT)], self._left, 1)
 
     def _top_up(self, *, aimed: bool) -> None:
-        """A few more candidates; several, and aimed, if none in hand is feasible and some could be."""
+        """A few more candidates; if ``aimed`` and none in hand is feasible, several that promise to be."""
         context, ledger = self._context, self._context.ledger
-        has_room = not measured(context, context.best.entry).equal.any()
-        if aimed and has_room and not (ledger.values(context.candidates.pool) < BARRIER).any():
+        if aimed and not (ledger.values(context.candidates.pool) < BARRIER).any():
             rows = promising(context, min(_AIMED + context.dim, 1 + self._left // 4))
         else:
             rows = spread_out(context, _MORE)
@@ -114,7 +114,8 @@ class Starts:
             if not self._unfinished.done:
                 return
             self._unfinished, ends = None, self.ends()
-            if len(ends.top) > 1 and not self.is_kicked():
+            can_spare = ends.confirmed or self._left > _PLENTY * context.dim
+            if len(ends.top) > 1 and can_spare and not self.is_kicked():
                 self._kick(ends)
 
     def _next_start(self) -> Start | None:
@@ -126,9 +127,10 @@ class Starts:
         context, ends, tracks = self._context, self.ends(), self._context.evidence.ends
         if own := [start for start in context.given_starts() if start.origin or self.is_local]:
             return own[0]
-        is_far = len(tracks) % 2 == 1 and (len(tracks) > 1 or measured(context, context.best.entry).equal.any())
-        if tracks and not (context.problem.one_pass or self.is_local):
-            self._top_up(aimed=not is_far)
+        has_room = not measured(context, context.best.entry).equal.any()
+        is_far = len(tracks) % 2 == 1 and (len(tracks) > 1 or not has_room)
+        if (tracks or (has_room and context.lowest >= BARRIER)) and not (context.problem.one_pass or self.is_local):
+            self._top_up(aimed=has_room and not is_far)
         is_new = context.best.entry not in context.candidates.started_from and (not ends.top or not tracks)
         if is_new and (context.lowest < BARRIER or not tracks):
             return context.best
