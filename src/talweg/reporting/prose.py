@@ -146,7 +146,7 @@ def summary(result: Result) -> str:
         *(filled(f"! {line}", " ") for line in advice(result)),
     ]
     shown_tables = [tables.estimates(result)]
-    if fits := [fit for fit in result.moments if not math.isnan(fit.target)]:
+    if fits := [fit for fit in result.moments if len(result.moments) <= MAX_FITS or not math.isnan(fit.target)]:
         shown_tables.append(tables.moments(dataclasses.replace(result, moments=fits), MAX_FITS))
     parts, said = ["\n".join(lines) + "\n"], set[str]()
     for table in shown_tables:
