@@ -119,16 +119,21 @@ class FlowRun:
     def _watch(self) -> None:
         """Prefect itself ends only the runs of deployments. Cancelling the flow that called this one counts too."""
         began = time.monotonic()
-        while not (self.cancelled or self._done.wait(min(10, 1 + (time.monotonic() - began) / 60))):
-            with contextlib.suppress(Exception):  # `summarise` tells of a server that is gone
-                self._look(_REQUEST_SECONDS)
 
-    def _look(self, patience: float) -> None:
-        with _impatient_client(patience) as client:
-            runs = [client.read_flow_run(self._run.id)]
-            if task := self._run.parent_task_run_id:
-                with contextlib.suppress(ObjectNotFound):  # a task reaches the server late
-                    runs += map(client.read_flow_run, filter(None, [client.read_task_run(task).flow_run_id]))
+        def pause() -> bool:
+            return not (self.cancelled or self._done.wait(min(10, 1 + (time.monotonic() - began) / 60)))
+
+        while pause():  # `summarise` tells of a server that is gone
+            with contextlib.suppress(Exception), _impatient_client(_REQUEST_SECONDS) as client:
+                self._look(client)
+                while pause():
+                    self._look(client)
+
+    def _look(self, client: Any) -> None:
+        runs = [client.read_flow_run(self._run.id)]
+        if task := self._run.parent_task_run_id:
+            with contextlib.suppress(ObjectNotFound):  # a task reaches the server late
+                runs += map(client.read_flow_run, filter(None, [client.read_task_run(task).flow_run_id]))
         if any(run.state and (run.state.is_cancelling() or run.state.is_cancelled()) for run in runs):
             self.cancelled = True
             for stopper in self._stoppers:
@@ -156,7 +161,8 @@ class FlowRun:
     def summarise(self, markdown: str, patience: float) -> None:
         try:
             self.lost = True
-            self._look(min(patience, _REQUEST_SECONDS))
+            with _impatient_client(min(patience, _REQUEST_SECONDS)) as client:
+                self._look(client)
             self.lost = False
             create_markdown_artifact(markdown, description="Result")
         except Exception as error:

@@ -79,9 +79,10 @@ class TrackedRun:
             self.earlier_flow_runs = {ids.prefect_flow_run_id or "" for ids in (before, Ids.read(out))} - {""}
             self._write_origin()
             self.tracker: Tracker = Tracker(config, session, out, self._baseline.tracker if self._baseline else None)
-            stack.push(self._abandon)
             if self.flow_run:
                 self.tracker.link(self.flow_run.id, self.flow_run.link)
+            self.tracker.start()
+            stack.push(self._abandon)
             self._watching = stack.enter_context(contextlib.ExitStack())
             self._watching.enter_context(observer.watching(session))
             with self._clock():

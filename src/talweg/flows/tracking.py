@@ -76,9 +76,8 @@ class Tracker:
         self._end: Result | BaseException | None = None
         self._complete = False
         self._writing, self._wake, self._tried = threading.Lock(), threading.Event(), threading.Event()
-        self._start()
 
-    def _start(self) -> None:
+    def start(self) -> None:
         self._thread = threading.Thread(target=self._work, name="talweg-mlflow", daemon=True)
         self._thread.start()
 
@@ -102,7 +101,7 @@ class Tracker:
     def log_again(self, patience: float) -> bool:
         """For a closed run whose files have changed."""
         self._complete = False
-        self._start()
+        self.start()
         self._thread.join(patience)
         return self._complete
 
@@ -155,7 +154,10 @@ class Tracker:
         if parent:
             tags["specification"] = config.name
             tags |= {"mlflow.parentRunId": parent._id} if parent.ids.mlflow_run_id else {}
+        if self._flow_link:  # whoever closes the run of a crashed flow finds it by this tag, so it comes first
+            tags["prefect_flow_run_id"] = str(self.ids.prefect_flow_run_id)
         if run := _active(client, self.ids.mlflow_run_id):
+            self._log(client, tags=tags)
             client.update_run(self._id, status="RUNNING")
         else:
             experiment = store.experiment_id(client, (parent or self)._config.name)
