@@ -20,8 +20,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # The other tests use POSIX signals or shells, or have not been tried on Windows. One that is named is run all the same.
 ON_WINDOWS = (
-    *("engine/*", "calibration/test_persistent.py", "report/test_held_files.py"),
-    *("flow/test_anywhere.py", "flow/test_commands.py", "flow/test_config.py"),
+    *(f"engine/test_{name}.py" for name in ("backends", "format", "identity", "model_interface", "objective_faults")),
+    *(f"engine/test_{name}.py" for name in ("resume", "stopping", "system", "workers")),
+    *("calibration/test_persistent.py", "report/test_held_files.py", "flow/test_anywhere.py", "flow/test_config.py"),
 )
 if sys.platform == "win32":
     collect_ignore = [

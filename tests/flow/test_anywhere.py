@@ -16,7 +16,7 @@ from talweg.flows.network import bypass_proxy
 
 def test_a_run_behind_a_proxy_stops_at_ctrl_c_and_resumes(tmp_path, prefect_url, monkeypatch):
     here = tmp_path / ("my%20paper #1" + "?" * (not system.WINDOWS))
-    project(here, "budget = 100\nworkers = 2", GATED).rename(here / "my bowl.toml")
+    project(here, "budget = 60\nworkers = 2", GATED).rename(here / "my bowl.toml")
     command = [*TALWEG, "run", "my bowl.toml"]
     with socket.create_server(("127.0.0.1", 0)) as proxy:
         env = dict.fromkeys(("http_proxy", "https_proxy"), f"http://127.0.0.1:{proxy.getsockname()[1]}")

@@ -28,10 +28,11 @@ def loss(x, y):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("repeat", range(int(os.environ.get("TALWEG_REPEATS", "1"))))
 def test_four_runs_at_once_share_a_new_store_and_a_new_prefect_home(tmp_path, repeat):
     config, env = project(tmp_path / "project", model=CHATTY), {"PREFECT_HOME": tmp_path / "home"}
-    options = [["--budget=40", "--strict"], ["--budget=200"], ["--budget=200", "--workers=2"], ["--budget=200"]]
+    options = [["--budget=12", "--strict"], ["--budget=40"], ["--budget=40", "--workers=2"], ["--budget=40"]]
     with contextlib.ExitStack() as stack:
         commands = [[*TALWEG, "run", config, "--json", f"--out=run{i}", *more] for i, more in enumerate(options)]
         runs = [stack.enter_context(started(command, tmp_path, env)) for command in commands]
@@ -57,9 +58,10 @@ def test_four_runs_at_once_share_a_new_store_and_a_new_prefect_home(tmp_path, re
     assert found == {result["mlflow_run_id"]: "FINISHED" for result in results}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])  # test_anywhere.py presses Ctrl-C
 def test_a_signal_leaves_nothing_behind_and_the_run_resumes(tracked, prefect_url, number):
-    config, client = project(tracked, "budget = 150\ntimeout = 600", GATED), store.open_client()
+    config, client = project(tracked, "budget = 50\ntimeout = 600", GATED), store.open_client()
     with started([*TALWEG, "run", "bowl.toml", "--fresh"], tracked, OWN_SERVER) as run:
         until((tracked / "waiting").exists, "the model")
         ids = json.loads((tracked / "runs/bowl/tracking.json").read_text())

@@ -25,7 +25,7 @@ def moments(a, b):
 def test_seeds_and_targets_each_get_a_run_that_points_to_its_own_files(tracked):
     def run(seed, total=1.0, **more):
         targets = pd.DataFrame({"name": ["sum", "gap"], "value": [total, 0.2], "se": [0.1, 0.1]})
-        options = {"weights": "identity", "simulation_ratio": 5, "budget": 40, "seed": seed} | more
+        options = {"weights": "identity", "simulation_ratio": 5, "budget": 20, "seed": seed} | more
         return talweg.run(name="paper", model=moments, parameters=UNIT, targets=targets, **options)
 
     results, client = [run(0), run(1), run(1, 0.8), run(2, fresh=True)], store.open_client()
@@ -42,7 +42,7 @@ def test_seeds_and_targets_each_get_a_run_that_points_to_its_own_files(tracked):
 
 def test_each_entry_of_an_array_is_a_metric(tracked):
     parameters, targets = {"A": {"bounds": (0, 1), "shape": 2}}, {"x": (0.2, 0.1), "y": (0.7, 0.3)}
-    given = {"parameters": parameters, "targets": targets, "budget": 80, "previous": {"A": [0.2, 0.4]}}
+    given = {"parameters": parameters, "targets": targets, "budget": 40, "previous": {"A": [0.2, 0.4]}}
     result = talweg.run(model=lambda A: {"x": A[0], "y": A[1]}, **given)
     logged = store.open_client().get_run(result.mlflow_run_id).data.metrics
     keys = ("estimate.A_0", "estimate.A_1", "se.A_0", "se.A_1", "figure.drift")

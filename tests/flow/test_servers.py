@@ -29,7 +29,6 @@ from talweg.flows import store
 CONFIG = """
 model = "model.py:moments"
 targets = "targets.csv"
-budget = 150
 [parameters]
 a = [0, 1]
 """
@@ -63,6 +62,7 @@ def servers(tracked, tmp_path, prefect_url):
         yield (prefect, mlflow), env | {"MLFLOW_TRACKING_URI": uri}
 
 
+@pytest.mark.slow
 def test_scheduled_runs_resume_and_report_drift_and_a_run_outlives_its_servers(tab, tracked, servers):
     processes, env = servers
     scheduled_runs(tracked / "policy", env, tab)
@@ -139,6 +139,7 @@ def cancel_in_the_browser_and_kill_the_next(folder, env, tab, prefect):
     cancelled = set(folder.glob("waiting-*"))
     flow_run, resumed = waiting(2)
     [mark] = set(folder.glob("waiting-*")) - cancelled
+    until(lambda: mlflow.get_run(run).info.status == "RUNNING", "the MLflow run to be taken up")
     os.kill(int(mark.name.partition("-")[2]), signal.SIGKILL)
     (folder / "go").touch()
     assert (resumed, ends(flow_run, run)) == (run, "Crashed")
@@ -146,7 +147,7 @@ def cancel_in_the_browser_and_kill_the_next(folder, env, tab, prefect):
 
 
 def servers_die_mid_run(folder, processes, env):
-    config, client = project(folder, "budget = 400", GATED), store.open_client()
+    config, client = project(folder, "", GATED), store.open_client()
     experiment = store.experiment_id(client, "bowl")
     with started([*TALWEG, "run", config, "--json"], folder, env) as run:
         until((folder / "waiting").exists, "the model")

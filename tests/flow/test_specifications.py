@@ -10,7 +10,6 @@ from talweg.flows import store
 CONFIG = """
 model = "model.py:moments"
 targets = {low = [0.2, 0.1], high = [0.5, 0.2], slope = [0.7, 0.1]}
-budget = 120
 [parameters]
 a = [0, 1]
 b = [0, 1]

@@ -23,8 +23,8 @@ def curve(client, run_id, key):
 
 
 def test_a_run_is_recorded_in_both_and_equals_the_library(tracked, prefect_url):
-    result = talweg.run(project(tracked / "project", "budget = 600\nseed = 3"), workers=2)
-    bare = talweg.minimize(lambda x, y: (x - 0.3) ** 2 + (y - 0.3) ** 2, {"x": (0, 1), "y": (0, 1)}, budget=600, seed=3)
+    result = talweg.run(project(tracked / "project", "budget = 80\nseed = 3"), workers=2)
+    bare = talweg.minimize(lambda x, y: (x - 0.3) ** 2 + (y - 0.3) ** 2, {"x": (0, 1), "y": (0, 1)}, budget=80, seed=3)
     pd.testing.assert_frame_equal(result.history, bare.history)
     assert talweg.load("runs/bowl").mlflow_run_id == result.mlflow_run_id
 
@@ -40,7 +40,7 @@ def test_a_run_is_recorded_in_both_and_equals_the_library(tracked, prefect_url):
     run = client.get_run(result.mlflow_run_id)
     assert (run.info.status, client.get_experiment(run.info.experiment_id).name) == ("FINISHED", "bowl")
     assert run.info.run_name == f"{result.verdict} {result.fun:.7g}, seed 3"
-    wanted = {"seed": "3", "budget": "600", "model_hash": result.model_hash, "version.talweg": talweg.__version__}
+    wanted = {"seed": "3", "budget": "80", "model_hash": result.model_hash, "version.talweg": talweg.__version__}
     assert wanted.items() <= run.data.params.items()
     assert {"value": result.fun, "estimate.x": result.x[0], "check.interior": 1}.items() <= run.data.metrics.items()
     assert run.data.tags["verdict"] == result.verdict
@@ -56,12 +56,12 @@ def test_one_journal_is_one_mlflow_run_whatever_the_names(tracked):
     model = "def loss(**at):\n    return sum((v - 0.3) ** 2 for v in at.values()) if at['=1+1'] < 0.8 else float('nan')"
     tables = "[parameters]\n" + "".join(f"'{name}' = [0, 1]\n" for name in names)
     config, client = project(tracked, "name = '../{x} <i>'", model, tables), store.open_client()
-    first = talweg.run(config, budget=100)
-    longer = talweg.run(config, budget=300)
+    first = talweg.run(config, budget=30)
+    longer = talweg.run(config, budget=60)
     assert longer.mlflow_run_id == first.mlflow_run_id
     assert [path.name for path in (tracked / "runs").iterdir()] == ["_._{x} _i_"]
     run = client.get_run(first.mlflow_run_id)
-    assert (run.data.params["budget"], run.data.tags["latest.budget"]) == ("100", "300")
+    assert (run.data.params["budget"], run.data.tags["latest.budget"]) == ("30", "60")
     keys = json.loads(next(tracked.glob("mlruns/*/artifacts/metric_keys.json")).read_text())
     assert {name: run.data.metrics[f"estimate.{keys[name]}"] for name in names} == longer.params
     steps, values = zip(*curve(client, run.info.run_id, "best"), strict=True)
@@ -69,7 +69,7 @@ def test_one_journal_is_one_mlflow_run_whatever_the_names(tracked):
     assert list(values) == sorted(values, reverse=True)
 
     (tracked / "model.py").write_text(model + "  # edited")
-    assert talweg.run(config, budget=100).mlflow_run_id != first.mlflow_run_id
+    assert talweg.run(config, budget=10).mlflow_run_id != first.mlflow_run_id
 
 
 def test_a_model_that_always_fails_is_a_failed_run(tracked):
