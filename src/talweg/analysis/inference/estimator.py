@@ -77,6 +77,9 @@ class Estimator:
         fewest, usual, most = self._costs(self._context.space.continuous.size)
         if not self._method or self._saturated() or budget <= _SCARCE * self._context.dim or fewest > budget // 4:
             return 0
+        around = self._context.evidence.examination.surroundings
+        if self._moments and around and around.texture != "smooth":  # starts have met, and windows must adapt
+            return min(most, budget // 4)
         return min(most, max(usual if usual <= budget // 5 else fewest, budget // (8 if self._moments else 20)))
 
     def estimate(self, unidentified: Collection[str]) -> None:
