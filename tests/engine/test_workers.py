@@ -112,6 +112,13 @@ def test_a_model_may_start_processes_of_its_own():
     assert (result.nfev, result.nfailed) == (4, 0)
 
 
+def test_a_worker_starts_without_the_heavy_libraries():
+    def loaded(x):
+        return {"count": float(len({"scipy", "pandas", "matplotlib", "pydantic"} & set(sys.modules)))}
+
+    assert talweg.calibrate(loaded, SQUARE, {"count": 0}, timeout=600, budget=1).fun == 0
+
+
 def test_what_a_worker_prints_is_not_lost(capfd):
     talweg.minimize(lambda x: print("called", file=sys.stdout) or 1.0, SQUARE, timeout=600, budget=3)
     assert capfd.readouterr().out.count("called") == 3
