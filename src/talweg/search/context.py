@@ -70,6 +70,11 @@ class Context:
         return not self.stops_early and self.budget <= RULES.hurried_budget * self.dim
 
     @property
+    def wide(self) -> bool:
+        """Whether time counts for more than calls, so that each batch is worth filling."""
+        return self.width > RULES.narrow
+
+    @property
     def best(self) -> Start:
         return self.candidates.best
 

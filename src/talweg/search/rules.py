@@ -16,6 +16,8 @@ class Rules:
     last_round: float = 1.6  # what is left joins a round if it is less than this many times its size
     spare_calls: int = 8  # beyond a lane's share, for the controls that tell an outage
 
+    narrow: int = 4  # the width up to which calls count for more than time
+
     # Models fitted to the known calls
     dear_budget: int = 500  # calls a parameter; a larger budget is for a model cheaper than the fitting
     fitted_calls_of_residuals: int = 200  # a parameter; then differences take over, lest a cheap model wait

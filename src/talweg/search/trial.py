@@ -37,6 +37,8 @@ def try_out(context: Context, points: int = 4) -> None:
         or problem.settings.search == "local"
         or (problem.choices["scan"].skipped and len(problem.starts))
     ):
+        if context.wide and not problem.one_pass:
+            points = max(points, min(context.width, allowed // 5))
         jobs.append(context.job(Central(points), points))
     context.spend("trial", jobs, min(1, allowed), 1)  # alone, so that a wrong kind of answer costs one call
     context.spend("trial", jobs, limit - len(ledger.order), len(jobs))

@@ -59,19 +59,19 @@ class Opening:
     def _lanes(self) -> int:
         """A search alone learns most from the others. Several run at once only where the budget can finish them all."""
         context = self._context
-        if context.width > 4:
-            return max(1, round(context.width / (context.dim + 4)))
+        if context.wide:
+            return max(1, context.width // (context.dim + 4))
         return max(1, min(context.width, self._rounds - 1, context.left // (RULES.calls_of_a_start * context.dim)))
 
     def _scan(self) -> None:
         context = self._context
         if self._rounds == 1 and not context.evidence.ends:
-            if not len(context.problem.starts):
+            if not len(context.problem.starts) and not context.wide:  # the trial has filled a wide batch already
                 context.spend("scan", [given(context.space.middle[None], EACH_POINT)], self._left, 1)
-            count = context.width if context.width > 4 else 0
+            count = 0
         else:
             rivals = Agreement(context).rivals
-            count = max(self._starts * (RULES.points_a_start if rivals else 1), context.width * (context.width > 4))
+            count = max(self._starts * (RULES.points_a_start if rivals else 1), context.width * context.wide)
         if count := min(count, self._left // 3):
             context.run("scan", [Lane([context.job(Halton(), count)], count)])
         limit, count = context.spent + min(RULES.most_points_a_start * self._starts, self._left // 4), max(4, count)
@@ -93,6 +93,8 @@ class Opening:
     def _anneal(self) -> None:
         """Once the emulator knows of an optimum, the chains' ends are no independent starts."""
         context, self._annealed = self._context, []
+        if self._rounds == 1 and context.wide:  # a whole batch would wait for one call
+            return
         if self._rounds == 2 and not context.problem.has_residuals and self._sweep():
             return
         if (context.evidence.ends and not (Agreement(context).rivals or context.hurried)) or self.ongoing:

@@ -25,6 +25,7 @@ _SHAPE_OF_RESIDUALS, _SHAPE_OF_VALUES = 0.35, 0.3  # powers of the Hessian; 0.5 
 _WALL = 300  # times the usual steepness: a call beyond the region that is this steep says nothing about it
 _RIVAL_PRECISION = 1e-3  # of its gap to the best value: a worse valley is not worth finishing
 _CRAWL = 0.05  # of that gap: a search that gains less in some calls a parameter is given up
+_AROUND = 0.35  # of a step: how far from its end the rest of a wide batch looks
 _MOST_NEIGHBOURS = 200
 _FORGIVEN, _LUCK = 1.5, 5.0  # deviations of the noise, by which a step may rise and be taken, or not be held a miss
 _CLEAR = 2.0  # times the noise, by which the model must rise across the region
@@ -223,9 +224,12 @@ class Walk:
         before, steps, around = self.value, [step], []
         if self._batch > 1:
             size = float(np.linalg.norm(step))
-            steps += [self._step(fit, share * size) for share in (0.35, 2.5, 0.1)[: max(1, self._batch // 5)]]
+            steps += [
+                self._step(fit, share * size)
+                for share in (0.35, 2.5, 0.1, 0.65, 1.5, 5)[: max(1, self._batch // 5, self._batch - self.task.dim - 1)]
+            ]
             around = self._others(fit, self._batch - len(steps))
-            steps += [step + other * min(1, 0.5 * size / self.radius) for other in around]
+            steps += [step + other * min(1, _AROUND * size / self.radius) for other in around]
         values = yield from self._call(np.array(steps), stepping=True)
         if (best := int(values[: len(steps) - len(around)].argmin())) and values[best] < before:
             step, gain = steps[best], max(_promise(fit, steps[best]), 1e-300)
