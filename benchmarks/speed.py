@@ -1,6 +1,6 @@
 """talweg's own time and memory, each as a ratio within one run. Use an idle machine with two cores or more.
 
-python benchmarks/speed.py [overhead] [grid] [scaling] [store] [workers] [busy] [large]
+python benchmarks/speed.py [overhead] [grid] [scaling] [store] [workers] [busy] [large] [fitting]
 """
 
 import multiprocessing
@@ -152,7 +152,28 @@ def large():
     return f"100-parameter Rosenbrock: below 1e-6 at call {solved}; {1e6 * seconds / result.nfev:.0f} µs a call"
 
 
+def fitting():
+    """30 parameters and 200 moments with many valleys, so that the search never rests; the model's time is left out."""
+    rng, in_model = np.random.default_rng(0), []
+    mix, truth = rng.normal(size=(200, 30)), rng.uniform(-1, 1, 30)
+
+    def model(x):
+        began, moments = time.process_time(), np.sin(mix @ x)
+        in_model.append(time.process_time() - began)
+        return moments
+
+    targets = {f"m{i}": (value, 0.05) for i, value in enumerate(model(truth) + 0.05 * rng.normal(size=200))}
+    costs = []
+    for budget in (750, 3000):
+        began, _ = time.process_time(), in_model.clear()
+        calls = talweg.calibrate(model, [(-1, 1)] * 30, targets, budget=budget).nfev
+        costs.append(1e3 * (time.process_time() - began - sum(in_model)) / calls)
+    return f"{costs[1]:.1f} ms a call over 3,000 calls, {costs[0]:.1f} over 750"
+
+
 if __name__ == "__main__":
-    known = {function.__name__: function for function in (overhead, grid, scaling, store, workers, busy, large)}
+    known = {
+        function.__name__: function for function in (overhead, grid, scaling, store, workers, busy, large, fitting)
+    }
     for name in sys.argv[1:] or known:
         print(f"{name:9} {known[name]()}", flush=True)

@@ -41,6 +41,7 @@ class Rules:
     exploring_share: float = 0.75  # of the budget, for which a bad fit puts off the last digits and the checks
     exploring_calls: int = 100  # ... and at most this many a parameter
     exploring_precision: float = 0.02  # of the value
+    first_share: float = 0.15  # of the budget, after which the first polish of one number makes way for a sweep
     finish_after: int = 40  # calls a parameter; before that the last digits can wait
     own_radius: float = 0.003  # around the user's own start, whose valley may be narrow
     calls_of_a_start: int = 30  # a parameter, at most as a rule; searches run side by side only if each gets that
@@ -88,6 +89,7 @@ class Rules:
     # The default's annealing
     first_sweeps: int = 4  # take a start off the worst of its slopes, and show whether the parameters interact
     fewest_sweeps: int = 20  # from the best point; fewer would not get past the blind ones
+    sweeps_share: float = 0.7  # of what is left, at most, for the sweep that holds the best point
     fresh_sweeps: int = 40  # from a new start
     separable: float = 0.1  # the share by which joint moves may miss the sum of their parts
     creep: float = 1e-4  # a gain this small only follows the valley in which a polish is at work

@@ -71,7 +71,7 @@ class Annealing(Work):
             self._planned[best.origin] = sweeps
         self.ongoing.sort(key=lambda job: job.origin != best.origin)
         if self.leading and self.narrow:
-            context.spend("anneal", self.ongoing[:1], int(0.7 * left), 1)
+            context.spend("anneal", self.ongoing[:1], int(RULES.sweeps_share * left), 1)
         elif self.leading:
             share, afresh = max(share, min(left // 2, RULES.fewest_sweeps * dim * self.lanes)), True
         used = context.spent - began

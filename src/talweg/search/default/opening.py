@@ -101,7 +101,7 @@ class Opening:
             return
         tops = [context.best, *context.distinct_starts(self._starts)][: self._starts]
         tops = [Start(top.entry, None) for top in tops] if context.evidence.ends else tops
-        for _ in range(RULES.emulations if context.hurried else 1):
+        for _ in range(RULES.emulations if context.hurried and not context.problem.has_residuals else 1):
             jobs = [context.job(Emulated(), 1, top, searches=RULES.most_starts) for top in tops]
             for job in jobs:
                 job.best = 0
@@ -140,7 +140,8 @@ class Opening:
             starts = annealed[: self._starts] + starts * (not (annealed and context.hurried))
         if first and not context.problem.has_residuals:  # lest it crawl where sweeps would leap
             starts = starts[: max(self._lanes, len(own))]
-            self._limit = min(self._limit, context.spent + RULES.calls_of_a_start * context.dim)
+            share = min(RULES.calls_of_a_start * context.dim, math.ceil(RULES.first_share * context.budget))
+            self._limit = min(self._limit, context.spent + share)
         elif self.ongoing:
             starts = []
         while (starts or self.ongoing) and self._left and not (context.stops_early and Agreement(context).settled):
