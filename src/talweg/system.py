@@ -153,13 +153,21 @@ def interrupt_main_thread() -> None:
 def readable(connections: Sequence[Any], seconds: float) -> list[Any]:
     """The connections that have a message or are broken, after waiting up to ``seconds`` for one."""
     if not WINDOWS or len(connections) <= _MOST_HANDLES:
-        return connection.wait(connections, seconds)
+        return _wait(connections, seconds)
     groups = [connections[first : first + _MOST_HANDLES] for first in range(0, len(connections), _MOST_HANDLES)]
     deadline = time.monotonic() + seconds
     while True:
-        found = [ready for group in groups for ready in connection.wait(group, _GLANCE if seconds else 0)]
+        found = [ready for group in groups for ready in _wait(group, _GLANCE if seconds else 0)]
         if found or time.monotonic() >= deadline:
             return found
+
+
+def _wait(connections: Sequence[Any], seconds: float) -> list[Any]:
+    try:
+        return connection.wait(connections, seconds)
+    except InterruptedError:  # on Windows Ctrl-C ends this wait, and every later one until a sleep clears it
+        time.sleep(_GLANCE)
+        return []
 
 
 def is_held_open(error: OSError, path: Path) -> bool:

@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -21,6 +22,7 @@ from talweg import files, system
 from talweg.api import solve
 from talweg.calls.caller import Caller
 from talweg.calls.packing import pack
+from talweg.calls.stopping import Stopper
 from talweg.calls.workers import LocalPool
 from talweg.config import load_config
 
@@ -49,6 +51,17 @@ def test_more_workers_can_be_waited_for_than_windows_has_handles_for():
     for number in (0, 64, 129):
         theirs[number].send(number)
     assert sorted(connection.recv() for connection in system.readable(ours, 60)) == [0, 64, 129]
+
+
+def test_ctrl_c_neither_breaks_a_wait_nor_spoils_the_next():
+    (ours, theirs), stopper = multiprocessing.Pipe(), Stopper()
+    with stopper.listening():
+        threading.Timer(0.05, system.interrupt_main_thread).start()
+        while not stopper.reason:
+            assert system.readable([ours], 0.3) == []
+    system.readable([ours], 0.01)  # the signal may have fallen between two waits
+    threading.Timer(0.1, theirs.send, [1]).start()
+    assert system.readable([ours], 60) == [ours]
 
 
 def test_a_grandchild_whose_parent_has_gone_ends_with_the_worker(tmp_path):

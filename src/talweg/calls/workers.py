@@ -92,7 +92,7 @@ class Worker:
     def poll(self, seconds: float | None) -> Answers | None:
         """Take in what the process says within ``seconds``, or has said for certain; the answers to its request."""
         try:
-            if seconds is None or self.connection.poll(seconds):
+            if seconds is None or system.readable([self.connection], seconds):
                 return self._receive()
             if not self._process.is_alive():  # a child of the model may hold the pipe open
                 raise EOFError
@@ -139,7 +139,8 @@ class Worker:
         if not self.connection.closed:
             self.dismiss()
             with contextlib.suppress(OSError):
-                self.connection.poll(max(0, self._farewell - time.monotonic()))
+                while (left := self._farewell - time.monotonic()) > 0 and not system.readable([self.connection], left):
+                    pass
             self._tree.end()
             self._process.join()
             shutil.rmtree(self._scratch, ignore_errors=True)
