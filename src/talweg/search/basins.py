@@ -148,14 +148,17 @@ class Basins:
     def _along_ray(self, job: Job, bottom: int) -> Generator[Array, Array, int]:
         """The optimum, if the value falls to it along one parabola: halfway there, and all but there.
 
-        From afar two optima look like one, so this is tried only within a few standard errors.
+        From afar two optima look like one, so this is tried only within a few standard errors. Nearer still,
+        any convex fall will do.
         """
         context, best = self._context, job.best
         (end, here), floor = context.points([bottom, best]), context.ledger.scores[bottom]
         gap = context.ledger.scores[best] - floor
         for share in (0.5, 0.1):
             (value,) = yield from _aside(job, (end + share * (here - end))[None])
-            if not abs((value - floor) / (share**2 * gap) - 1) < RULES.basin_miss:
+            bend = (value - floor) / (share**2 * gap)
+            convex = 0.3 < bend < 0.8 / share and gap < RULES.convex_ray * context.unit
+            if not (convex or abs(bend - 1) < RULES.basin_miss):
                 return NO_CALL
         return bottom
 

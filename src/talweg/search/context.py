@@ -67,7 +67,8 @@ class Context:
     @property
     def hurried(self) -> bool:
         """Whether the budget is so small that other valleys come before the last digits, and before the checks."""
-        return not self.stops_early and self.budget <= RULES.hurried_budget * self.dim
+        calls = RULES.hurried_budget_of_residuals if self.problem.has_residuals else RULES.hurried_budget_of_values
+        return not self.stops_early and self.budget <= calls * self.dim
 
     @property
     def wide(self) -> bool:

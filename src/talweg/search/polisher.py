@@ -43,7 +43,7 @@ class Polisher:
         context, basins = self._context, Basins(self._context)
         found, hurried = any(end.done for end in context.evidence.ends), context.hurried
         calls = RULES.fitted_calls_of_residuals if context.problem.has_residuals else RULES.fitted_calls_of_values
-        frugal = self.frugal and context.spent < calls * context.dim
+        frugal = self.frugal and context.spent < (calls + RULES.fitted_calls_by_square * context.dim) * context.dim
         tolerance = 0.0
         if frugal and context.unit and context.problem.has_residuals:
             exploring = Agreement(context).exploring

@@ -73,7 +73,7 @@ class Rounds:
             )
             if left <= 0:
                 return "budget"
-            context.round += 1
+            context.round, opening = context.round + 1, None
             if self._averaging:
                 done += 1
                 yield from self._averaging.round(
@@ -83,13 +83,15 @@ class Rounds:
                 yield "polish", functools.partial(self._inheritance.follow, left)
             else:
                 done += 1
-                opening = self._opening and self._opening.lasts and self._opening
+                opening = self._opening if self._opening and self._opening.lasts else None
                 stages = opening.round(left) if opening else self._planner.round(self._size(left, done))
                 yield from (work for work in stages if not context.problem.choices[work[0]].skipped)
             if self._count != done and checks.is_due():
                 yield "check", checks.examine
             if before == (context.ledger.met(), self._inheritance.pending):
-                break
+                if not opening:
+                    break
+                self._opening = None  # its few points may all have been infeasible
         return "finished"
 
     def _is_settled(self) -> bool:

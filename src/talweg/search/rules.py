@@ -20,8 +20,9 @@ class Rules:
 
     # Models fitted to the known calls
     dear_budget: int = 500  # calls a parameter; a larger budget is for a model cheaper than the fitting
-    fitted_calls_of_residuals: int = 200  # a parameter; then differences take over, lest a cheap model wait
-    fitted_calls_of_values: int = 100
+    fitted_calls_of_residuals: int = 100  # a parameter; then differences take over, lest a cheap model wait
+    fitted_calls_of_values: int = 60
+    fitted_calls_by_square: int = 40  # more, times the parameters squared: with many, differences are dear
     most_fitted_calls: int = 6000  # the same in all
     most_fitted_values: int = 20  # parameters; a quadratic in more takes too long to learn
     most_fitted_residuals: int = 60
@@ -31,7 +32,8 @@ class Rules:
     opening_of_residuals: int = 200  # calls a parameter, after which the other methods get their turn
     opening_of_values: int = 60
     points_a_start: int = 3  # scanned, once there are rival optima; until then any start will do
-    hurried_budget: int = 60  # calls a parameter; a budget this small is better spent on other valleys than on digits
+    hurried_budget_of_values: int = 60  # calls a parameter; so few are better spent on other valleys than on digits
+    hurried_budget_of_residuals: int = 29
     emulations: int = 3  # anneals in a hurried round, each on an emulator that knows the last one's call
     same_valley: float = 0.015  # of the diagonal: a chain that ends this near a known optimum is not polished
     finishing: int = 5  # calls a parameter that a hurried search keeps for the last digits
@@ -101,7 +103,8 @@ class Rules:
     path_points: int = 60
     longest_ray: float = 25.0  # χ² units above an optimum, within which a search is tested for being in its basin
     bowl: float = 1e-3  # without χ² units: within this of an optimum, where it has proved to be a plain bowl
-    next_ray: float = 0.1  # of its gap at the last test
+    convex_ray: float = 4.0
+    next_ray: float = 0.25  # of its gap at the last test
     basin_miss: float = 0.3  # the share of its distance by which a Newton step from a point may miss a known optimum
 
 

@@ -48,7 +48,8 @@ class Opening:
 
     def round(self, budget: int) -> list[tuple[str, Callable[[], None]]]:
         self._rounds, self._limit = self._rounds + 1, self._context.spent + budget
-        self._starts = max(self._lanes, math.ceil(self._rounds / 3))
+        ends = len(self._context.evidence.ends)  # rounds grow, lest an easy problem take hundreds of them
+        self._starts = max(self._lanes, math.ceil(self._rounds / 3), ends // 2 * (not self._context.stops_early))
         return [("scan", self._scan), ("anneal", self._anneal), ("polish", self._polish)]
 
     @property
@@ -123,27 +124,30 @@ class Opening:
                 self._annealed, self.ongoing = ends, []
         return bool(self._annealed)
 
+    def _first_starts(self) -> list[tuple[Start, float]]:
+        """Each with its radius: the user's own, and then the best point."""
+        context = self._context
+        own = {context.ledger.find(row) for row in context.problem.starts}
+        chosen = context.given_starts()
+        starts = {start.entry: start for start in (*chosen, context.best, *context.distinct_starts(self._starts))}
+        first = list(starts.values())[: max(self._lanes, len(chosen) + (context.best not in chosen))]
+        return [(start, RULES.own_radius if start.entry in own else RULES.first_radius) for start in first]
+
+    def _later_starts(self) -> list[tuple[Start, float]]:
+        """Where the annealing ended, and fresh ones. In a hurry among rival optima, the former alone."""
+        context = self._context
+        annealed = [(start, room) for start in self._annealed if (room := self._room(start))][: self._starts]
+        if annealed and context.hurried and (self._rounds == 2 or Agreement(context).rivals):
+            return annealed
+        return annealed + [(start, RULES.first_radius) for start in context.distinct_starts(self._starts)]
+
     def _polish(self) -> None:
         context, polisher, first = self._context, self._polisher, not self._context.evidence.ends
-        starts = [(start, RULES.first_radius) for start in context.distinct_starts(self._starts)]
-        if first:
-            own = {context.ledger.find(row) for row in context.problem.starts}
-            first_ones = [
-                (start, RULES.own_radius if start.entry in own else RULES.first_radius)
-                for start in context.given_starts()
-            ]
-            starts = first_ones + [start for start in starts if start[0].entry not in own]
-            if context.best in self._annealed and context.best not in dict(starts):
-                starts.insert(len(own), (context.best, RULES.first_radius))
-        else:
-            annealed = [(start, room) for start in self._annealed if (room := self._room(start))]
-            starts = annealed[: self._starts] + starts * (not (annealed and context.hurried))
-        if first and not context.problem.has_residuals:  # lest it crawl where sweeps would leap
-            starts = starts[: max(self._lanes, len(own))]
+        starts = self._first_starts() if first else [] if self.ongoing else self._later_starts()
+        if first and not context.problem.has_residuals and len(starts) <= self._lanes:
+            # Sweeps may leap where it crawls.
             share = min(RULES.calls_of_a_start * context.dim, math.ceil(RULES.first_share * context.budget))
             self._limit = min(self._limit, context.spent + share)
-        elif self.ongoing:
-            starts = []
         while (starts or self.ongoing) and self._left and not (context.stops_early and Agreement(context).settled):
             while starts and len(self.ongoing) < self._lanes:
                 start, radius = starts.pop(0)

@@ -10,7 +10,8 @@ from talweg.stages.polish.bfgs import Bfgs
 from talweg.stages.polish.local import without_slopes
 from talweg.stages.polish.surrogate import Walk
 
-_MOST_STEPS, _LEAST_RADIUS = 25, 1e-3  # a parameter, and in the cube: beyond these, differences are the quicker way
+# Beyond these, differences are the quicker way.
+_MOST_STEPS, _LEAST_RADIUS = 22, 1e-3  # a parameter, besides some for each entry of the Hessian; and in the cube
 _LEAST_GAIN = 1e-7  # of the spread, in a hurry
 _SETTLED = 1e-4  # of the spread: a gain this small in two calls a parameter leaves only the last digits
 
@@ -28,7 +29,7 @@ class Relay(Stage):
 
     def search(self, task: Task) -> Search:
         best, walk = Tracked(task), Walk(task, self.radius, alone=self.alone)
-        ended = yield from best.run(lambda _: walk.run(_LEAST_RADIUS, _MOST_STEPS * task.dim + 5))
+        ended = yield from best.run(lambda _: walk.run(_LEAST_RADIUS, (_MOST_STEPS + 2 * task.dim) * task.dim))
         lately = walk.values[-min(len(walk.values), 2 * task.dim + 1)] - walk.value
         if ended is None or (self.hurried and (ended or lately <= _SETTLED * task.spread)):
             return None
