@@ -106,7 +106,11 @@ class Basins:
                         # The test costs calls, so after a failure it waits until the gap has fallen by much.
                         gap = scores[job.best] - scores[nearest]
                         if 0 < gap < bar.setdefault(nearest, RULES.longest_ray * self._context.unit):
-                            bar[nearest], bottom = RULES.next_ray * gap, (yield from self._along_ray(job, nearest))
+                            near = gap < RULES.trail * self._context.unit
+                            test = self._onto_a_trail if near else self._along_ray
+                            bar[nearest] = (RULES.next_trail if near else RULES.next_ray) * gap
+                            bar[nearest] = max(bar[nearest], RULES.trail * self._context.unit * (not near))
+                            bottom = yield from test(job, nearest)
                     if bottom:
                         job.best, job.joined = bottom, True
                         return True
@@ -145,20 +149,32 @@ class Basins:
         by_slopes = any(bottom.entry == nearest for bottom in self._bottoms)
         return NO_CALL if by_slopes else nearest
 
+    def _onto_a_trail(self, job: Job, bottom: int) -> Generator[Array, Array, int]:
+        """The optimum, if the value falls steadily to a point, at most half as high, that a search passed on its way."""
+        context, scores = self._context, self._context.ledger.scores
+        level, here = (scores[job.best] + scores[bottom]) / 2, context.points([job.best])[0]
+        paths = (end.path for end in context.evidence.ends if end.done and end.best == bottom)
+        trail = [bottom, *(entry for path in paths for entry in path if scores[entry] <= level)]
+        points = context.points(trail)
+        nearest, value = int(np.linalg.norm(points - here, axis=1).argmin()), scores[job.best]
+        for share in (0.3, 0.7):
+            (found,) = yield from _aside(job, (here + share * (points[nearest] - here))[None])
+            if not scores[trail[nearest]] < found < value:
+                return NO_CALL
+            value = found
+        return bottom
+
     def _along_ray(self, job: Job, bottom: int) -> Generator[Array, Array, int]:
         """The optimum, if the value falls to it along one parabola: halfway there, and all but there.
 
-        From afar two optima look like one, so this is tried only within a few standard errors. Nearer still,
-        any convex fall will do.
+        From afar two optima look like one, so this is tried only within a few standard errors.
         """
         context, best = self._context, job.best
         (end, here), floor = context.points([bottom, best]), context.ledger.scores[bottom]
         gap = context.ledger.scores[best] - floor
         for share in (0.5, 0.1):
             (value,) = yield from _aside(job, (end + share * (here - end))[None])
-            bend = (value - floor) / (share**2 * gap)
-            convex = 0.3 < bend < 0.8 / share and gap < RULES.convex_ray * context.unit
-            if not (convex or abs(bend - 1) < RULES.basin_miss):
+            if not abs((value - floor) / (share**2 * gap) - 1) < RULES.basin_miss:
                 return NO_CALL
         return bottom
 
