@@ -32,9 +32,9 @@ def mortal(out, log, last, workers):
             file.flush()
             if file.tell() == last:
                 os.kill(driver, 9)
-        return np.nan if x[0] > 0.8 else rugged(x)
+        return np.nan if x[0] > 0.8 else 1000 * rugged(x)
 
-    return unsaved(model, SQUARE, budget=BUDGET, out=out, workers=workers)
+    return unsaved(model, SQUARE, budget=BUDGET, out=out, workers=workers, likelihood=True)
 
 
 @pytest.fixture(scope="module")
@@ -128,7 +128,8 @@ def test_a_smaller_budget_loses_nothing(tmp_path):
 
 
 def test_a_new_seed_leaves_the_models_own_draws_as_they_were(tmp_path):
-    results = [unsaved(lambda x: np.random.random() + x[0], SQUARE, out=tmp_path, seed=s, budget=40) for s in (0, 1)]
+    options = {"out": tmp_path, "budget": 40, "polish": "auto"}  # the default would average over fresh draws
+    results = [unsaved(lambda x: np.random.random() + x[0], SQUARE, seed=s, **options) for s in (0, 1)]
     draws = {round(draw, 9) for result in results for draw in result.history.value - result.history.x0}
     assert len(draws) == 2 and results[1].reused  # and those of the test for noise
 
@@ -243,9 +244,10 @@ def test_a_full_disk_ends_the_run_in_words_and_the_journal_resumes(family, tmp_p
 
 
 vectors = st.lists(st.floats(), min_size=1, max_size=3).map(np.array)
+maybe = st.none() | vectors
 answers = st.one_of(
     st.none(),
-    st.builds(Answer, vectors, st.none() | st.tuples(st.text()), st.none() | vectors, st.none(), st.just({})),
+    st.builds(Answer, vectors, st.none() | st.tuples(st.text()), maybe, st.none(), st.just({}), maybe, st.just({})),
     st.builds(lambda *texts: Answer(failure=Failure("error", *texts)), st.text(), st.text()),
 )
 keys = st.builds(
