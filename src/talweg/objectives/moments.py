@@ -142,7 +142,7 @@ class Moments:
 
     def _places(self, answer: Answer) -> Indices:
         """Where each target's moment stands in an answer."""
-        if self._follows_order(answer):
+        if answer.names is None or self._follows_order(answer):
             if answer.numbers.size != len(self.listed):
                 raise Malformed(
                     f"returned {answer.numbers.size} {'' if answer.names else 'unnamed '}numbers for "

@@ -150,7 +150,7 @@ class Basins:
         return NO_CALL if by_slopes else nearest
 
     def _onto_a_trail(self, job: Job, bottom: int) -> Generator[Array, Array, int]:
-        """The optimum, if the value falls steadily to a point, at most half as high, that a search passed on its way."""
+        """The optimum, if the value falls steadily to a point, at most half as high, that a search has passed."""
         context, scores = self._context, self._context.ledger.scores
         level, here = (scores[job.best] + scores[bottom]) / 2, context.points([job.best])[0]
         paths = (end.path for end in context.evidence.ends if end.done and end.best == bottom)

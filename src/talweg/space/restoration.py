@@ -56,4 +56,4 @@ def restored(space: Space, point: Array, *, equalities: bool = False) -> Array:
                 break
         else:
             break
-    return point
+    return np.asarray(point)

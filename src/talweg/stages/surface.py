@@ -68,10 +68,8 @@ class Surface(NamedTuple):
     def deviation(self) -> float:
         """Of one call's value there."""
         variances = self.variances
-        return (
-            float(4 * self.level**2 @ variances + 2 * variances @ variances if self.of_residuals else variances[0])
-            ** 0.5
-        )
+        of_value = 4 * self.level**2 @ variances + 2 * variances @ variances if self.of_residuals else variances[0]
+        return float(np.sqrt(of_value))
 
     @property
     def is_isolated(self) -> bool:

@@ -36,7 +36,7 @@ def apart(context: Context, texture: Texture, entry: int, others: list[int]) -> 
     for part in context.space.discrete:
         gaps[:, part.coordinates] = gaps[:, part.coordinates] > 1e-12
     if texture.rung:
-        return gaps > _ROUGHLY_APART
+        return np.asarray(gaps > _ROUGHLY_APART)
     sizes = np.maximum(np.maximum(np.abs(rows[1:]), np.abs(rows[0])), 1)
     return np.asarray((gaps > _APART) | ((gaps > _BLUR) & (np.abs(rows[1:] - rows[0]) > _APART_IN_SIZE * sizes)))
 
