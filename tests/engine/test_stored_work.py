@@ -136,7 +136,7 @@ def test_a_new_question_costs_at_most_half_and_no_point_twice(change, seed, tmp_
     same_answer(second, anew)
     assert len(new.points) == second.nfev + 2 <= anew.nfev / 2
     assert not set(new.points[2:]) & set(old.points)
-    assert first.nfev / 2 < second.reused <= first.nfev and f"reused {second.reused}" in str(second)
+    assert first.nfev / 2 < second.reused <= first.nfev and f"reused {second.reused}" in " ".join(str(second).split())
     assert_identical(talweg.load(tmp_path / "earlier/1"), first)
 
 

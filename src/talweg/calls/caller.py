@@ -37,19 +37,23 @@ class Caller:
 
     Threads share that state, so a model that draws from it has it to itself for the whole of a call. One whose first
     call left it alone, and whose source does not speak of it, waits for no other thread.
-
-    With ``skip_idle_seeding`` it stops seeding once the model has proved fast and has left that state alone,
-    unless its source speaks of draws. It starts again after a request in which the state changed.
     """
 
-    def __init__(self, objective: Objective, *, scalar: bool, skip_idle_seeding: bool = False) -> None:
+    def __init__(self, objective: Objective, *, scalar: bool) -> None:
         self.objective, self._scalar = objective, scalar
         source = repr(objective.model.identity())
-        self._may_skip = skip_idle_seeding and not _DRAWS.search(source)
+        self._may_skip, self._speaks_of_draws = False, bool(_DRAWS.search(source))
         self._suspect = bool(_GLOBAL_DRAWS.search(source))
         self._times: list[float] = []
         self._seeding, self._turn, self._began = True, -1, 0.0
         self._twins = (np.random.RandomState(0), random.Random())
+
+    def skip_idle_seeding(self) -> None:
+        """Stop seeding once the model has proved fast and has left the state alone, unless its source speaks of draws.
+
+        It starts again after a request in which the state changed.
+        """
+        self._may_skip = not self._speaks_of_draws
 
     def prepare(self) -> None:
         """Run ``setup`` ahead of the first call, which reports any failure."""

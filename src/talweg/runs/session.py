@@ -91,13 +91,14 @@ class Session:
             stack.enter_context(self.stopper.within(settings.max_time))
             if out:
                 stack.enter_context(folder.locked(out))
-            remote = Caller(problem.objective, scalar=not problem.has_residuals)
+            caller, remote = (Caller(problem.objective, scalar=not problem.has_residuals) for _ in range(2))
             self._pool = pool = pool_for(remote, settings, self._notify, apart=self._apart)
             if pool:
                 stack.callback(pool.close)
+            else:
+                caller.skip_idle_seeding()
             stack.callback(restore_global_random_state, global_random_state())
             stack.enter_context(limited(settings.threads))  # as in a worker, so that sums round alike
-            caller = Caller(problem.objective, scalar=not problem.has_residuals, skip_idle_seeding=not pool)
             self.evaluator = evaluator = Evaluator(problem.space, caller, pool, self.stopper)
             try:
                 self.past = past = Past(problem, out, evaluator.ask if self._verify else None, self._notify)

@@ -130,7 +130,14 @@ class Examiner:
 
     def examine(self, *, final: bool = False) -> None:
         context = self._context
-        limit = context.spent + max(0, context.left - self.estimator.reserve()) // (1 if final else 2)
+        spare = max(0, context.left - self.estimator.reserve())
+        self._examine(context.spent + spare // (1 if final else 2), final=final)
+        # The standard errors seldom need all that is kept for them.
+        if final and context.left and self.estimator.reserve() and (not self.surroundings or self._wants_kick()):
+            self._examine(context.budget, final=True)
+
+    def _examine(self, limit: int, *, final: bool) -> None:
+        context = self._context
         if self._reals and not context.problem.choices["polish"].skipped and not context.evidence.averaged:
             self._look_around(limit)
             if self.surroundings and not context.evidence.noise and (final or Agreement(context).worth_examining):
@@ -206,8 +213,9 @@ class Examiner:
         context = self._context
         # A step has a width of its own, across which any parameter may drift.
         moving = np.abs(flat) > (0.2 if context.evidence.stepped else 1e-3) * np.abs(flat).max()
-        points = np.array([point, point])
-        points[1, context.space.continuous] += flat * moving * 1e-3
+        points, step = np.array([point, point]), flat * moving * 1e-3
+        leaves = (np.abs(point[context.space.continuous] + step - 0.5) > 0.5).any()
+        points[0 if leaves else 1, context.space.continuous] += -step if leaves else step
         change = np.diff(context.space.from_cube(points), axis=0)[0]
         named = {parameter.name: float(change[columns.start]) for parameter, columns in context.problem.parameters}
         return {name: size for name, size in named.items() if abs(size) > 1e-9 * np.abs(change).max()}

@@ -14,6 +14,7 @@ from talweg.stages.polish.least_squares import DIFFERENCE, LeastSquares
 from talweg.stages.polish.surrogate import Surrogate
 
 _MOST_STEPS, _MOST_RESTARTS, _RESTART_RADIUS = 12, 6, 0.03
+_LONGEST = 0.1  # a step this long so near the end comes of slopes that vanish, as on top of a hump
 _CONTRACTION = 0.3  # of each step's promise over the last, where the residuals are smooth
 
 
@@ -59,7 +60,7 @@ def _converge(task: Task) -> Search:
         jacobian = np.linalg.lstsq(around - point, rises, rcond=1e-12)[0].T
         gradient, hessian = 2 * residuals @ jacobian, 2 * jacobian.T @ jacobian
         hessian += 1e-12 * np.diag(np.diag(hessian))  # along a ridge the step is then the shortest one
-        step = local_fit.step_within(gradient, hessian, 0.1, faces.usage(np.eye(task.dim)), faces.slack)
+        step = local_fit.step_within(gradient, hessian, _LONGEST, faces.usage(np.eye(task.dim)), faces.slack)
         gain = -float(gradient @ step + step @ hessian @ step / 2)
         if not jacobian.any(axis=0).all() and (rises == 0).all(axis=0).mean() > 0.5:
             return False
@@ -81,7 +82,7 @@ def _converge(task: Task) -> Search:
         if found < value:
             point, value = trial[0], float(found)
         if value == before or rough > 1:
-            return bool(gain <= 1e-9 * value)
+            return True if gain <= 1e-9 * value else None if np.linalg.norm(step) > _LONGEST / 2 else False
         if gain <= 1e-10 * value or value <= 1e-16 * task.tolerance:
             return True
     return None
