@@ -31,7 +31,9 @@ class Relay(Stage):
         best, walk = Tracked(task), Walk(task, self.radius, alone=self.alone)
         ended = yield from best.run(lambda _: walk.run(_LEAST_RADIUS, (_MOST_STEPS + 2 * task.dim) * task.dim))
         lately = walk.values[-min(len(walk.values), 2 * task.dim + 1)] - walk.value
-        if ended is None or (self.hurried and (ended or lately <= _SETTLED * task.spread)):
+        # The best point known may lie in a valley narrower than any of those steps.
+        unmoved = walk.value == task.start_value <= task.best_known
+        if not unmoved and (ended is None or (self.hurried and (ended or lately <= _SETTLED * task.spread))):
             return None
         least = self.hurried * _LEAST_GAIN * task.spread
         ended = yield from best.run(lambda task: Bfgs().from_curvature(task, walk.hessian, least))

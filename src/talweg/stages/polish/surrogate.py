@@ -26,6 +26,7 @@ _WALL = 300  # times the usual steepness: a call beyond the region that is this 
 _RIVAL_PRECISION = 1e-3  # of its gap to the best value: a worse valley is not worth finishing
 _CRAWL = 0.05  # of that gap: a search that gains less in some calls a parameter is given up
 _AROUND = 0.35  # of a step: how far from its end the rest of a wide batch looks
+_BEYOND_A_TREAD = 3  # times a step that left the value as it was
 _MOST_NEIGHBOURS = 200
 _FORGIVEN, _LUCK = 1.5, 5.0  # deviations of the noise, by which a step may rise and be taken, or not be held a miss
 _CLEAR = 2.0  # times the noise, by which the model must rise across the region
@@ -65,7 +66,7 @@ class Walk:
         self.values = [self.value]  # the best so far, after each step
         self._settled: Known | None = None
         self._known = Known(task.start[None], np.array([self.value]), [self.residuals])
-        self._failed = np.empty((0, task.dim))
+        self._failed, self._tread = np.empty((0, task.dim)), 0.0
         # Up to four workers are better filled with searches side by side, which cost no call more.
         self._batch = 1 if task.width <= 4 else task.width
 
@@ -236,6 +237,8 @@ class Walk:
         ratio, size = (before - min(values[best], before)) / gain, float(np.linalg.norm(step))
         if self.noise and values[0] < before + _LUCK * self._deviation and self._height(fit) < _CLEAR * self.noise:
             self.radius = min(_WIDEST, 1.1 * self.radius)  # in a smaller region the slopes would drown
+        elif values[0] == before and self.residuals is None:  # on a tread of a staircase, nearer calls show nothing
+            self._tread = min(_WIDEST, max(self._tread, _BEYOND_A_TREAD * size))
         elif values[0] - before > _WILD * gain and ratio <= 0:
             self.radius = min(self.radius, size) / 2
         elif ratio > _GOOD:
@@ -246,6 +249,8 @@ class Walk:
             self.radius *= _SHRINK_IF_BLIND
         else:
             self.radius = min(self.radius, 2 * size) * _SHRINK
+        self._tread *= 1 if self.value == before else 0.5
+        self.radius = max(self.radius, self._tread)
         self._reshape()
         return bool(ratio <= _POOR) and self._batch == 1
 
