@@ -110,12 +110,12 @@ class Agreement:
         # A bad fit in one of several valleys is the sign of a better one, which the calls should seek first.
         moments = context.ledger.residuals.get(context.best.entry, np.empty(0)).size
         calls = min(RULES.exploring_share * context.budget, RULES.exploring_calls * context.dim)
-        self.exploring = (
+        self.misfit = (
             not context.stops_early
-            and context.spent < calls
             and len(self.basins) > 1
             and 0 < RULES.bad_fit * context.unit * (moments + 5) * bool(moments) < lowest
         )
+        self.exploring = self.misfit and context.spent < calls
 
     def at_the_best(self, track: Track) -> bool:
         return track in self.basins[0].ends

@@ -18,7 +18,7 @@ _OWN_SHARE = 0.1  # of a call's remainder that no other call shares
 # Nearer than this many radii, calls weigh no more: simulated moments jump, and rounding is everywhere.
 _NEAREST_FOR_RESIDUALS, _NEAREST_FOR_VALUES = 0.45, 0.1
 _BEND_OF_RESIDUALS = 0.5  # the distance in the cube over which third-order terms overtake second-order ones
-_BEND_OF_VALUES = 3.0  # the same in radii, for a third order against the change in the Hessian
+_BEND_OF_VALUES = 6.5  # the same in radii, for a third order against the change in the Hessian
 
 
 class Fit(NamedTuple):

@@ -18,6 +18,7 @@ from talweg.objectives.conditions import BARRIER
 from talweg.objectives.moments import Moments
 from talweg.records import Check, Inference
 from talweg.search.context import Context
+from talweg.search.optima import Agreement
 
 _METHODS = {"likelihood": "hessian", "residuals": "classical", "moments": "sandwich"}
 _STOPPED = "the run was stopped before the differences were taken; run it again to resume"
@@ -71,7 +72,9 @@ class Estimator:
 
     def reserve(self) -> int:
         """Calls to keep back from the search. A budget that was raised for want of them keeps them, however small."""
-        return max(self._reserve(self._context.budget), int(self._stored.get("wanted", 0)))
+        budget = self._context.budget
+        most = budget // 15 if Agreement(self._context).misfit else budget  # a better valley matters more
+        return max(min(most, self._reserve(budget)), int(self._stored.get("wanted", 0)))
 
     def _reserve(self, budget: int) -> int:
         fewest, usual, most = self._costs(self._context.space.continuous.size)

@@ -102,7 +102,8 @@ class Opening:
             return
         tops = [context.best, *context.distinct_starts(self._starts)][: self._starts]
         tops = [Start(top.entry, None) for top in tops] if context.evidence.ends else tops
-        for _ in range(RULES.emulations if context.hurried and not context.problem.has_residuals else 1):
+        emulations = max(RULES.emulations, context.budget // (RULES.calls_an_emulation * context.dim))
+        for _ in range(emulations if context.hurried and not context.problem.has_residuals else 1):
             jobs = [context.job(Emulated(), 1, top, searches=RULES.most_starts) for top in tops]
             for job in jobs:
                 job.best = 0

@@ -11,9 +11,9 @@ from talweg.stages.polish.local import without_slopes
 from talweg.stages.polish.surrogate import Walk
 
 # Beyond these, differences are the quicker way.
-_MOST_STEPS, _LEAST_RADIUS = 22, 1e-3  # a parameter, besides some for each entry of the Hessian; and in the cube
+_MOST_STEPS, _LEAST_RADIUS = 18, 1e-3  # a parameter, besides some for each entry of the Hessian; and in the cube
 _LEAST_GAIN = 1e-7  # of the spread, in a hurry
-_SETTLED = 1e-4  # of the spread: a gain this small in two calls a parameter leaves only the last digits
+_SETTLED = 5e-4  # of the spread: a gain this small in two calls a parameter leaves only the last digits
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,10 @@ from talweg.stages.polish.faces import Faces, onto_faces
 _BLIND = 2.5  # radii: a slope known no better than this may be why a step failed
 _UNKNOWN = 5.0  # sides of the cube: a slope known no better than this has not been seen at all
 _GOOD, _POOR, _WILD = 0.7, 0.1, 100  # a step's gain as a share of the one promised
-_SHRINK, _SHRINK_IF_BLIND, _GROW, _WIDEST = 0.7, 0.85, 2.0, 0.5
+_SHRINK_OF_RESIDUALS, _SHRINK_OF_VALUES = 0.7, 0.8  # a quadratic takes longer to learn a region
+_SHRINK_IF_BLIND, _GROW, _WIDEST = 0.85, 2.0, 0.5
 _PATIENCE_OF_RESIDUALS, _PATIENCE_OF_VALUES = 3, 4  # calls a parameter, in which a search must gain something
-_SHAPE_OF_RESIDUALS, _SHAPE_OF_VALUES = 0.35, 0.3  # powers of the Hessian; 0.5 would make its contours the region's
+_SHAPE = 0.35  # the power of the Hessian; 0.5 would make its contours the region's
 _WALL = 300  # times the usual steepness: a call beyond the region that is this steep says nothing about it
 _RIVAL_PRECISION = 1e-3  # of its gap to the best value: a worse valley is not worth finishing
 _CRAWL = 0.05  # of that gap: a search that gains less in some calls a parameter is given up
@@ -235,6 +236,7 @@ class Walk:
         if (best := int(values[: len(steps) - len(around)].argmin())) and values[best] < before:
             step, gain = steps[best], max(_promise(fit, steps[best]), 1e-300)
         ratio, size = (before - min(values[best], before)) / gain, float(np.linalg.norm(step))
+        shrink = _SHRINK_OF_VALUES if self.residuals is None else _SHRINK_OF_RESIDUALS
         if self.noise and values[0] < before + _LUCK * self._deviation and self._height(fit) < _CLEAR * self.noise:
             self.radius = min(_WIDEST, 1.1 * self.radius)  # in a smaller region the slopes would drown
         elif values[0] == before and self.residuals is None:  # on a tread of a staircase, nearer calls show nothing
@@ -242,13 +244,13 @@ class Walk:
         elif values[0] - before > _WILD * gain and ratio <= 0:
             self.radius = min(self.radius, size) / 2
         elif ratio > _GOOD:
-            self.radius = min(_WIDEST, max(_SHRINK * self.radius, _GROW * size))
+            self.radius = min(_WIDEST, max(shrink * self.radius, _GROW * size))
         elif ratio > _POOR:
-            self.radius = max(size, _SHRINK * self.radius)
+            self.radius = max(size, shrink * self.radius)
         elif blind:
             self.radius *= _SHRINK_IF_BLIND
         else:
-            self.radius = min(self.radius, 2 * size) * _SHRINK
+            self.radius = min(self.radius, 2 * size) * shrink
         self._tread *= 1 if self.value == before else 0.5
         self.radius = max(self.radius, self._tread)
         self._reshape()
@@ -261,13 +263,13 @@ class Walk:
         """
         if self.residuals is not None:
             if (sizes := np.diag(self.hessian)).max() > 0:
-                sizes = _balanced(np.maximum(sizes / sizes.max(), 1e-6) ** _SHAPE_OF_RESIDUALS)
+                sizes = _balanced(np.maximum(sizes / sizes.max(), 1e-6) ** _SHAPE)
                 scales = np.diag(self.metric) ** 0.7 * sizes**0.3
                 self.metric, self.basis = np.diag(scales), np.diag(1 / scales)
             return
         sizes, axes = np.linalg.eigh(self.hessian)
         if (top := np.abs(sizes).max()) > 0:
-            wanted = (axes * _balanced(np.maximum(np.abs(sizes) / top, 1e-8) ** (2 * _SHAPE_OF_VALUES))) @ axes.T
+            wanted = (axes * _balanced(np.maximum(np.abs(sizes) / top, 1e-8) ** (2 * _SHAPE))) @ axes.T
             sizes, axes = np.linalg.eigh(0.8 * self.metric.T @ self.metric + 0.2 * wanted)
             scales = _balanced(sizes) ** 0.5
             self.metric, self.basis = (axes * scales).T, axes / scales
