@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Generator
 from typing import NamedTuple
 
@@ -18,6 +17,8 @@ from talweg.search.rules import RULES
 from talweg.stages.base import Search
 
 _MOST_BASINS = 20
+_SCALES = np.array([3e-6, 1e-4, 3e-3, 0.03, 0.15])  # at which an optimum of one number is tested for being a bowl
+_ON_THE_WAY = (0.3, 0.6, 0.9)
 
 
 class _Bottom(NamedTuple):
@@ -115,7 +116,7 @@ class Basins:
                         job.best, job.joined = bottom, True
                         return True
                     if bottom := (yield from self._in_a_bowl(job, bowl_bar)):
-                        job.best = bottom  # it has come so near that it counts as having met the others
+                        job.best = bottom
                         return True
                 values = yield search.send(values)  # type: ignore[arg-type]
         except StopIteration as end:
@@ -124,20 +125,24 @@ class Basins:
             search.close()
 
     def _in_a_bowl(self, job: Job, bar: dict[int, float]) -> Generator[Array, Array, int]:
-        """A best optimum close by, if it bends alike near and far along each axis, and likewise towards the job."""
+        """A best optimum close by, if it is a plain bowl that far out and the value falls steadily towards it.
+
+        Only those that come very near count as having met, since along each axis a flat valley is a bowl too.
+        """
         context, scores = self._context, self._context.ledger.scores
         here = context.points([job.best])[0]
         for bottom, point in self._bowls.items():
-            gap, inside = scores[job.best] - scores[bottom], np.abs(point - 0.5) < 0.5 - RULES.bowl
-            near = (np.abs(here - point) <= RULES.bowl * inside).all()
-            if near and 0 < gap < bar.get(bottom, math.inf):
-                bar[bottom], axes = RULES.next_ray * gap, np.eye(context.dim)[inside]
-                steps = np.multiply.outer([RULES.bowl / 1000, RULES.bowl], [axes, -axes]).reshape(-1, context.dim)
-                rises = (yield from _aside(job, point + steps)) - scores[bottom]
-                fine, wide = rises.reshape(2, 2, -1).sum(axis=1)
-                if not np.isfinite(rises).all() or not (np.abs(1e6 * fine - wide) < RULES.basin_miss * wide).all():
-                    bar[bottom] = 0
-                elif (yield from self._along_ray(job, bottom)):
+            gap, inside = scores[job.best] - scores[bottom], np.abs(point - 0.5) < 0.5 - _SCALES[0]
+            distance, count = np.abs(here - point).max(), 3 if bottom not in self._isolated else len(_SCALES)
+            if (here != point)[~inside].any() or distance > _SCALES[count - 1] or not 0 < gap < bar.get(bottom, np.inf):
+                continue
+            scales = _SCALES[: max(3, 1 + int(np.searchsorted(_SCALES, distance)))]
+            axes = (np.eye(context.dim) * np.where(point < 0.5, 1, -1))[inside]
+            values = yield from _aside(job, point + np.multiply.outer(scales, axes).reshape(-1, context.dim))
+            if _is_plain(scales, values.reshape(len(scales), -1) - scores[bottom]):
+                bar[bottom] = RULES.next_ray * gap
+                if (yield from self._falls(job, bottom, _ON_THE_WAY)):
+                    job.joined = len(scales) > 3
                     return bottom
         return NO_CALL
 
@@ -156,13 +161,19 @@ class Basins:
         paths = (end.path for end in context.evidence.ends if end.done and end.best == bottom)
         trail = [bottom, *(entry for path in paths for entry in path if scores[entry] <= level)]
         points = context.points(trail)
-        nearest, value = int(np.linalg.norm(points - here, axis=1).argmin()), scores[job.best]
-        for share in (0.3, 0.7):
-            (found,) = yield from _aside(job, (here + share * (points[nearest] - here))[None])
-            if not scores[trail[nearest]] < found < value:
-                return NO_CALL
+        nearest = trail[int(np.linalg.norm(points - here, axis=1).argmin())]
+        return bottom if (yield from self._falls(job, nearest, (0.3, 0.7))) else NO_CALL
+
+    def _falls(self, job: Job, entry: int, shares: tuple[float, ...]) -> Generator[Array, Array, bool]:
+        """Whether the value falls at each of these shares of the way to an entry, and stays above that one's."""
+        (here, end), scores = self._context.points([job.best, entry]), self._context.ledger.scores
+        value = scores[job.best]
+        for share in shares:
+            (found,) = yield from _aside(job, (here + share * (end - here))[None])
+            if not scores[entry] < found < value:
+                return False
             value = found
-        return bottom
+        return True
 
     def _along_ray(self, job: Job, bottom: int) -> Generator[Array, Array, int]:
         """The optimum, if the value falls to it along one parabola: halfway there, and all but there.
@@ -177,6 +188,14 @@ class Basins:
             if not abs((value - floor) / (share**2 * gap) - 1) < RULES.basin_miss:
                 return NO_CALL
         return bottom
+
+
+def _is_plain(scales: Array, rises: Array) -> bool:
+    """Whether the rise along each axis follows one power of the distance. A second optimum or a ledge would bend it."""
+    if not ((rises > 0) & (rises < np.inf)).all():
+        return False
+    powers = np.diff(np.log(rises), axis=0) / np.diff(np.log(scales))[:, None]
+    return bool((np.ptp(powers, axis=0) < RULES.bowl).all() and (powers > RULES.bowl).all())
 
 
 def _aside(job: Job, points: Array) -> Generator[Array, Array, Array]:

@@ -103,8 +103,8 @@ class Rules:
     lead_radius: float = 0.03  # a lead is near its end as a rule
     path_points: int = 60
     longest_ray: float = 25.0  # χ² units above an optimum, within which a search is tested for being in its basin
-    bowl: float = 1e-3  # without χ² units: within this of an optimum, where it has proved to be a plain bowl
     trail: float = 6.0  # ... and within which a fall to the path of an earlier search will do
+    bowl: float = 0.3  # by which the power of the distance may vary, in the rise from an optimum of one number
     next_ray: float = 0.1  # of its gap at the last test
     next_trail: float = 0.7
     basin_miss: float = 0.3  # the share of its distance by which a Newton step from a point may miss a known optimum
