@@ -1,7 +1,6 @@
-"""The verdict against the truth, on generated problems whose truth is known.
+"""The verdict against the truth, on generated problems whose truth is known, with no budget given.
 
-python benchmarks/verdicts.py [first seed] [seeds]           # truth against verdict, with no budget given
-python benchmarks/verdicts.py [first seed] [seeds] --ends    # whether starts that were ended early would have arrived
+python benchmarks/verdicts.py [first seed] [seeds]
 """
 
 import sys
@@ -12,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 import talweg
-from talweg.search import basins
 
 TRUTHS = {
     "unique": "agree",
@@ -106,32 +104,7 @@ def table(seeds):
         print(f"{verdict}: right in {right[verdict]} of {sum(said[verdict] for said in counts.values())}")
 
 
-def early_ends(seeds):
-    """Polish on by differences, with no early end, from the point at which each start was ended."""
-    arrived = Counter()
-    until_drawn = basins.Basins._until_drawn
-
-    def watched(self, job, search):
-        answer = yield from until_drawn(self, job, search)
-        if job.joined:
-            context, scores = self._context, self._context.ledger.scores
-            start = context.ledger.row(job.path[-1] if job.path else job.start)
-            ended.append((start, context.ledger.row(job.best), scores[job.best]))
-        return answer
-
-    ended = []
-    basins.Basins._until_drawn = watched
-    for kind, wide, _, seed, _, _ in runs(seeds):
-        case, starts, ended = generate(kind, seed, wide=wide), ended, []
-        for start, optimum, _ in starts:
-            end = talweg.least_squares(case.residuals, case.bounds, x0=start, scan=None, anneal=None, polish="auto").x
-            # Halfway between two optima of one value, the residuals are far from both.
-            gaps = [np.sum((case.residuals(x) - case.residuals(optimum)) ** 2) for x in (end, (end + optimum) / 2)]
-            arrived[max(gaps) < 1] += 1
-    print(f"{arrived[True]} of {arrived.total()} starts that were ended early arrive at the optimum that they joined")
-
-
 if __name__ == "__main__":
-    first, count = map(int, [word for word in sys.argv[1:] if word.isdigit()] or (0, 10))
+    first, count = map(int, sys.argv[1:] or (2000, 10))
     with warnings.catch_warnings(action="ignore"):
-        (early_ends if "--ends" in sys.argv else table)(range(first, first + count))
+        table(range(first, first + count))

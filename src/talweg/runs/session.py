@@ -207,6 +207,7 @@ class Session:
                 if self.stopper.reason or self._strayed:
                     break
             if self.stopper.reason or not (self._strayed or self.evaluator.unclaimed()):
+                self._keep_evidence()
                 return
             self._adopt()
             self.trial()
@@ -252,6 +253,10 @@ class Session:
 
     def _after_batch(self, jobs: Sequence[Job]) -> None:
         self._worked += jobs
+        if len(self.ledger) > self.resumed:  # the end of a mere replay would store its passing states again
+            self._keep_evidence()
+
+    def _keep_evidence(self) -> None:
         if self._recorder and self._ahead:
             self._recorder.keep(self.context.evidence.changes())
             if stages := [*self._stages, *self._summary()]:

@@ -33,7 +33,12 @@ class Basins:
     """The linear models of the residuals at the optima found so far, fitted to the calls nearest to each."""
 
     def __init__(self, context: Context) -> None:
-        self._context, self._bottoms = context, list[_Bottom]()
+        self._context = context
+        self.update()
+
+    def update(self) -> None:
+        """Take in the optima found since, between stages. Searches that are going on then know of them too."""
+        context, self._bottoms = self._context, list[_Bottom]()
         self._isolated: list[int] = []
         self._bowls: dict[int, Array] = {}  # the best optima of one number, and their points
         if context.space.discrete or context.evidence.noise or not context.evidence.ends:
@@ -92,8 +97,7 @@ class Basins:
 
     def watch(self, job: Job) -> Job:
         """End a polish at the optimum that draws it, as soon as one does."""
-        if self._isolated or self._bowls:
-            job.search = self._until_drawn(job, job.search)
+        job.search = self._until_drawn(job, job.search)
         return job
 
     def _until_drawn(self, job: Job, search: Search) -> Search:
@@ -101,7 +105,7 @@ class Basins:
         values, checked, bar, bowl_bar = None, NO_CALL, dict[int, float](), dict[int, float]()
         try:
             while True:
-                if checked != (checked := job.best):
+                if checked != (checked := job.best) and (self._isolated or self._bowls):
                     bottom = self.drawing(job.best)
                     if not bottom and (nearest := self._nearest(job.best)):
                         # The test costs calls, so after a failure it waits until the gap has fallen by much.

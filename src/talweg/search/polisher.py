@@ -24,6 +24,7 @@ class Polisher:
     def __init__(self, context: Context) -> None:
         self._context, self._chosen = context, context.problem.choices["polish"].stage
         self._coarse: list[Job] = []
+        self._basins = Basins(context)
         self._finishing: dict[Job, Job] = {}  # each with the search that it finishes
 
     @property
@@ -40,7 +41,8 @@ class Polisher:
 
         Once a search has ended, independent starts find their own way, unless they were ``led`` near an optimum.
         """
-        context, basins = self._context, Basins(self._context)
+        context, basins = self._context, self._basins
+        basins.update()
         found, hurried = any(end.done for end in context.evidence.ends), context.hurried
         calls = RULES.fitted_calls_of_residuals if context.problem.has_residuals else RULES.fitted_calls_of_values
         frugal = self.frugal and context.spent < (calls + RULES.fitted_calls_by_square * context.dim) * context.dim
