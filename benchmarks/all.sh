@@ -1,8 +1,13 @@
 #!/bin/sh
-# Reproduces docs/benchmarks.md, but for the suites that need outside data. The peers take about an hour, once.
+# Reproduces docs/benchmarks.md and the figures on the verdict, but for the suites that need outside data. It takes about an
+# hour on two cores; the peers take some hours more, once, and are then kept in build/peers.
 set -e
 cd "$(dirname "$0")/.."
 python -m pip install --quiet . -r benchmarks/requirements.txt
+python benchmarks/slow.py
 python benchmarks/calls.py --plot build/calls.png
+python benchmarks/confirming.py
+python benchmarks/verdicts.py
+python benchmarks/early_ends.py
 python benchmarks/speed.py
 python benchmarks/startup.py

@@ -159,7 +159,7 @@ def measure(suite, arguments):
         for solver in seeds
         for seed in seeds[solver]
         for budget in budgets
-        if (solver, seed, budget) not in known
+        if (solver, seed, budget) not in known and (solver != "tranquilo_ls" or (seed < 5 and budget <= 25))  # slow
     ):
         rows += found
     trials = pd.DataFrame(rows, columns=COLUMNS)

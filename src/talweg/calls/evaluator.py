@@ -99,7 +99,8 @@ class Evaluator:
         if self._pool:
             self._serve_on(self._pool, drives)
             return
-        most = math.inf if self._vectorized else 1 if self.journal else FAILURES_IN_A_ROW
+        unwatched = max(FAILURES_IN_A_ROW, len(self.ledger) // 50)  # calls that an outage may waste
+        most = math.inf if self._vectorized else 1 if self.journal else unwatched
         for lane, drive in drives:
             while batch := self._next(drive):
                 for wanted in batch:

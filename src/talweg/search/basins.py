@@ -107,7 +107,7 @@ class Basins:
             while True:
                 if checked != (checked := job.best) and (self._isolated or self._bowls):
                     bottom = self.drawing(job.best)
-                    if not bottom and (nearest := self._nearest(job.best)):
+                    if not bottom and self._context.unit and (nearest := self._nearest(job.best)):
                         # The test costs calls, so after a failure it waits until the gap has fallen by much.
                         gap = scores[job.best] - scores[nearest]
                         if 0 < gap < bar.setdefault(nearest, RULES.longest_ray * self._context.unit):
@@ -134,11 +134,12 @@ class Basins:
         Only those that come very near count as having met, since along each axis a flat valley is a bowl too.
         """
         context, scores = self._context, self._context.ledger.scores
-        here = context.points([job.best])[0]
         for bottom, point in self._bowls.items():
-            gap, inside = scores[job.best] - scores[bottom], np.abs(point - 0.5) < 0.5 - _SCALES[0]
-            distance, count = np.abs(here - point).max(), 3 if bottom not in self._isolated else len(_SCALES)
-            if (here != point)[~inside].any() or distance > _SCALES[count - 1] or not 0 < gap < bar.get(bottom, np.inf):
+            if not 0 < (gap := scores[job.best] - scores[bottom]) < bar.get(bottom, np.inf):
+                continue
+            here, inside = context.points([job.best])[0], np.abs(point - 0.5) < 0.5 - _SCALES[0]
+            distance, bar[bottom] = np.abs(here - point).max(), RULES.next_trail * gap
+            if (here != point)[~inside].any() or distance > _SCALES[-1 if bottom in self._isolated else 2]:
                 continue
             scales = _SCALES[: max(3, 1 + int(np.searchsorted(_SCALES, distance)))]
             axes = (np.eye(context.dim) * np.where(point < 0.5, 1, -1))[inside]
