@@ -67,10 +67,9 @@ def attempt(solver, case, budget, seed, options):
     for restart in range(MAX_RESTARTS):
         try:
             PEERS[solver](meter, case.lower, case.upper, budget, seed * MAX_RESTARTS + restart)
-        except ImportError:
-            raise
         except (Finished, Exception):  # the peers' own failures, and Finished as C code rewraps it
-            pass
+            if not meter.calls:  # it is not installed, or is broken
+                raise
         if meter.over:
             break
     return meter.solved_at, ""

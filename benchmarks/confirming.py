@@ -14,7 +14,6 @@ import talweg
 from talweg.api import solve
 from talweg.config import load_config
 
-sys.path.pop(0)  # HARK imports numba, which would take the coverage.py in this folder for the package
 ROOT = Path(__file__).parents[1]
 MODELS = runpy.run_path(str(ROOT / "tests/slow_models.py"))
 EXAMPLE = runpy.run_path(str(ROOT / "configs/life_cycle/model.py"))

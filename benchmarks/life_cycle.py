@@ -11,7 +11,6 @@ import numpy as np
 
 import talweg
 
-sys.path.pop(0)  # HARK imports numba, which would take the coverage.py in this folder for the package
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[1] / "configs/life_cycle/model.py"))
 NAMES, panel, draws = (EXAMPLE[name] for name in ("NAMES", "panel", "draws"))
 TRUTH, BOUNDS = {"beta": 0.96, "rho": 3.0}, {"beta": (0.85, 1.02), "rho": (1.1, 8)}
