@@ -52,12 +52,12 @@ def test_only_the_stable_swarm_settles():
 def test_presets_have_their_size_and_need_no_warning(preset, size):
     result = scan(3000, 10, preset=preset)
     assert result.traces["pso"].member.nunique() == size
+    assert result.fun < 1e-2
+    assert not result.warnings
 
 
 def test_the_swarm_size_of_2007_is_truncated():
     assert [Pso().size(dim, None) for dim in (2, 4, 5)] == [12, 14, 14]
-    assert result.fun < 1e-2
-    assert not result.warnings
 
 
 @pytest.mark.parametrize(("draws", "rank"), [("particle", 3), ("swarm", 3), ("coordinate", 8)])
