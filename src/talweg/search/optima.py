@@ -101,6 +101,8 @@ class Agreement:
         self.flat = bool(evidence.examination.flat) and evidence.examination.at <= lowest + tolerance
         edges = context.space.edges(context.ledger.row(context.best.entry))
         self._runaway = not context.problem.one_pass and bool(edges)
+        corner = len(edges) > max(1, context.dim / 2) and not context.problem.has_residuals
+        self._hits_on_a_bound = RULES.hits_in_a_corner if corner else RULES.hits_on_a_bound
         cheap = (
             context.spent + context.ledger.reused < RULES.cheap_starts * (context.dim + 2)
             and self.starts < 2 * RULES.least_starts
@@ -137,7 +139,7 @@ class Agreement:
         """The more rival optima there are, the likelier that a better one is still hidden; but none beats 0."""
         if self._exact or not (self.rivals or self._runaway):
             return RULES.least_hits
-        return RULES.hits_on_a_bound if self._runaway else RULES.least_hits + min(2, math.ceil(self.rivals / 2))
+        return self._hits_on_a_bound if self._runaway else RULES.least_hits + min(2, math.ceil(self.rivals / 2))
 
     @property
     def value_confirmed(self) -> bool:

@@ -68,6 +68,7 @@ class Rules:
     jitter: float = 1e-6  # of the value and of the spread: a smaller gap between repeats is a solver's tolerance
     least_hits: int = 3  # two starts that meet prove little
     hits_on_a_bound: int = 10  # a valley that runs out to a bound often gathers most starts without being the best
+    hits_in_a_corner: int = 40  # of one number, where most parameters run out: its starts are cheap, and prove least
     least_starts: int = 10  # before a run stops early: a valley that draws a third of them is then seldom missed
     cheap_starts: int = 25  # calls a parameter (and two more), up to which twice as many starts are worth having
     hits_for_each_tie: int = 8  # one more optimum as likely as the equal ones would hardly have been missed
