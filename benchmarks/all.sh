@@ -5,7 +5,7 @@ set -e
 cd "$(dirname "$0")/.."
 python -m pip install --quiet . -r benchmarks/requirements.txt
 python benchmarks/slow.py
-python benchmarks/calls.py --plot build/calls.png
+python benchmarks/calls.py
 python benchmarks/confirming.py
 python benchmarks/verdicts.py
 python benchmarks/early_ends.py

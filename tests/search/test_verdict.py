@@ -95,3 +95,9 @@ def test_the_unseen_share_falls_as_the_optima_are_found_again():
 
     few, many = (talweg.minimize(wavy, [(0, 3)], budget=budget) for budget in (100, 5000))
     assert many.unseen_share < 0.1 < few.unseen_share
+
+
+def test_a_corner_takes_more_starts_than_a_bound():
+    on_a_bound, in_a_corner = (talweg.minimize(lambda a, b, c=c: a + (b - c) ** 2, SQUARE) for c in (0.5, -0.5))
+    assert on_a_bound.verdict == in_a_corner.verdict == "agree"
+    assert 10 <= on_a_bound.optima[0].hits < 40 <= in_a_corner.optima[0].hits

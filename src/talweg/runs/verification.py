@@ -30,7 +30,7 @@ class Verification:
 
     def __init__(self, ledger: Ledger, space: Space, ask: Callable[[Array], Answer]) -> None:
         self._ledger, self._space, self._ask = ledger, space, ask
-        entries = np.setdiff1d(np.arange(1, len(ledger.scores)), list(ledger.repeats)).astype(int)
+        entries = np.delete(np.arange(len(ledger.scores)), [0, *ledger.repeats])
         worked = ledger.values(entries) < math.inf
         self._worked, self._failed = entries[worked], entries[~worked]
 
