@@ -28,6 +28,7 @@ def drawing(x):
     return np.nan if x[0] > 0.8 else bowl(x - first * np.random.random() / 10)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_result_and_is_left_clean(cluster):
     notes = []
     expected = unsaved(drawing, SQUARE, budget=150, width=3)
@@ -37,6 +38,7 @@ def test_a_cluster_gives_the_local_result_and_is_left_clean(cluster):
     assert cluster.client.submit(abs, -1).result() == 1
 
 
+@pytest.mark.slow
 def test_a_call_that_hangs_or_kills_its_process_fails_alone(cluster):
     def model(x):
         if x[0] == 1:
@@ -75,6 +77,7 @@ class Relay:
 
 
 @pytest.mark.parametrize(("word", "silently"), [(b"gather", False), (b"gather", True), (b"key-in-memory", False)])
+@pytest.mark.slow
 def test_an_answer_that_a_connection_loses_is_got_again(cluster, word, silently, monkeypatch):
     monkeypatch.setattr(cluster_module, "SILENT_SECONDS", 5 if silently else 120)
     relay, notes = Relay(cluster.address, word, silently=silently), []
@@ -90,6 +93,7 @@ def hang_on(address, folder):
     unsaved(lambda x: (folder / "called").touch() or time.sleep(3600), SQUARE, cluster=address)
 
 
+@pytest.mark.slow
 def test_the_calls_of_a_killed_driver_are_ended(cluster, tmp_path):
     driver = Family().fork(hang_on, cluster.address, tmp_path)
     try:
@@ -120,6 +124,7 @@ PROGRAM = {
 
 
 @pytest.mark.parametrize("files", [FUNCTION, PROGRAM], ids=["function", "program"])
+@pytest.mark.slow
 def test_files_reach_workers_that_cannot_see_them(files, cluster, tmp_path, monkeypatch):
     """The project's folder is deleted once it has been read, and before the workers hear of the run."""
     project = tmp_path / "my project"
@@ -138,6 +143,7 @@ def test_files_reach_workers_that_cannot_see_them(files, cluster, tmp_path, monk
     assert history.value.to_numpy() == pytest.approx((history.a - 0.25) ** 2)
 
 
+@pytest.mark.slow
 def test_workers_may_come_late_and_die_and_so_may_the_scheduler(scheduler_alone, tmp_path):
     """The gate holds the run at a known call, so that each event falls in the middle of it."""
     cluster, out, log, gate, notes = scheduler_alone, tmp_path / "run", tmp_path / "log", tmp_path / "gate", []

@@ -160,9 +160,9 @@ def test_in_a_vectorised_batch_only_the_rows_that_raise_fail():
 
 @pytest.mark.parametrize("draw", [np.random.normal, random.random, np.random.default_rng(1).normal])
 def test_noise_is_reported_at_the_price_of_two_calls_and_averaged_out(draw):
-    spy = Spy(lambda x: bowl(x) + 0.01 * draw())
+    spy, mean = Spy(lambda x: bowl(x) + 0.01 * draw()), 0.01 * 0.5 * (draw is random.random)
     result = talweg.minimize(spy, SQUARE, budget=300)
-    assert result.x == pytest.approx([0.3, 0.3], abs=0.02) and result.fun == pytest.approx(0, abs=0.005)
+    assert result.x == pytest.approx([0.3, 0.3], abs=0.02) and result.fun == pytest.approx(mean, abs=0.005)
     assert (
         not check(result, "deterministic").passed and "Fix the model's draws" in check(result, "deterministic").message
     )

@@ -55,6 +55,7 @@ def outputs(client, cell):
     return shown
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_progress_survives_an_interrupt_and_displays_the_result(tracked, kernel):
     manager, client = kernel
     assert "error" not in outputs(client, client.execute(CELL))

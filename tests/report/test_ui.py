@@ -36,6 +36,7 @@ def served(tracked):
             server.kill()
 
 
+@pytest.mark.slow
 def test_mlflow_shows_two_runs_and_a_report_in_a_real_browser(chromium, tab, served):
     results, server, link = served
     assert {found.laddr.ip for found in psutil.Process(server.pid).net_connections()} == {"127.0.0.1"}

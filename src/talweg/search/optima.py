@@ -101,7 +101,7 @@ class Agreement:
         self.flat = bool(evidence.examination.flat) and evidence.examination.at <= lowest + tolerance
         edges = context.space.edges(context.ledger.row(context.best.entry))
         self._runaway = not context.problem.one_pass and bool(edges)
-        corner = len(edges) > max(1, context.dim / 2) and not context.problem.has_residuals
+        corner = len(edges) > max(1, context.dim / 2) and not (context.problem.has_residuals or context.space.has_faces)
         self._hits_on_a_bound = RULES.hits_in_a_corner if corner else RULES.hits_on_a_bound
         cheap = (
             context.spent + context.ledger.reused < RULES.cheap_starts * (context.dim + 2)
