@@ -73,8 +73,9 @@ class Estimator:
     def reserve(self) -> int:
         """Calls to keep back from the search. A budget that was raised for want of them keeps them, however small."""
         budget = self._context.budget
-        most = budget // 15 if Agreement(self._context).misfit else budget  # a better valley matters more
-        return max(min(most, self._reserve(budget)), int(self._stored.get("wanted", 0)))
+        if (calls := self._reserve(budget)) > budget // 15 and Agreement(self._context).misfit:
+            calls = budget // 15  # a better valley matters more
+        return max(calls, int(self._stored.get("wanted", 0)))
 
     def _reserve(self, budget: int) -> int:
         fewest, usual, most = self._costs(self._context.space.continuous.size)

@@ -82,7 +82,9 @@ def _converge(task: Task) -> Search:
         if found < value:
             point, value = trial[0], float(found)
         if value == before or rough > 1:
-            return True if gain <= 1e-9 * value else None if np.linalg.norm(step) > _LONGEST / 2 else False
+            if gain <= 1e-9 * value:
+                return True
+            return None if np.linalg.norm(step) > _LONGEST / 2 else False
         if gain <= 1e-10 * value or value <= 1e-16 * task.tolerance:
             return True
     return None
