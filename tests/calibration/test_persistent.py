@@ -3,6 +3,8 @@
 import json
 import os
 import sys
+import threading
+import time
 
 import numpy as np
 import psutil
@@ -77,9 +79,8 @@ def test_the_timeout_ends_a_call_but_not_a_start_up(server, tmp_path):
 
 def test_on_a_cluster(server, tmp_path):
     distributed = pytest.importorskip("distributed")
-    with distributed.LocalCluster(
-        n_workers=1, threads_per_worker=1, processes=False, dashboard_address=None
-    ) as cluster:
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **loopback) as cluster:
         result = scan(server("x == 0.5 and os._exit(3)"), 9, cluster=cluster)
     assert (result.nfailed, result.fun) == (1, 0)
     left, started, _ = logged(tmp_path)
@@ -98,6 +99,16 @@ def test_an_error_costs_one_call_and_a_crash_one_start(server, tmp_path):
         program(np.array([0.5]))
     assert program(np.array([0.75])) == 0.75
     assert logged(tmp_path)[1] == 2
+
+
+def test_a_crash_is_not_paid_twice_when_the_writing_thread_is_held_up(server, tmp_path):
+    program = server("x == 0.5 and os._exit(3)")
+    program(np.array([0.25]))
+    written = program._living[0]._written
+    written.set = lambda: (time.sleep(0.2), threading.Event.set(written))
+    with pytest.raises(ModelFailed, match="exited with code 3"):
+        program(np.array([0.5]))
+    assert logged(tmp_path)[1] == 1
 
 
 def test_a_death_between_calls_fails_none(server):

@@ -90,11 +90,13 @@ class Conversation:
             for tail in self._tails:
                 tail.clear()
         self._written.clear()
-        threading.Thread(target=self._write, args=(line,), daemon=True).start()
+        writer = threading.Thread(target=self._write, args=(line,), daemon=True)
+        writer.start()
         while True:
             # Not the end of its output, which a child that it left behind may hold open.
             if has_ended := self.process.poll() is not None:
                 self._drain()
+                writer.join(_PARTING)  # a program may read its line and die before the writer has seen it go
             try:
                 answer = self._answers.get(timeout=0 if has_ended else _POLL)
             except queue.Empty:
