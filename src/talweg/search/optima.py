@@ -78,21 +78,24 @@ class Agreement:
         self.tolerance = tolerance = value_tolerance(context)
         self.radius, evidence, lowest = same_point(context, tolerance), context.evidence, context.lowest
         ends = sorted((end for end in evidence.ends if end.done), key=context.value)
-        points = context.points([context.best.entry, *(end.best for end in ends)])
+        at_entry: dict[int, list[Track]] = {}  # searches that were ended early share their entry by the hundred
+        for end in ends:
+            at_entry.setdefault(end.best, []).append(end)
+        points = context.points([context.best.entry, *at_entry])
         self.basins = [Basin(context.best.entry, lowest, points[0])]
         centres = np.empty_like(points)
         centres[0] = points[0]
-        for end, point in zip(ends, points[1:], strict=True):
-            value = context.value(end)
+        for (entry, there), point in zip(at_entry.items(), points[1:], strict=True):
+            value = context.ledger.scores[entry]
             gaps = separation(context, centres[: len(self.basins)], point, self.radius)
             basin = self.basins[int(gaps.argmin())]
             # Worse valleys are polished less finely than the best.
             level = value <= basin.value + tolerance + RULES.rival_precision * (basin.value - lowest)
             if gaps.min() > 1:
                 centres[len(self.basins)] = point
-                self.basins.append(Basin(end.best, value, point, [end]))
+                self.basins.append(Basin(entry, value, point, there))
             elif level:
-                basin.ends.append(end)
+                basin.ends += there
         self.top = [basin for basin in self.basins if basin.value <= lowest + tolerance]
         self.hits = len(set().union(*(basin.origins for basin in self.top)))
         self.starts = len({end.origin for end in ends} - {None})
