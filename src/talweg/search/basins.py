@@ -11,14 +11,13 @@ from talweg.arrays import Array
 from talweg.calls.lanes import Job
 from talweg.calls.ledger import NO_CALL
 from talweg.search import shape
+from talweg.search.approach import Approach
 from talweg.search.context import Context
 from talweg.search.optima import Agreement, standard_errors
 from talweg.search.rules import RULES
 from talweg.stages.base import Search
 
 _MOST_BASINS = 20
-_SCALES = np.array([3e-6, 1e-4, 3e-3, 0.03, 0.15])  # at which an optimum of one number is tested for being a bowl
-_ON_THE_WAY = (0.3, 0.6, 0.9)
 
 
 class _Bottom(NamedTuple):
@@ -41,6 +40,8 @@ class Basins:
         context, self._bottoms = self._context, list[_Bottom]()
         self._isolated: list[int] = []
         self._bowls: dict[int, Array] = {}  # the best optima of one number, and their points
+        self._rival = np.inf  # the value of the best of the others
+        self._cost_of_meeting = 0.0
         if context.space.discrete or context.evidence.noise or not context.evidence.ends:
             return
         agreement = Agreement(context)
@@ -73,6 +74,8 @@ class Basins:
         self._points = context.points(self._isolated)
         if not (context.problem.has_residuals or agreement.flat or context.space.has_faces):
             self._bowls = {basin.entry: basin.point for basin in basins if basin in agreement.top}
+            self._rival = min((basin.value for basin in agreement.optima if basin not in agreement.top), default=np.inf)
+            self._cost_of_meeting = RULES.meeting * max((end.nfev for end in agreement.basins[0].ends), default=0)
 
     def drawing(self, entry: int) -> int:
         """The optimum on which a Newton step from this entry would close in, in every parameter; else ``NO_CALL``."""
@@ -101,55 +104,41 @@ class Basins:
         return job
 
     def _until_drawn(self, job: Job, search: Search) -> Search:
-        scores = self._context.ledger.scores
-        values, checked, bar, bowl_bar = None, NO_CALL, dict[int, float](), dict[int, float]()
+        approach, values, checked, calls = Approach(self._context, job), None, NO_CALL, 0
         try:
             while True:
-                if checked != (checked := job.best) and (self._isolated or self._bowls):
-                    bottom = self.drawing(job.best)
-                    if not bottom and self._context.unit and (nearest := self._nearest(job.best)):
-                        # The test costs calls, so after a failure it waits until the gap has fallen by much.
-                        gap = scores[job.best] - scores[nearest]
-                        if 0 < gap < bar.setdefault(nearest, RULES.longest_ray * self._context.unit):
-                            near = gap < RULES.trail * self._context.unit
-                            test = self._onto_a_trail if near else self._along_ray
-                            bar[nearest] = (RULES.next_trail if near else RULES.next_ray) * gap
-                            bar[nearest] = max(bar[nearest], RULES.trail * self._context.unit * (not near))
-                            bottom = yield from test(job, nearest)
-                    if bottom:
-                        job.best, job.joined = bottom, True
-                        return True
-                    if bottom := (yield from self._in_a_bowl(job, bowl_bar)):
-                        job.best = bottom
-                        return True
+                if checked != (checked := job.best) and (
+                    bottom := (yield from self._destination(job, approach, calls))
+                ):
+                    job.best = bottom
+                    return True
                 values = yield search.send(values)  # type: ignore[arg-type]
+                calls += len(values)
         except StopIteration as end:
             return end.value
         finally:
             search.close()
 
-    def _in_a_bowl(self, job: Job, bar: dict[int, float]) -> Generator[Array, Array, int]:
-        """A best optimum close by, if it is a plain bowl that far out and the value falls steadily towards it.
-
-        Only those that come very near count as having met, since along each axis a flat valley is a bowl too.
-        """
-        context, scores = self._context, self._context.ledger.scores
+    def _destination(self, job: Job, approach: Approach, calls: int) -> Generator[Array, Array, int]:
+        """The optimum for which a search may be counted after so many ``calls``; else ``NO_CALL``."""
+        context, bottom = self._context, self.drawing(job.best)
+        if not bottom and context.unit and (nearest := self._nearest(job.best)):
+            bottom = nearest if (yield from approach.within_errors(nearest)) else NO_CALL
+        if bottom:
+            job.joined = True
+            return bottom
         for bottom, point in self._bowls.items():
-            if not 0 < (gap := scores[job.best] - scores[bottom]) < bar.get(bottom, np.inf):
-                continue
-            here, inside = context.points([job.best])[0], np.abs(point - 0.5) < 0.5 - _SCALES[0]
-            distance, bar[bottom] = np.abs(here - point).max(), RULES.next_trail * gap
-            if (here != point)[~inside].any() or distance > _SCALES[-1 if bottom in self._isolated else 2]:
-                continue
-            scales = _SCALES[: max(3, 1 + int(np.searchsorted(_SCALES, distance)))]
-            axes = (np.eye(context.dim) * np.where(point < 0.5, 1, -1))[inside]
-            values = yield from _aside(job, point + np.multiply.outer(scales, axes).reshape(-1, context.dim))
-            if _is_plain(scales, values.reshape(len(scales), -1) - scores[bottom]):
-                bar[bottom] = RULES.next_ray * gap
-                if (yield from self._falls(job, bottom, _ON_THE_WAY)):
-                    job.joined = len(scales) > 3
-                    return bottom
-        return NO_CALL
+            if job.best == bottom and job.start != bottom and not context.hurried:  # as in a corner
+                return bottom
+            if (yield from approach.in_a_bowl(bottom, point, isolated=bottom in self._isolated)):
+                return bottom
+        long = calls > RULES.long_search * context.dim and not context.hurried
+        if long and len(self._bowls) == 1 and context.value(job) < self._rival:
+            [bottom] = self._bowls
+            # Two searches that meet show the optimum isolated; where that is out of reach, a kick has to.
+            if bottom in self._isolated or context.left < self._cost_of_meeting:
+                job.joined = yield from approach.down_its_valley(bottom)
+        return bottom if job.joined else NO_CALL
 
     def _nearest(self, entry: int) -> int:
         if not self._isolated:
@@ -158,55 +147,3 @@ class Basins:
         nearest = self._isolated[int(distances.argmin())]
         by_slopes = any(bottom.entry == nearest for bottom in self._bottoms)
         return NO_CALL if by_slopes else nearest
-
-    def _onto_a_trail(self, job: Job, bottom: int) -> Generator[Array, Array, int]:
-        """The optimum, if the value falls steadily to a point, at most half as high, that a search has passed."""
-        context, scores = self._context, self._context.ledger.scores
-        level, here = (scores[job.best] + scores[bottom]) / 2, context.points([job.best])[0]
-        paths = (end.path for end in context.evidence.ends if end.done and end.best == bottom)
-        trail = [bottom, *(entry for path in paths for entry in path if scores[entry] <= level)]
-        points = context.points(trail)
-        nearest = trail[int(np.linalg.norm(points - here, axis=1).argmin())]
-        return bottom if (yield from self._falls(job, nearest, (0.3, 0.7))) else NO_CALL
-
-    def _falls(self, job: Job, entry: int, shares: tuple[float, ...]) -> Generator[Array, Array, bool]:
-        """Whether the value falls at each of these shares of the way to an entry, and stays above that one's."""
-        (here, end), scores = self._context.points([job.best, entry]), self._context.ledger.scores
-        value = scores[job.best]
-        for share in shares:
-            (found,) = yield from _aside(job, (here + share * (end - here))[None])
-            if not scores[entry] < found < value:
-                return False
-            value = found
-        return True
-
-    def _along_ray(self, job: Job, bottom: int) -> Generator[Array, Array, int]:
-        """The optimum, if the value falls to it along one parabola: halfway there, and all but there.
-
-        From afar two optima look like one, so this is tried only within a few standard errors.
-        """
-        context, best = self._context, job.best
-        (end, here), floor = context.points([bottom, best]), context.ledger.scores[bottom]
-        gap = context.ledger.scores[best] - floor
-        for share in (0.5, 0.1):
-            (value,) = yield from _aside(job, (end + share * (here - end))[None])
-            if not abs((value - floor) / (share**2 * gap) - 1) < RULES.basin_miss:
-                return NO_CALL
-        return bottom
-
-
-def _is_plain(scales: Array, rises: Array) -> bool:
-    """Whether the rise along each axis follows one power of the distance. A second optimum or a ledge would bend it."""
-    if not ((rises > 0) & (rises < np.inf)).all():
-        return False
-    powers = np.diff(np.log(rises), axis=0) / np.diff(np.log(scales))[:, None]
-    return bool((np.ptp(powers, axis=0) < RULES.bowl).all() and (powers > RULES.bowl).all())
-
-
-def _aside(job: Job, points: Array) -> Generator[Array, Array, Array]:
-    """Call points that are not the search's own."""
-    best, length = job.best, len(job.path)
-    values = yield points
-    job.best = best
-    del job.path[length:]
-    return values

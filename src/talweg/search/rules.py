@@ -67,6 +67,7 @@ class Rules:
     telling_calls: int = 40  # that show whether the model computes in single precision
     jitter: float = 1e-6  # of the value and of the spread: a smaller gap between repeats is a solver's tolerance
     least_hits: int = 3  # two starts that meet prove little
+    starts_for_a_hit: int = 8  # so many starts stand in for each further hit that rival optima call for
     hits_on_a_bound: int = 10  # a valley that runs out to a bound often gathers most starts without being the best
     hits_in_a_corner: int = 40  # of one number, where most parameters run out: its starts are cheap, and prove least
     least_starts: int = 10  # before a run stops early: a valley that draws a third of them is then seldom missed
@@ -103,11 +104,19 @@ class Rules:
     path_step: float = 1e-4  # shorter moves are differences, not steps, and are left out of a stored path
     lead_radius: float = 0.03  # a lead is near its end as a rule
     path_points: int = 60
+
+    # Starts that end early
     longest_ray: float = 25.0  # χ² units above an optimum, within which a search is tested for being in its basin
     trail: float = 6.0  # ... and within which a fall to the path of an earlier search will do
     bowl: float = 0.3  # by which the power of the distance may vary, in the rise from an optimum of one number
+    flattest_bowl: float = 0.3  # ... and the least that it may be
+    long_search: int = 12  # calls a parameter, after which a search on one number has chosen its valley
+    long_fall: float = 0.03  # ... if no more than this is left of its first gap to the optimum
+    meeting: float = 2.0  # times the calls of the first search to an optimum: what it takes a second to meet it there
+    trail_at_hand: float = 0.05
     next_ray: float = 0.1  # of its gap at the last test
     next_trail: float = 0.7
+    next_valley: float = 0.5
     basin_miss: float = 0.3  # the share of its distance by which a Newton step from a point may miss a known optimum
 
 

@@ -131,7 +131,8 @@ class Examiner:
     def examine(self, *, final: bool = False) -> None:
         context = self._context
         spare = max(0, context.left - self.estimator.reserve())
-        self._examine(context.spent + spare // (1 if final else 2), final=final)
+        # A kick that is cut short shows nothing, so only a hurried search keeps calls back from it.
+        self._examine(context.spent + spare // (2 if context.hurried and not final else 1), final=final)
         # The standard errors seldom need all that is kept for them.
         if final and context.left and self.estimator.reserve() and (not self.surroundings or self._wants_kick()):
             self._examine(context.budget, final=True)

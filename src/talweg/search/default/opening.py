@@ -157,6 +157,16 @@ class Opening:
             self.ongoing = [job for job in self.ongoing if not job.done]
             if self._finish_is_due():
                 polisher.finish(self._left)
+            if self._only_checks_are_missing():
+                break
+
+    def _only_checks_are_missing(self) -> bool:
+        """Starts that were ended early have not shown the optimum isolated, and the budget may be too short for both."""
+        context = self._context
+        if context.hurried or context.unit or context.evidence.examination.surroundings:
+            return False
+        agreement = Agreement(context)
+        return agreement.value_confirmed and agreement.basins[0].met < 2
 
     def _room(self, start: Start) -> float:
         """The radius for a search from a chain's end: short of the known optima, and 0 if it is at one."""
