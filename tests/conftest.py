@@ -30,6 +30,11 @@ if sys.platform == "win32":
     ]
 
 
+def pytest_collection_modifyitems(items):
+    """The longest test goes first, lest one worker run it alone at the end."""
+    items.sort(key=lambda item: item.path.name != "test_servers.py")
+
+
 def pytest_unconfigure():
     shutil.rmtree(_HOME, ignore_errors=True)
 

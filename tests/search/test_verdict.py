@@ -1,9 +1,11 @@
+import dataclasses
 import re
 
 import numpy as np
 import pytest
 
 import talweg
+from talweg.search import basins
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
 
@@ -101,3 +103,42 @@ def test_a_corner_takes_more_starts_than_a_bound():
     on_a_bound, in_a_corner = (talweg.minimize(lambda a, b, c=c: a + (b - c) ** 2, SQUARE) for c in (0.5, -0.5))
     assert on_a_bound.verdict == in_a_corner.verdict == "agree"
     assert 10 <= on_a_bound.optima[0].hits < 40 <= in_a_corner.optima[0].hits
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_starts_need_not_crawl_down_a_known_valley(seed, monkeypatch):
+    dose = np.linspace(80, 760, 14)
+    response = 240 * (1 - np.exp(-5.5e-4 * dose)) + 0.1 * np.cos(dose)
+
+    def fit():
+        return talweg.minimize(
+            lambda x: ((response - x[0] * (1 - np.exp(-x[1] * dose))) ** 2).sum(), [(0, 1500), (0, 0.005)], seed=seed
+        )
+
+    short = fit()
+    monkeypatch.setattr(basins, "RULES", dataclasses.replace(basins.RULES, long_search=10**9))
+    whole = fit()
+    assert short.verdict == whole.verdict == "agree" and short.x == pytest.approx(whole.x, rel=1e-5)
+    assert short.nfev < 0.9 * whole.nfev
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_starts_that_end_early_hide_no_ridge(seed):
+    turn = np.linalg.qr(np.random.default_rng(1).normal(size=(5, 5)))[0][:4]
+
+    def ridge(x):
+        return 10 + np.sqrt((np.abs(turn @ (x - 1)) ** np.arange(2, 6)).sum())
+
+    assert talweg.minimize(ridge, [(-5, 5)] * 5, budget=1000, seed=seed).verdict in ("not_identified", "unconfirmed")
+
+
+def test_many_starts_stand_in_for_further_hits():
+    def ripples(x):
+        return x @ x / 200 - np.prod(np.cos(x / [1, 2**0.5]))
+
+    needed = {}
+    for budget in (300, 1500):
+        check = talweg.minimize(ripples, [(-80, 120)] * 2, budget=budget, anneal=None).checks[0]
+        starts, hits = map(int, re.search(r"of (\d+) .* where (\d) must meet", check.message).groups())
+        needed[min(starts // 8, 2)] = hits
+    assert needed == {0: 5, 2: 3}

@@ -111,7 +111,7 @@ class Agreement:
             and self.starts < 2 * RULES.least_starts
         )
         self._enough_starts = self.starts >= RULES.least_starts and not (cheap and not context.problem.one_pass)
-        self._stops_early = context.stops_early
+        self._hits_are_dear = not (context.stops_early or context.problem.has_residuals)
         self._exact = context.problem.has_residuals and lowest <= precision(context)
         # A bad fit in one of several valleys is the sign of a better one, which the calls should seek first.
         moments = context.ledger.residuals.get(context.best.entry, np.empty(0)).size
@@ -142,13 +142,13 @@ class Agreement:
     def hits_needed(self) -> int:
         """The more rival optima there are, the likelier that a better one is still hidden; but none beats 0.
 
-        Many starts leave it little room to hide in, however few of them came here.
+        Many starts leave it little room to hide in, which has to do where a budget limits the hits on one number.
         """
         if self._exact or not (self.rivals or self._runaway):
             return RULES.least_hits
         if self._runaway:
             return self._hits_on_a_bound
-        most = 2 if self._stops_early else max(0, 2 - self.starts // RULES.starts_for_a_hit)
+        most = max(0, 2 - self.starts // RULES.starts_for_a_hit) if self._hits_are_dear else 2
         return RULES.least_hits + min(most, math.ceil(self.rivals / 2))
 
     @property

@@ -161,7 +161,7 @@ class Opening:
                 break
 
     def _only_checks_are_missing(self) -> bool:
-        """Starts that were ended early have not shown the optimum isolated, and the budget may be too short for both."""
+        """Starts that ended early have not shown the optimum isolated, and the budget may not cover more of both."""
         context = self._context
         if context.hurried or context.unit or context.evidence.examination.surroundings:
             return False
