@@ -122,7 +122,7 @@ def test_starts_need_not_crawl_down_a_known_valley(seed, monkeypatch):
     assert short.nfev < 0.9 * whole.nfev
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 5, 40])  # a polish stops short, a kick goes across, two starts pass close by
 def test_starts_that_end_early_hide_no_ridge(seed):
     turn = np.linalg.qr(np.random.default_rng(1).normal(size=(5, 5)))[0][:4]
 
@@ -130,6 +130,12 @@ def test_starts_that_end_early_hide_no_ridge(seed):
         return 10 + np.sqrt((np.abs(turn @ (x - 1)) ** np.arange(2, 6)).sum())
 
     assert talweg.minimize(ridge, [(-5, 5)] * 5, budget=1000, seed=seed).verdict in ("not_identified", "unconfirmed")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_polish_creeps_along_a_flat_bottom(seed):
+    result = talweg.minimize(lambda a, b: (a - 0.3) ** 4 + (b - 0.6) ** 2, SQUARE, seed=seed)
+    assert result.verdict == "agree" and result.nfev < 1000
 
 
 def test_many_starts_stand_in_for_further_hits():

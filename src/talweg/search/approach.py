@@ -55,7 +55,7 @@ class Approach:
             return False
         here, inside = self._context.points([self._job.best])[0], np.abs(point - 0.5) < 0.5 - _SCALES[0]
         distance, self._bars["bowl", bottom] = np.abs(here - point).max(), RULES.next_trail * gap
-        if (here != point)[~inside].any() or distance > _SCALES[-1 if isolated else 2]:
+        if (here != point)[~inside].any() or distance > (_SCALES[-1] if isolated else RULES.meeting_point):
             return False
         scales = _SCALES[: max(3, 1 + int(np.searchsorted(_SCALES, distance)))]
         axes = (np.eye(point.size) * np.where(point < 0.5, 1, -1))[inside]
@@ -92,7 +92,7 @@ class Approach:
         trail = [bottom, *(entry for path in paths for entry in path if self._scores[entry] <= level)]
         offsets = context.points(trail) - context.points([self._job.best])
         nearest = int(np.linalg.norm(offsets, axis=1).argmin())
-        return np.abs(offsets[nearest]).max() <= reach and (yield from self._falls(trail[nearest], (0.3, 0.7)))
+        return float(np.abs(offsets[nearest]).max()) <= reach and (yield from self._falls(trail[nearest], (0.3, 0.7)))
 
     def _falls(self, entry: int, shares: tuple[float, ...]) -> Test:
         """Whether the value falls at each of these shares of the way to an entry, and stays above that one's."""

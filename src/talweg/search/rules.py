@@ -113,6 +113,7 @@ class Rules:
     long_search: int = 12  # calls a parameter, after which a search on one number has chosen its valley
     long_fall: float = 0.03  # ... if no more than this is left of its first gap to the optimum
     meeting: float = 2.0  # times the calls of the first search to an optimum: what it takes a second to meet it there
+    meeting_point: float = 2e-4  # in a flat valley, about one start in 500 comes this near another's end
     trail_at_hand: float = 0.05
     next_ray: float = 0.1  # of its gap at the last test
     next_trail: float = 0.7

@@ -17,13 +17,14 @@ from talweg.objectives.answers import Wants
 from talweg.search import shape
 from talweg.search.context import Context, given
 from talweg.search.evidence import Examination, Surroundings
-from talweg.search.optima import Agreement, separation, standard_errors
+from talweg.search.optima import Agreement, Basin, separation, standard_errors
 from talweg.search.rules import RULES
 from talweg.search.scales import precision, rounding, value_tolerance
 from talweg.stages.base import Search, Task, Tracked
 
 _APART = 1e-5  # of the cube: converged ends that are nearer differ by rounding
 _RIDGE = 10  # tolerances, by which the value must rise between two optima
+_SHORT_OF_A_KINK = 30  # roughnesses, by which a polish may stop above the floor of a kinked valley
 _WALL, _WALL_IN_UNITS = 1e5, 25  # roundings or χ² units, by which it must rise just beyond a flat stretch
 
 
@@ -205,9 +206,28 @@ class Examiner:
             [probes.KICK, *(float(np.abs(other).max()) for other in others[:1] if self._found.radius and other.any())]
         )
         tolerance = max(precision(context), context.problem.settings.tolerance or 0)
-        kick = functools.partial(probes.flat_direction, tolerance=tolerance, hints=others[:1], size=size)
+        kinked = context.slopes is None and self.surroundings and self.surroundings.texture == "kinked"
+        slack = max(tolerance, _SHORT_OF_A_KINK * context.evidence.roughness if kinked else 0)
+        kick = functools.partial(
+            probes.flat_direction,
+            tolerance=tolerance,
+            slack=slack,
+            approach=self._approach(top[0]),
+            hints=others[:1],
+            size=size,
+        )
         self._found.kicked, flat = self._pay(kick, limit)
         self._found.flat = {} if flat is None else self._changes(top[0].point, flat)
+
+    def _approach(self, best: Basin) -> Array | None:
+        """The way to where a start was ended early; of several, the one along which the value rises least."""
+        context = self._context
+        lasts = [end.path[-1] for end in best.ends if end.joined and end.path]
+        if not lasts:
+            return None
+        ways = (context.points(lasts) - best.point)[:, context.space.continuous]
+        flatness = (ways**2).sum(axis=1) / (context.ledger.values(lasts) - best.value + precision(context))
+        return np.asarray(ways[flatness.argmax()]) if flatness.max() > 0 else None
 
     def _changes(self, point: Array, flat: Array) -> dict[str, float]:
         """A displacement of the real coordinates, by parameter; those that hardly move are left out."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Generator
 from typing import Any
@@ -149,24 +150,28 @@ def _residuals_jump(task: Task, points: Array) -> bool:
 
 
 def flat_direction(
-    task: Task, tolerance: float, hints: list[Array], size: float = KICK
+    task: Task, tolerance: float, slack: float, approach: Array | None, hints: list[Array], size: float
 ) -> Generator[Array, Array, Array | None]:
     """The way along which the best value holds, or None if the point is isolated.
 
     Kick the point and polish. An isolated minimum draws it back; in a flat valley it comes to rest
     elsewhere, at the same value. A second kick along that displacement must then get well away.
     The kicks go at random, towards the ``hints``, and straight off any bound that the point is on.
+    The line of a start's ``approach`` is better than a random one, which may cross the valley squarely.
+    A polish that ends within ``slack`` of the value has regained it too.
     """
+    rest_after = functools.partial(_rest_after, task, tolerance=tolerance, slack=slack)
     anywhere = task.rng.choice([-1, 1], task.dim) * task.rng.uniform(0.5, 1, task.dim)
+    anywhere = anywhere if approach is None else _unit(approach)
     anywhere = np.where(np.abs(task.start + size * anywhere - 0.5) > 0.5, -anywhere, anywhere)
     inward = (task.start < FAR) * 1.0 - (task.start > 1 - FAR)
     for direction in (anywhere, *hints, inward):
-        moved = (yield from _rest_after(task, size * _unit(direction), tolerance)) if direction.any() else None
+        moved = (yield from rest_after(size * _unit(direction))) if direction.any() else None
         for sign in () if moved is None else (1, -1):
-            further = yield from _rest_after(task, sign * size * _unit(moved), tolerance, finely=True)
+            further = yield from rest_after(sign * size * _unit(moved), finely=True)
             if further is not None and np.abs(further).max() > size / 2:
                 # On the way the value must hold too, or these are merely two optima close together.
-                between = yield from _rest_after(task, further * 0.382, tolerance)
+                between = yield from rest_after(further * 0.382)
                 if between is not None and 0.1 < np.abs(between).max() / np.abs(further).max() < 0.7:
                     return further
     return None
@@ -177,7 +182,7 @@ def _unit(direction: Any) -> Array:
 
 
 def _rest_after(
-    task: Task, kick: Array, tolerance: float, *, finely: bool = False
+    task: Task, kick: Array, *, tolerance: float, slack: float, finely: bool = False
 ) -> Generator[Array, Array, Array | None]:
     """Where a polish from the kicked point regains the value, relative to the start; None if back there, or nowhere.
 
@@ -192,7 +197,5 @@ def _rest_after(
         try:
             values = yield search.send(values)  # type: ignore[arg-type]
         except StopIteration:
-            if rest.value > task.start_value + tolerance:
-                break
-            finely = False
+            return rest.point - task.start if rest.value <= task.start_value + slack else None
     return None

@@ -87,8 +87,11 @@ class Bfgs(Stage):
                 stalls += careful
                 careful, state.bend = True, min(1e-3 * state.bend, 1e-8 * gain)
             recent.append(state.value)
-            if len(recent) == recent.maxlen and recent[0] - state.value < 0.02 * above:
+            lately = recent[0] - state.value if len(recent) == recent.maxlen else math.inf
+            if lately < 0.02 * above:
                 return None
+            if _creeps(state, lately):
+                return not state.blocked
             if stalls >= 3:
                 return _is_smooth(state) and bool(
                     gain < max(1e-9, 10 * task.rounding) * abs(state.value) or size < 1e-8
@@ -99,6 +102,13 @@ class Bfgs(Stage):
 def _height(state: Descent) -> float:
     """The rise over the cube at the least curvature found: unlike the spread, it takes no notice of steep walls."""
     return min(state.task.spread, float(np.abs(state.basis).max()) ** -2) if state.bend < math.inf else 0.0
+
+
+def _creeps(state: Descent, lately: float) -> bool:
+    """Whether many steps gained less than 1e-11 up the steepest wall would cost, as near a flat-bottomed 0."""
+    if not (lately < 1e-22 * state.task.spread and np.isfinite(state.basis).all()):
+        return False
+    return bool(lately * np.linalg.norm(state.basis, -2) ** 2 < 1e-22)
 
 
 def _is_smooth(state: Descent) -> bool:
