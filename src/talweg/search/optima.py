@@ -9,7 +9,6 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.calls.lanes import Track
-from talweg.search import shape
 from talweg.search.context import Context
 from talweg.search.rules import RULES
 from talweg.search.scales import precision, value_tolerance
@@ -41,9 +40,8 @@ class Basin:
 def standard_errors(context: Context) -> Array | None:
     """Of each coordinate at the best point, where the calls made so far show that the residuals pin them all down."""
     around = context.evidence.examination.surroundings
-    if (slopes := context.slopes) is None or not shape.is_full_rank(slopes) or (around and around.idle):
+    if (found := context.errors) is None or (around and around.idle):
         return None
-    found = shape.errors(slopes, context.unit)
     return found if found.max() < RULES.widest_error else None
 
 

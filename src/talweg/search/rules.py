@@ -35,6 +35,7 @@ class Rules:
     hurried_budget_of_values: int = 60  # calls a parameter; so few are better spent on other valleys than on digits
     hurried_budget_of_residuals: int = 29
     emulations: int = 3  # anneals in a hurried round, each on an emulator that knows the last one's call
+    most_chains: int = 4  # starts of a round's annealing, unless more run side by side: each costs a fit
     calls_an_emulation: int = 10  # of the budget, a parameter, where that allows more of them
     same_valley: float = 0.015  # of the diagonal: a chain that ends this near a known optimum is not polished
     finishing: int = 3  # calls a parameter that a hurried search keeps for the last digits

@@ -100,7 +100,8 @@ class Opening:
             return
         if (context.evidence.ends and not (Agreement(context).rivals or context.hurried)) or self.ongoing:
             return
-        tops = [context.best, *context.distinct_starts(self._starts)][: self._starts]
+        count = min(self._starts, max(self._lanes, RULES.most_chains))
+        tops = [context.best, *context.distinct_starts(count)][:count]
         tops = [Start(top.entry, None) for top in tops] if context.evidence.ends else tops
         emulations = max(RULES.emulations, context.budget // (RULES.calls_an_emulation * context.dim))
         for _ in range(emulations if context.hurried and not context.problem.has_residuals else 1):
