@@ -31,7 +31,10 @@ if sys.platform == "win32":
 
 
 def pytest_collection_modifyitems(items):
-    """The longest test goes first, lest one worker run it alone at the end."""
+    """A release's tests count as slow. The longest goes first, lest one worker run it alone at the end."""
+    for item in items:
+        if item.get_closest_marker("release"):
+            item.add_marker("slow")
     items.sort(key=lambda item: item.path.name != "test_servers.py")
 
 

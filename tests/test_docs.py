@@ -22,6 +22,7 @@ BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | r
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
+@pytest.mark.slow
 @pages
 def test_the_examples_run(page, tmp_path, monkeypatch, request):
     """In order, in one folder: a block with a title is a file, and any other Python block is run."""

@@ -187,6 +187,7 @@ def test_json_is_read_exactly(moments):
     assert parse_answer(json.dumps(moments)) == moments
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
 def test_the_example_in_r():
     short = {"budget": 70, "scan": "none", "polish": "default", "x0": [0.5, 0.35]}

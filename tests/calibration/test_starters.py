@@ -19,6 +19,7 @@ from talweg.objectives.answers import ModelFailed
 from talweg.objectives.program import Program
 from talweg.space.parameters import Parameters
 
+pytestmark = pytest.mark.slow
 STARTERS = Path(talweg.__file__).parent / "cli/starter"
 
 

@@ -176,6 +176,7 @@ def test_untargeted_rows_leave_the_weights_of_the_others():
         Moments.of({"age_25": 1, "b": 1}, untargeted=["age25"])
 
 
+@pytest.mark.release
 def test_independent_targets_take_memory_in_proportion_to_their_number():
     grid = np.linspace(0, 1, 20_000)
     tracemalloc.start()

@@ -42,6 +42,7 @@ def unbroken(tmp_path_factory):
     return mortal(None, tmp_path_factory.mktemp("unbroken") / "log", None, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", range(20))
 def test_a_killed_run_resumes_to_the_same_result(moment, unbroken, family, tmp_path):
     rng, out, log = np.random.default_rng(moment), tmp_path / "run", tmp_path / "log"

@@ -14,7 +14,7 @@ from talweg.flows import store
 from talweg.flows.network import bypass_proxy
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_run_behind_a_proxy_stops_at_ctrl_c_and_resumes(tmp_path, prefect_url, monkeypatch):
     here = tmp_path / ("my%20paper #1" + "?" * (not system.WINDOWS))
     project(here, "budget = 60\nworkers = 2", GATED).rename(here / "my bowl.toml")

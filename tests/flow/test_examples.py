@@ -8,7 +8,9 @@ from flow_kit import CONFIGS
 from talweg.api import solve
 from talweg.config import load_config
 
-SEEDS = range(10)
+seeded = pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.release) for seed in range(2, 10))]
+)
 
 
 def solved(name, seed):
@@ -26,29 +28,29 @@ def solved(name, seed):
         ("trade_numeraire", 0, [0.27708586, 1.3854293, 2.2360680]),
     ],
 )
-def test_the_answer_is_found_and_confirmed(name, value, point):
-    for seed in SEEDS:
-        result = solved(name, seed)
-        assert result.fun == pytest.approx(value, abs=1e-7), seed
-        assert result.x == pytest.approx(point, abs=1e-4), seed
-        assert result.verdict == "agree", seed
+@seeded
+def test_the_answer_is_found_and_confirmed(name, value, point, seed):
+    result = solved(name, seed)
+    assert result.fun == pytest.approx(value, abs=1e-7)
+    assert result.x == pytest.approx(point, abs=1e-4)
+    assert result.verdict == "agree"
 
 
-def test_himmelblau_lists_all_four_optima():
-    for seed in SEEDS:
-        result = solved("himmelblau", seed)
-        found = {(round(o.params["x"], 2), round(o.params["y"], 2)) for o in result.optima if o.fun < 1e-8}
-        assert found == {(3, 2), (-2.81, 3.13), (-3.78, -3.28), (3.58, -1.85)}, seed
-        assert result.verdict == "several_optima", seed
+@seeded
+def test_himmelblau_lists_all_four_optima(seed):
+    result = solved("himmelblau", seed)
+    found = {(round(o.params["x"], 2), round(o.params["y"], 2)) for o in result.optima if o.fun < 1e-8}
+    assert found == {(3, 2), (-2.81, 3.13), (-3.78, -3.28), (3.58, -1.85)}
+    assert result.verdict == "several_optima"
 
 
-def test_trade_is_not_identified_and_ends_on_its_curve():
-    for seed in SEEDS:
-        result = solved("trade", seed)
-        income_i, income_j, wage_i, wage_j = result.x
-        ratios = [income_j / income_i, wage_j / wage_i, income_i / wage_i**3]
-        assert ratios == pytest.approx([5, math.sqrt(5), 0.27708586], rel=1e-4), seed
-        assert (result.verdict, result.unidentified) == ("not_identified", ["Ii", "Ij", "wi", "wj"]), seed
+@seeded
+def test_trade_is_not_identified_and_ends_on_its_curve(seed):
+    result = solved("trade", seed)
+    income_i, income_j, wage_i, wage_j = result.x
+    ratios = [income_j / income_i, wage_j / wage_i, income_i / wage_i**3]
+    assert ratios == pytest.approx([5, math.sqrt(5), 0.27708586], rel=1e-4)
+    assert (result.verdict, result.unidentified) == ("not_identified", ["Ii", "Ij", "wi", "wj"])
 
 
 def test_gnp_gives_the_estimates_of_hamilton():

@@ -11,6 +11,7 @@ import talweg
 from talweg.flows import internals, server, store
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", internals.NAMES)
 def test_a_private_name_is_still_there(name):
     if name.endswith(":app"):  # importing it sets up a server
@@ -38,6 +39,7 @@ def test_no_other_module_reaches_for_what_is_private():
                 assert not [part for part in parts if part[0] == "_" or part in ("server", "store", "worker")], path
 
 
+@pytest.mark.release
 def test_a_run_is_recorded_without_any_of_them(tracked, monkeypatch):
     def moved(name):
         raise ImportError(name)

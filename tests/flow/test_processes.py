@@ -28,7 +28,7 @@ def loss(x, y):
 """
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("repeat", range(int(os.environ.get("TALWEG_REPEATS", "1"))))
 def test_four_runs_at_once_share_a_new_store_and_a_new_prefect_home(tmp_path, repeat):
     config, env = project(tmp_path / "project", model=CHATTY), {"PREFECT_HOME": tmp_path / "home"}

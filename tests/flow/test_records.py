@@ -69,6 +69,7 @@ SEEDED = """
 import time
 import numpy as np
 
+pytestmark = pytest.mark.slow
 def loss(x, y):
     import helper
     first = np.random.random()

@@ -62,7 +62,7 @@ def servers(tracked, tmp_path, prefect_url):
         yield (prefect, mlflow), env | {"MLFLOW_TRACKING_URI": uri}
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_scheduled_runs_resume_and_report_drift_and_a_run_outlives_its_servers(tab, tracked, servers):
     processes, env = servers
     scheduled_runs(tracked / "policy", env, tab)

@@ -77,6 +77,7 @@ def test_resumes_to_the_unbroken_result_without_paying_twice(role, name, model, 
     assert next(count) == whole.nfev + 1 + 2  # the call that was cut short, and the checks of stored answers
 
 
+@pytest.mark.release
 def test_workers_change_nothing(role, name, model):
     alone, shared = (run(model, role, name, workers=workers) for workers in (1, 2))
     pd.testing.assert_frame_equal(shared.history, alone.history, check_exact=True)

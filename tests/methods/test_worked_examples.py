@@ -32,6 +32,7 @@ def test_steps_equals_a_dense_grid():
     assert run("steps").fun == pytest.approx(min(map(model("steps")["cost"], np.arange(2000, 80_001) / 100)), abs=1e-4)
 
 
+@pytest.mark.release
 def test_design_reaches_the_best_known_value_on_eight_seeds_of_ten():
     results = [run("design", seed=seed, budget=4000) for seed in range(10)]
     assert sum(result.fun <= -1.932686 and len(result.params["points"]) == 16 for result in results) >= 8

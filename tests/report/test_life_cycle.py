@@ -10,6 +10,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 def test_from_the_survey_to_the_table(tmp_path, monkeypatch, typeset):
     """The parameters' figures are estimagic's; the other errors are the deviations in benchmarks/life_cycle.py."""
     code = re.findall(r"```python\n(.*?)```", (ROOT / "docs/life_cycle.md").read_text("utf-8"), re.DOTALL)[0]

@@ -88,6 +88,7 @@ def test_odd_problems_are_drawn_without_a_warning(name, tmp_path):
     assert ("landscape" in sections(tmp_path)) == (name not in ("all fixed", "subset"))
 
 
+@pytest.mark.slow
 def test_a_million_calls_in_fifty_panels_stay_under_five_megabytes(tmp_path):
     result = talweg.minimize(bowl, [(0, 1)] * 50, budget=300)
     rng, calls = np.random.default_rng(0), 10**6

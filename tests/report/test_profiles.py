@@ -55,6 +55,7 @@ def report(*arguments):
     return end.value.code
 
 
+@pytest.mark.slow
 def test_profiles_of_a_normal_likelihood_under_their_own_budget(start, tmp_path, capsys):
     start(CONFIG)
     journal, calls = (tmp_path / "run/journal.jsonl").read_bytes(), tmp_path / "calls"
