@@ -1,5 +1,6 @@
 """Keeps tests away from the user's own servers, and shares what is slow to set up."""
 
+import importlib
 import os
 import re
 import shutil
@@ -69,6 +70,7 @@ def prefect_url():
     """The address of one real Prefect server, for all tests of this process."""
     from talweg.flows.server import Server
 
+    importlib.import_module("prefect.main")  # within a test, this would remove caplog's handler
     with Server() as server:
         yield server.wait()
 

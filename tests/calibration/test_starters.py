@@ -20,6 +20,7 @@ from talweg.objectives.program import Program
 from talweg.space.parameters import Parameters
 
 pytestmark = pytest.mark.slow
+
 STARTERS = Path(talweg.__file__).parent / "cli/starter"
 
 

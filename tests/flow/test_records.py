@@ -15,6 +15,8 @@ from flow_kit import GATED, SQUARE, prefect_client, project, task_runs, until
 import talweg
 from talweg.flows import orchestration, store
 
+pytestmark = pytest.mark.slow
+
 UNIT = {"a": (0, 1), "b": (0, 1)}
 
 
@@ -69,7 +71,6 @@ SEEDED = """
 import time
 import numpy as np
 
-pytestmark = pytest.mark.slow
 def loss(x, y):
     import helper
     first = np.random.random()

@@ -8,6 +8,7 @@ import talweg
 from talweg.flows import store
 
 pytestmark = pytest.mark.slow
+
 CONFIG = """
 model = "model.py:moments"
 targets = {low = [0.2, 0.1], high = [0.5, 0.2], slope = [0.7, 0.1]}

@@ -14,6 +14,7 @@ from talweg.reporting import exhibits, tables
 from talweg.results import folder
 
 pytestmark = pytest.mark.slow
+
 FLAGS = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update"
 WIDTHS = {"laptop": 1366, "tablet": 700, "phone": 390}
 # Everything that is out of view or cut off, and every figure that is broken over two lines.
