@@ -105,21 +105,29 @@ def test_a_corner_takes_more_starts_than_a_bound():
     assert 10 <= on_a_bound.optima[0].hits < 40 <= in_a_corner.optima[0].hits
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_starts_need_not_crawl_down_a_known_valley(seed, monkeypatch):
+def test_starts_need_not_crawl_down_a_known_valley(monkeypatch):
     dose = np.linspace(80, 760, 14)
     response = 240 * (1 - np.exp(-5.5e-4 * dose)) + 0.1 * np.cos(dose)
 
-    def fit():
-        return talweg.minimize(
-            lambda x: ((response - x[0] * (1 - np.exp(-x[1] * dose))) ** 2).sum(), [(0, 1500), (0, 0.005)], seed=seed
-        )
+    def squares(x):
+        return ((response - x[0] * (1 - np.exp(-x[1] * dose))) ** 2).sum()
 
-    short = fit()
+    def hits():
+        results = [talweg.minimize(squares, [(0, 1500), (0, 0.005)], budget=220, seed=seed) for seed in range(8)]
+        return sum(result.optima[0].hits for result in results)
+
+    short = hits()
     monkeypatch.setattr(basins, "RULES", dataclasses.replace(basins.RULES, long_search=10**9))
-    whole = fit()
-    assert short.verdict == whole.verdict == "agree" and short.x == pytest.approx(whole.x, rel=1e-5)
-    assert short.nfev < 0.9 * whole.nfev
+    assert short > hits() + 2
+
+
+def test_once_the_value_is_confirmed_starts_go_on_to_find_a_twin_close_by():
+    def twins(x):
+        u = np.array([2 * x[0] * (x[0] - 0.5), x[1]])
+        return 50 + 900 * ((u + 0.3 * np.arcsinh(u)) ** 2).sum()
+
+    verdicts = [talweg.minimize(twins, [(-80, 120), (-130, 70)], seed=seed).verdict for seed in range(3, 6)]
+    assert verdicts == ["several_optima"] * 3
 
 
 @pytest.mark.parametrize("seed", [0, 5, 40])  # a polish stops short, a kick goes across, two starts pass close by

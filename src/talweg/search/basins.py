@@ -42,9 +42,11 @@ class Basins:
         self._bowls: dict[int, Array] = {}  # the best optima of one number, and their points
         self._rival = np.inf  # the value of the best of the others
         self._cost_of_meeting = 0.0
+        self._confirmed = False
         if context.space.discrete or context.evidence.noise or not context.evidence.ends:
             return
         agreement = Agreement(context)
+        self._confirmed = agreement.value_confirmed
         # A worse valley is polished less finely, so it is believed only once two searches have met in it.
         basins = [basin for basin in agreement.basins if basin.converged and (basin.met > 1 or basin in agreement.top)]
         basins = basins[:_MOST_BASINS]
@@ -132,7 +134,8 @@ class Basins:
                 return bottom
             if (yield from approach.in_a_bowl(bottom, point, isolated=bottom in self._isolated)):
                 return bottom
-        long = calls > RULES.long_search * context.dim and not context.hurried
+        # Once the value is confirmed, starts serve to find other valleys, and from afar two look like one.
+        long = calls > RULES.long_search * context.dim and not (context.hurried or self._confirmed)
         if long and len(self._bowls) == 1 and context.value(job) < self._rival:
             [bottom] = self._bowls
             # Two searches that meet show the optimum isolated; where that is out of reach, a kick has to.
