@@ -112,13 +112,17 @@ def test_starts_need_not_crawl_down_a_known_valley(monkeypatch):
     def squares(x):
         return ((response - x[0] * (1 - np.exp(-x[1] * dose))) ** 2).sum()
 
-    def hits():
-        results = [talweg.minimize(squares, [(0, 1500), (0, 0.005)], budget=220, seed=seed) for seed in range(8)]
-        return sum(result.optima[0].hits for result in results)
+    def fits(seeds, **options):
+        return [talweg.minimize(squares, [(0, 1500), (0, 0.005)], seed=seed, **options) for seed in range(seeds)]
 
-    short = hits()
+    def hits():
+        return sum(result.optima[0].hits for result in fits(8, budget=220))
+
+    short, unhurried = hits(), fits(3)
     monkeypatch.setattr(basins, "RULES", dataclasses.replace(basins.RULES, long_search=10**9))
     assert short > hits() + 2
+    for early, whole in zip(unhurried, fits(3), strict=True):
+        assert early.verdict == whole.verdict == "agree" and early.x == pytest.approx(whole.x, rel=1e-5)
 
 
 def test_once_the_value_is_confirmed_starts_go_on_to_find_a_twin_close_by():
