@@ -129,8 +129,10 @@ def summarise(trials, *, table):
 def draw(trials, path):
     trials = trials[trials.budget == trials.budget.max()]
     costs = np.geomspace(5, trials.budget.max(), 200)
-    figure = Figure(figsize=(11, 6), layout="constrained")
-    *panels, key = figure.subplots(2, (trials.suite.nunique() + 2) // 2, sharey=True).ravel()
+    cells = trials.suite.nunique() + 1  # the last holds the legend
+    rows = math.ceil(cells / 3)
+    figure = Figure(figsize=(11, 3 * rows), layout="constrained")
+    *panels, key = figure.subplots(rows, math.ceil(cells / rows), sharey=True).ravel()
     for axes, (suite, of_suite) in zip(panels, trials.groupby("suite", sort=False), strict=False):
         for solver, runs in of_suite.groupby("solver"):
             style = {"color": "black", "linewidth": 2.4} if solver == "talweg" else {"linewidth": 1.2}

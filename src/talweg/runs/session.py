@@ -91,8 +91,8 @@ class Session:
             stack.enter_context(self.stopper.within(settings.max_time))
             if out:
                 stack.enter_context(folder.locked(out))
-            caller, remote = (Caller(problem.objective, scalar=not problem.has_residuals) for _ in range(2))
-            self._pool = pool = pool_for(remote, settings, self._notify, apart=self._apart)
+            caller = Caller(problem.objective, scalar=not problem.has_residuals)
+            self._pool = pool = pool_for(caller, settings, self._notify, apart=self._apart)
             if pool:
                 stack.callback(pool.close)
             else:

@@ -53,13 +53,13 @@ class Basins:
         around = context.evidence.examination.surroundings
         for basin in basins if context.problem.has_residuals else ():
             slopes = shape.fine_slopes(context, basin.entry)
-            if basin is agreement.basins[0] and context.slopes is not None and around:
+            if basin is agreement.basins[0] and context.shape.slopes is not None and around:
                 slopes = (
                     None
                     if standard_errors(context) is None
                     else slopes
                     if around.texture == "smooth"
-                    else context.slopes
+                    else context.shape.slopes
                 )
             if slopes is not None and shape.is_full_rank(slopes):
                 blur = min(around.roughness, context.unit) ** 0.5 if around and basin is agreement.basins[0] else 0.0

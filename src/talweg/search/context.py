@@ -23,7 +23,7 @@ from talweg.search.candidates import EACH_POINT, Candidates, Start
 from talweg.search.evidence import Evidence
 from talweg.search.rules import RULES
 from talweg.search.scales import asked_tolerance, chi_square_unit, local_spread
-from talweg.search.shape import errors, fine_slopes, is_full_rank, wide_slopes
+from talweg.search.shape import Shape, shape_at_best
 from talweg.stages.base import Known, Search, Stage, Task, Tracked
 from talweg.stages.table import method_name
 
@@ -42,8 +42,7 @@ class Context:
         self.tolerance = asked_tolerance(problem, self.unit)
         self._known: tuple[int, Known] | None = None
         self._spread, self._single = ((0, 0), 0.0), (0, False)
-        self._slopes: tuple[tuple[int, int], Array | None] = (0, 0), None
-        self._errors: tuple[Array | None, Array | None] = None, None  # beside the slopes that they are from
+        self._shape: tuple[tuple[int, int], Shape] = (0, 0), Shape()
         self.budget, self.stops_early, self.round = problem.budget, problem.settings.stops_early, 0
         self.candidates, self.evidence = Candidates(self.space, self.ledger), Evidence(self.space, self.ledger)
         self.traces = Traces(self.space, self.ledger.sign)
@@ -98,23 +97,10 @@ class Context:
         return 2 * precision.EPSILON if self._single[1] else Task.rounding
 
     @property
-    def slopes(self) -> Array | None:
-        """The Jacobian at the best point, where residuals have χ² units and the calls made so far show it."""
-        if self._slopes[0] != (state := (self.best.entry, self.spent)):
-            fits = self.unit and self.problem.has_residuals and not self.space.discrete and not self.evidence.noise
-            small = 0 < self.dim <= RULES.most_fitted_residuals and self.best.entry
-            around, slopes = self.evidence.examination.surroundings, None
-            if fits and small and around and around.texture == "smooth":
-                slopes = fine_slopes(self, self.best.entry)
-            self._slopes = state, wide_slopes(self, self.best.entry) if fits and small and slopes is None else slopes
-        return self._slopes[1]
-
-    @property
-    def errors(self) -> Array | None:
-        """Of each coordinate, from those slopes, if they have full rank."""
-        if self._errors[0] is not (slopes := self.slopes):
-            self._errors = slopes, errors(slopes, self.unit) if slopes is not None and is_full_rank(slopes) else None
-        return self._errors[1]
+    def shape(self) -> Shape:
+        if self._shape[0] != (state := (self.best.entry, self.spent)):
+            self._shape = state, shape_at_best(self)
+        return self._shape[1]
 
     def entries_about(self, entry: int) -> Indices:
         """The known entries that were called shortly before or after one, and so lie near it as a rule."""

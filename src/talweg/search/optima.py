@@ -40,7 +40,7 @@ class Basin:
 def standard_errors(context: Context) -> Array | None:
     """Of each coordinate at the best point, where the calls made so far show that the residuals pin them all down."""
     around = context.evidence.examination.surroundings
-    if (found := context.errors) is None or (around and around.idle):
+    if (found := context.shape.errors) is None or (around and around.idle):
         return None
     return found if found.max() < RULES.widest_error else None
 

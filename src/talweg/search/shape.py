@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,25 @@ if TYPE_CHECKING:
 
 _FARTHEST = 1e4  # χ² units; a call beyond says more of the walls than of the valley
 _FINE = 1e-5  # calls this near are differences; they see between the jumps of a simulated moment
+
+
+class Shape(NamedTuple):
+    """What the calls made so far show at the best point, where residuals have χ² units."""
+
+    slopes: Array | None = None
+    errors: Array | None = None  # how far each coordinate moves, the others following, before the value rises by a unit
+
+
+def shape_at_best(context: Context) -> Shape:
+    entry, around = context.best.entry, context.evidence.examination.surroundings
+    fits = context.unit and context.problem.has_residuals and not context.space.discrete and not context.evidence.noise
+    if not (fits and entry and 0 < context.dim <= RULES.most_fitted_residuals):
+        return Shape()
+    slopes = fine_slopes(context, entry) if around and around.texture == "smooth" else None
+    slopes = _wide_slopes(context, entry) if slopes is None else slopes
+    if slopes is None or not is_full_rank(slopes):
+        return Shape(slopes)
+    return Shape(slopes, math.sqrt(context.unit) * np.linalg.norm(np.linalg.pinv(slopes, rtol=1e-12), axis=1))
 
 
 def fine_slopes(context: Context, entry: int) -> Array | None:
@@ -38,7 +57,7 @@ def fine_slopes(context: Context, entry: int) -> Array | None:
     return np.asarray(slopes[:dim].T) if rank > dim else None
 
 
-def wide_slopes(context: Context, entry: int) -> Array | None:
+def _wide_slopes(context: Context, entry: int) -> Array | None:
     """The Jacobian on the scale of the standard errors, by regression on the calls that move the fit by about one."""
     known, dim = context.known(), context.dim
     centre = context.ledger.residuals[entry]
@@ -77,8 +96,3 @@ def wide_slopes(context: Context, entry: int) -> Array | None:
 def is_full_rank(slopes: Array) -> bool:
     sizes = np.linalg.norm(slopes, axis=0)
     return bool(sizes.all() and np.linalg.matrix_rank(slopes / sizes, rtol=1e-5) == slopes.shape[1])
-
-
-def errors(slopes: Array, unit: float) -> Array:
-    """How far each coordinate moves, the others following, before the value rises by a ``unit``."""
-    return np.asarray(math.sqrt(unit) * np.linalg.norm(np.linalg.pinv(slopes, rtol=1e-12), axis=1))

@@ -109,7 +109,7 @@ class Examiner:
             return False
         if self.surroundings:
             return agreement.worth_examining and (self._wants_kick() or self._unproved(agreement) is not None)
-        early = not context.hurried and context.slopes is not None and agreement.basins[0].converged
+        early = not context.hurried and context.shape.slopes is not None and agreement.basins[0].converged
         return agreement.worth_examining or early or self._roughly_met(agreement)
 
     def _roughly_met(self, agreement: Agreement) -> bool:
@@ -167,7 +167,7 @@ class Examiner:
                 evidence.noise = found.jitter
                 return
         probe: Callable[[Task], Search] = probes.surroundings
-        if (slopes := context.slopes) is not None:
+        if (slopes := context.shape.slopes) is not None:
             fine = shape.fine_slopes(context, context.best.entry)
             probe = functools.partial(probes.statistical_surroundings, slopes=slopes, fine=fine, unit=context.unit)
         found.surroundings = around = self._pay(probe, limit)[1]
@@ -206,7 +206,7 @@ class Examiner:
             [probes.KICK, *(float(np.abs(other).max()) for other in others[:1] if self._found.radius and other.any())]
         )
         tolerance = max(precision(context), context.problem.settings.tolerance or 0)
-        kinked = context.slopes is None and self.surroundings and self.surroundings.texture == "kinked"
+        kinked = context.shape.slopes is None and self.surroundings and self.surroundings.texture == "kinked"
         slack = max(tolerance, _SHORT_OF_A_KINK * context.evidence.roughness if kinked else 0)
         kick = functools.partial(
             probes.flat_direction,
