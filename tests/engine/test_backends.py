@@ -51,7 +51,9 @@ def test_a_registered_backend_makes_every_call(monkeypatch):
 
         def submit(self, func, callback=None):
             tasks.append(func)
-            return super().submit(func, callback)
+            return self._get_pool().apply_async(func, callback=callback)
+
+        apply_async = submit  # its name before joblib 1.5
 
     monkeypatch.setitem(joblib.parallel.BACKENDS, "counting", Counting)
     assert unsaved(bowl, SQUARE, budget=20, workers=2, backend="counting").nfev == len(tasks) > 0

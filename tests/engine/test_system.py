@@ -34,8 +34,8 @@ def test_two_workers_that_die_together_are_replaced():
     before = set(psutil.Process().children())
     pool = LocalPool(pack(Caller(problem.objective, scalar=True), 1), 2, None)
     try:
-        dead = [child for child in set(psutil.Process().children()) - before if "popen_loky" in str(child.cmdline())]
         eventually(lambda: pool.collect(0.1) or all(worker.idle for worker in pool._workers))
+        dead = [child for child in set(psutil.Process().children()) - before if "popen_loky" in str(child.cmdline())]
         for child in dead:
             child.kill()
         time.sleep(0.6)  # so that the pool looks at every worker, and not only at one that it was woken for
