@@ -25,7 +25,7 @@ pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.slow
 @pages
 def test_the_examples_run(page, tmp_path, monkeypatch, request):
-    """In order, in one folder: a block with a title is a file, and any other Python block is run."""
+    """In order, in one folder: a titled block is a file, other Python is run, and text is from the last result."""
     blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
     if any(language == "python" and re.search(r"talweg\.(run|flow)\b", text) for language, _, text in blocks):
         request.getfixturevalue("tracked")
@@ -40,9 +40,11 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
             names = runpy.run_path("example.py", names)
         elif language == "toml":
             assert tomllib.loads(text)
-    for _, title, _ in blocks:
+    for language, title, text in blocks:
         if title.endswith(".toml"):
             assert load_config(title).problem.space.dim
+        elif language == "text":
+            assert text in str(names["result"])
 
 
 @pages
