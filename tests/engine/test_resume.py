@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from engine_kit import assert_identical, journalled, unsaved
+from filelock import FileLock
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from small_models import SQUARE, Spy, bowl, rugged
@@ -27,7 +28,7 @@ def mortal(out, log, last, workers):
     driver = os.getpid()
 
     def model(x):
-        with log.open("ab") as file:
+        with FileLock(f"{log}.lock"), log.open("ab") as file:  # on Windows two appends can overwrite each other
             file.write(b".")
             file.flush()
             if file.tell() == last:
