@@ -11,6 +11,7 @@ import pytest
 import talweg
 from talweg.cli.app import main
 from talweg.reporting import exhibits, tables
+from talweg.reporting.outcomes import Outcome
 from talweg.results import folder
 
 pytestmark = pytest.mark.slow
@@ -47,7 +48,8 @@ def crowded(long_names, tmp_path_factory):
     best = long_names.optima[0]
     optima = [dataclasses.replace(best, params={k: v * 10.0**n for k, v in best.params.items()}) for n in (0, -3, 4)]
     result = dataclasses.replace(long_names, optima=optima, name="a_config_whose_name_is_long_" * 3)
-    folder.save_specifications({f"Without the youngest {n} age groups": result for n in range(9)}, out)
+    others = {f"Without the youngest {n} age groups": Outcome(result, stopped=result.stopped) for n in range(8)}
+    folder.save_specifications(others, out, result)
     return out / "report.html"
 
 

@@ -8,6 +8,7 @@ import pytest
 import talweg
 from talweg import table
 from talweg.cli.app import main
+from talweg.reporting.outcomes import Outcome
 from talweg.results import folder
 
 TARGETS = {"young": (1.3, 0.1), "middle": (1.0, 0.1), "old": (0.9, 0.2)}
@@ -114,12 +115,13 @@ def test_what_is_no_result_is_explained(given):
 
 def test_the_specifications_stay_in_the_baselines_report_until_they_are_dropped(results, tmp_path):
     folder.save(results["Baseline"], tmp_path)
-    folder.save_specifications(results, tmp_path)
+    others = {name: Outcome(result, stopped=result.stopped) for name, result in results.items() if name != "Baseline"}
+    folder.save_specifications(others, tmp_path, results["Baseline"])
     (tmp_path / "exhibits/specifications.tex").unlink()
     with pytest.raises(SystemExit, match="0"):
         main(["report", str(tmp_path)])
     assert (tmp_path / "exhibits/specifications.tex").read_text() == table(results, "latex")
     assert re.search('id="specifications".*No young', (tmp_path / "report.html").read_text("utf-8"), re.DOTALL)
-    folder.save_specifications({"Baseline": results["Baseline"]}, tmp_path)
+    folder.save_specifications({}, tmp_path, results["Baseline"])
     assert not list(tmp_path.glob("exhibits/specifications.*"))
     assert "No young" not in (tmp_path / "report.html").read_text("utf-8")

@@ -67,7 +67,9 @@ def run(
         print(json_module.dumps(result.to_dict(), allow_nan=False), file=output, flush=True)
     options = [f"--{key.replace('_', '-')}={value}" for key, value in given.items() if value is not None]
     print(summary(finished, resume=system.command_line(["talweg", "run", str(config), *options])))
-    code = INTERRUPTED if finished.stopped == "interrupted" else DOUBTFUL if strict and finished.doubtful else 0
+    if finished.failure:
+        raise finished.failure
+    code = INTERRUPTED if finished.stopped == "interrupted" else DOUBTFUL if strict and finished.doubt else 0
     if finished.flow_run and finished.flow_run.lost:  # Prefect's exit handlers would wait for a server that hangs
         sys.stdout.flush()
         deadline = threading.Timer(2, os._exit, [code])

@@ -6,10 +6,9 @@ from collections.abc import Iterator
 
 from talweg import files
 from talweg.flows.run import TrackedRun
-from talweg.flows.specifications import BASELINE
 from talweg.reporting import tables
 from talweg.reporting.markup import filled, printable
-from talweg.reporting.side_by_side import side_by_side
+from talweg.reporting.side_by_side import specifications
 from talweg.results.result import Result
 
 MAX_FAILURES = 3
@@ -22,8 +21,8 @@ def summary(run: TrackedRun, resume: str) -> str:
     parts = [str(result)]
     if result.verdict == "several_optima":
         parts.append(tables.optima(result).text().rstrip())
-    if run.specifications:
-        parts.append(side_by_side({BASELINE: result} | run.specifications).text().rstrip())
+    if table := specifications(result):
+        parts.append(table.text().rstrip())
     parts += ["\n".join(_remarks(result)), "\n".join(map(printable, _places(run, resume)))]
     return "\n" + "\n\n".join(filter(None, parts))
 

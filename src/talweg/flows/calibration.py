@@ -29,6 +29,7 @@ from talweg.flows.orchestration import FLOW_NAME, FlowRun, close_stale, literal
 from talweg.flows.run import TrackedRun
 from talweg.flows.series import continue_series
 from talweg.reporting.markup import markdown
+from talweg.reporting.outcomes import Outcome
 from talweg.reporting.tables import estimates_markdown
 from talweg.runs.profiles import attached
 
@@ -100,10 +101,12 @@ def calibration_flow(
             (log.note if check.passed else log.warn)(f"{check.name}: {check.message}")
     if flow_run.fault:
         log.warn(f"Prefect did not record the summary ({flow_run.fault}).")
+    if run.failure:
+        raise run.failure
     if not state.is_completed():
         return state
-    if strict and (doubtful := run.doubtful):
-        return Failed(name="Doubtful", message=f"{doubtful.verdict}: {doubtful.message}")
+    if strict and run.doubt:
+        return Failed(name="Doubtful", message=run.doubt)
     return attached(result, loaded.problem)
 
 
@@ -129,6 +132,8 @@ def conduct(run: TrackedRun, flow_run: FlowRun) -> State[Any]:
         flow_run.summarise(_summary(run), run.patience)
     if run.stopped == INTERRUPTED or flow_run.cancelled:
         return Cancelled(message=f"Stopped after {run.result.nfev:,} calls, which are saved; the next run resumes.")
+    if run.failure:
+        return Failed(message=str(run.failure))
     return Completed(message=f"{run.result.verdict}: {run.result.fun:.10g} after {run.result.nfev:,} calls")
 
 
@@ -138,7 +143,10 @@ def cancelled(error: Interrupted) -> State[Any]:
 
 def _summary(run: TrackedRun) -> str:
     lines = []
-    for name, result in {run.config.name: run.result, **run.specifications}.items():
+    for name, outcome in {run.config.name: Outcome(run.result), **run.result._specifications}.items():
+        if not (result := outcome.result):
+            lines += [f"# {markdown(name)}: no result", markdown(outcome.error)]
+            continue
         lines += [
             f"# {markdown(name)}: {markdown(result.verdict)}",
             markdown(result.message),

@@ -132,6 +132,8 @@ def run(config: str | os.PathLike[str] | None = None, **overrides: Any) -> Resul
     observer = default_observer()
     finished = run_config(load_config(config, overrides), observer)
     observer.note(f"Report: {finished.out / files.REPORT}")
+    if finished.failure:
+        raise finished.failure
     if finished.stopped == INTERRUPTED:
         raise Interrupted(f"interrupted; the best so far is in {finished.out}; the same call resumes", finished.result)
     return attached(finished.result, finished.config.problem)

@@ -15,8 +15,7 @@ from talweg import files
 from talweg.calls.packing import draws_from_python
 from talweg.calls.stopping import INTERRUPTED, OUT_OF_TIME
 from talweg.config import Config
-from talweg.errors import InputError, Interrupted, RunError
-from talweg.flows import specifications
+from talweg.errors import InputError, RunError
 from talweg.flows.drift import with_drift
 from talweg.flows.network import without_passwords
 from talweg.flows.observers import Observer
@@ -25,6 +24,7 @@ from talweg.results import folder
 from talweg.results.result import Result
 from talweg.runs.rehearsal import rehearse
 from talweg.runs.session import Session
+from talweg.specifications import CUT_SHORT, Specifications
 
 if TYPE_CHECKING:
     from talweg.flows.orchestration import FlowRun
@@ -41,7 +41,8 @@ def default_folder(config: Config) -> Path:
 class TrackedRun:
     """Entering rehearses, opens the run folder and the MLflow run, and makes the trial; ``conclude`` does the rest.
 
-    A specification is a run with a ``baseline``.
+    A specification is a run with a ``baseline``. Those that fail leave their error in ``failure``, for the caller to
+    raise once it has shown the other results.
     """
 
     result: Result
@@ -60,7 +61,8 @@ class TrackedRun:
         # Prefect's and MLflow's threads use Python's generator too, and would shift the model's draws.
         self.session = Session(config.problem, observer.note, apart=draws_from_python(config.problem.objective))
         self.stopper = self.session.stopper
-        self.specifications: dict[str, Result] = {}
+        self.saved: Result | None = None
+        self.failure: InputError | RunError | None = None
         self.logged = False
 
     def __enter__(self) -> Self:
@@ -119,9 +121,16 @@ class TrackedRun:
         return 6 if self.stopper.reason == INTERRUPTED else 120
 
     @property
-    def doubtful(self) -> Result | None:
-        """The first result whose verdict is not agree."""
-        return next((found for found in (self.result, *self.specifications.values()) if found.verdict != "agree"), None)
+    def doubt(self) -> str:
+        """The first verdict that is not agree, or the first specification that has none."""
+        if self.result.verdict != "agree":
+            return f"{self.result.verdict}: {self.result.message}"
+        for name, outcome in self.result._specifications.items():
+            if not outcome.result:
+                return f"specification {name!r} has no result"
+            if outcome.result.verdict != "agree":
+                return f"specification {name!r}, {outcome.result.verdict}: {outcome.result.message}"
+        return ""
 
     def join(self, flow_run: FlowRun) -> None:
         """For a flow that began after the trial."""
@@ -137,17 +146,19 @@ class TrackedRun:
                 prefix = f"{self.config.name}: " if self._baseline else ""
                 self.flow_run.task(step, prefix) if self.flow_run else step.work()
         self._watching.close()
+        specifications = Specifications(self.config, self._folder)
         self.result = result = dataclasses.replace(
             with_drift(self.session.result(), self.config.problem),
             name=self.name,
             mlflow_run_id=self.tracker.run_id(self.patience),
             prefect_flow_run_id=self.flow_run.id if self.flow_run else None,
+            _specifications=specifications.outcomes,
         )
         self.stopped = result.stopped
         with _DRAWING:
+            folder.save_specifications(specifications.outcomes, self._folder)
             folder.save(result, self._folder)
-            if not self._baseline:
-                folder.save_specifications({specifications.BASELINE: result}, self._folder)  # removes an old table
+        self.saved = result
         self.session.raise_if_down(result)
         self.logged = self.tracker.close(result, self.patience)
         if not self.logged and (not self._baseline or self._baseline.logged):
@@ -155,40 +166,27 @@ class TrackedRun:
                 f"MLflow at {without_passwords(self.tracker.uri)} did not take the whole run ({self.tracker.error}). "
                 "The result is saved; once that is mended, the same command logs it without a new search."
             )
-        if self.config.specifications and self.stopped not in (INTERRUPTED, OUT_OF_TIME):
+        if specifications.outcomes:
             self.session.release()
-            self._run_specifications()
+            self._run(specifications)
 
-    def _run_specifications(self) -> None:
-        """One that fails does not keep the others from running."""
-        errors: list[InputError | RunError] = []
-        for number, (name, config) in enumerate(specifications.placed(self.config, self._folder), 1):
-            if self._seconds_left is not None and self._seconds_left <= 0:
-                self.stopper.stop(OUT_OF_TIME)
-            if self.stopper.reason in (INTERRUPTED, OUT_OF_TIME):
-                self.stopped = self.stopper.reason
-                break
-            self._observer.note(f"Specification {number} of {len(self.config.specifications)}: {name}")
-            run = TrackedRun(config, self._observer, self.flow_run, self)
-            try:
-                with run:
-                    run.conclude()
-                self.specifications[name] = run.result
-            except Interrupted:
-                run.stopper.reason = INTERRUPTED
-            except (InputError, RunError) as error:
-                if run.stopper.reason != OUT_OF_TIME:
-                    errors.append(type(error)(f"specification {name!r}: {error}"))
-            if run.stopper.reason in (INTERRUPTED, OUT_OF_TIME):
-                self.stopped = run.stopper.reason
-            if run.stopper.reason == INTERRUPTED:
-                self.stopper.reason = INTERRUPTED
+    def _run(self, specifications: Specifications) -> None:
+        def start(config: Config) -> TrackedRun:
+            return TrackedRun(config, self._observer, self.flow_run, self)
+
+        specifications.run(start, self._halted, self._observer.note)
+        self.stopped, self.failure = specifications.cut_short or self.stopped, specifications.failure(self.out)
+        if self.stopped == INTERRUPTED:
+            self.stopper.reason = INTERRUPTED
         with _DRAWING:
-            folder.save_specifications({specifications.BASELINE: self.result} | self.specifications, self._folder)
+            folder.save_specifications(specifications.outcomes, self._folder, self.result)
         if self.logged and not self.tracker.log_again(self.patience):
             self._observer.warn(f"MLflow did not take the table of specifications ({self.tracker.error}).")
-        if errors and self.stopped != INTERRUPTED:
-            raise type(errors[0])("\n".join([*map(str, errors), f"The other results are in {self.out}."]))
+
+    def _halted(self) -> str:
+        if self._seconds_left is not None and self._seconds_left <= 0:
+            self.stopper.stop(OUT_OF_TIME)
+        return self.stopper.reason if self.stopper.reason in CUT_SHORT else ""
 
 
 def plain_overrides(config: Config) -> dict[str, Any]:

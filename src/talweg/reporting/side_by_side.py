@@ -12,6 +12,7 @@ from talweg.records import MomentFit
 from talweg.reporting import notes, prose, tables
 from talweg.reporting.digits import aligned, rounded, shown, told_apart
 from talweg.reporting.entries import Entry, entries, fixed_numbers
+from talweg.reporting.outcomes import BASELINE
 from talweg.reporting.table import Column, Lines, Name, Number, Table
 
 if TYPE_CHECKING:
@@ -35,8 +36,8 @@ def table(results: Mapping[str, Result], format: Literal["markdown", "latex", "c
 
 def specifications(baseline: Result) -> Table | None:
     """The table of a config's specifications, if this result is their baseline."""
-    named = {name: result or baseline for name, result in baseline._specifications.items()}
-    return side_by_side(named) if named else None
+    named = {name: outcome.result for name, outcome in baseline._specifications.items() if outcome.result}
+    return side_by_side({BASELINE: baseline} | named) if named else None
 
 
 def side_by_side(named: Mapping[str, Result]) -> Table:

@@ -22,6 +22,7 @@ from talweg.calls import journal, store
 from talweg.calls.store import Stored
 from talweg.errors import InputError, RunError
 from talweg.files import CONFIG, EARLIER, EXHIBITS, HISTORY, OWN_FILES, PROFILES, REPORT, RESULT, TRACES, write_whole
+from talweg.reporting.outcomes import Outcome
 from talweg.results import frames, unfinished
 from talweg.results.result import FORMAT, Result, held
 from talweg.space.parameters import Parameters
@@ -154,17 +155,16 @@ def save_profiles(table: pd.DataFrame, folder: Path) -> None:
     frames.write(table, folder / _PROFILE_TABLE)
 
 
-def save_specifications(results: Mapping[str, Result], folder: Path) -> None:
-    """Put the table of these results in the exhibits and the report of the first, which is the run in ``folder``."""
-    (name, baseline), *others = results.items()
-    if others:
-        kept = {name: None} | {other: result.to_dict() for other, result in others}
-        _write_json(folder / _SPECIFICATIONS, {"format": FORMAT, "results": kept})
-    elif (folder / _SPECIFICATIONS).exists():
-        (folder / _SPECIFICATIONS).unlink()
+def save_specifications(outcomes: Mapping[str, Outcome], folder: Path, baseline: Result | None = None) -> None:
+    """Keep them for the table in the report of the run in ``folder``, which is made again if it is given."""
+    if outcomes:
+        results = {name: outcome.result.to_dict() for name, outcome in outcomes.items() if outcome.result}
+        ends = {name: {"folder": o.folder, "stopped": o.stopped, "error": o.error} for name, o in outcomes.items()}
+        _write_json(folder / _SPECIFICATIONS, {"format": FORMAT, "results": results, "outcomes": ends})
     else:
-        return
-    _save_report(baseline, folder)
+        (folder / _SPECIFICATIONS).unlink(missing_ok=True)
+    if baseline:
+        _save_report(baseline, folder)
 
 
 def mend_history(result: Result, folder: Path) -> None:
@@ -255,7 +255,9 @@ def _with_extras(result: Result, folder: Path) -> Result:
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         stored = json.loads((folder / _SPECIFICATIONS).read_text(encoding="utf-8"))
         if stored["format"] <= FORMAT:
-            changes["_specifications"] = {name: kept and _from_dict(kept) for name, kept in stored["results"].items()}
+            results = {name: _from_dict(kept) for name, kept in stored["results"].items() if kept}
+            ends = stored.get("outcomes") or {name: {"stopped": kept.stopped} for name, kept in results.items()}
+            changes["_specifications"] = {name: Outcome(results.get(name), **end) for name, end in ends.items()}
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         changes["name"] = result.name or str(json.loads((folder / CONFIG).read_text(encoding="utf-8"))["name"])
     return dataclasses.replace(result, **changes) if changes else result

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from talweg.arrays import Array
 from talweg.errors import InputError
 from talweg.records import Check, FailureGroup, Figure, Inference, MomentFit, Optimum, StageRun, plain
+from talweg.reporting.outcomes import Outcome
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,8 +76,7 @@ class Result:
     _profiles: Callable[[], pd.DataFrame] = field(kw_only=True, default=profile_table)
     _reused: Callable[[], pd.DataFrame] | None = field(kw_only=True, default=None)  # as a history, for the figures
     _profiler: Callable[..., Result] | None = field(kw_only=True, default=None)
-    # This result and the other specifications of its config, for the table in its report. This one's place holds None.
-    _specifications: dict[str, Result | None] = field(kw_only=True, default_factory=dict)
+    _specifications: dict[str, Outcome] = field(kw_only=True, default_factory=dict)  # of which this is the baseline
 
     @functools.cached_property
     def history(self) -> pd.DataFrame:
