@@ -7,7 +7,7 @@ import pytest
 
 SOURCE = Path(__file__).parents[1] / "src/talweg"
 LAYERS = [  # each may import only those before it
-    *("arrays", "errors", "versions", "records", "system", "disclosure", "files", "polytope", "config_file"),
+    *("arrays", "disclosure", "errors", "versions", "records", "system", "files", "polytope", "config_file"),
     *("local", "stages", "space", "objectives", "settings", "problem", "calls", "search", "analysis"),
     *("reporting", "results", "runs", "api", "config", "specifications", "studies", "flows", "cli"),
 ]

@@ -137,7 +137,7 @@ class Config:
             model = (PersistentProgram if persistent else Program)(
                 given[kind], parameters, settings.fixed, self._folder
             )
-        self._with = functools.partial(Problem, model, parameters, reading)
+        self._with = functools.partial(Problem, model, parameters, reading, project=self._folder)
         return self._with(settings)
 
     def _reading(self, kind: str, given: dict[str, Any], settings: Settings) -> Reading:

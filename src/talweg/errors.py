@@ -6,6 +6,8 @@ import difflib
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+from talweg.disclosure import masked
+
 if TYPE_CHECKING:
     from talweg.results.result import Result
 
@@ -14,12 +16,15 @@ class InputError(ValueError):
     """Bad input. ``key`` is the setting at fault as a path, such as ``("scan", "points")``."""
 
     def __init__(self, message: str, key: tuple[str | int, ...] = ()) -> None:
-        super().__init__(message)
+        super().__init__(masked(message))
         self.key = key
 
 
 class RunError(RuntimeError):
     """The input was sound, but the run could not go on."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(masked(message))
 
 
 class Interrupted(KeyboardInterrupt):
@@ -52,5 +57,5 @@ def listing(names: Iterable[str], most: int = 12) -> str:
 
 def brief(value: object, most: int = 60) -> str:
     """A value's repr on one short line."""
-    text = " ".join(repr(value).split())
+    text = masked(" ".join(repr(value).split()))  # before the cut, which would leave a password unmarked
     return text if len(text) <= most else text[: most - 3] + "..."

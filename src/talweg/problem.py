@@ -8,11 +8,13 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.disclosure import Disclosure
 from talweg.errors import InputError, brief, suggest
 from talweg.objectives.conditions import Conditions
 from talweg.objectives.function import FunctionModel, setup_of
@@ -37,13 +39,22 @@ _NEWER_SEARCH = {"search": "global", "tolerance": None, "jacobian": False}  # as
 class Problem:
     """Building one checks all input that can be checked without calling the model.
 
-    ``model`` is the user's function, or an object that follows ``Model`` and has ``isolated``.
+    ``model`` is the user's function, or an object that follows ``Model`` and has ``isolated``. ``project`` is the
+    folder of its config.
     """
 
-    def __init__(self, model: Callable[..., Any], parameters: Parameters, reading: Reading, settings: Settings) -> None:
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        parameters: Parameters,
+        reading: Reading,
+        settings: Settings,
+        project: Path | None = None,
+    ) -> None:
         self.parameters, self.reading, self.settings = parameters, (reading := copy.copy(reading)), settings
         self.has_residuals = not is_scalar(reading.kind)
-        fixed = settings.fixed
+        fixed, command = settings.fixed, " ".join(getattr(model, "command", ()) if hasattr(model, "isolated") else ())
+        self.disclosure = Disclosure(project, [fixed, settings.args, command], digest)
         for name in parameters.arguments:
             if name in fixed:
                 raise InputError(f"{name!r} is both a parameter and fixed; remove one of them", ("fixed", name))
@@ -212,7 +223,7 @@ class Problem:
             **{role: choice.describe() for role, choice in self.choices.items()},
             "x0": [self.parameters.named(row) for row in self.starts],
             "previous": None if self.previous is None else self.parameters.named(self.previous),
-            "fixed": {name: _plain(value) for name, value in self.settings.fixed.items()},
+            **self.disclosure.fixed(self.settings.fixed),
             "gradient": self.settings.gradient is not None,
             "jacobian": self.settings.jacobian is not None,
             **(self.reading.describe() if isinstance(self.reading, Moments) else {}),
@@ -226,9 +237,7 @@ def _check_fixed_se(settings: Settings) -> None:
             raise InputError(f"fixed_se: {name!r} is not under fixed; {advice}", ("fixed_se", name))
         value = settings.fixed[name]
         if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-            raise InputError(
-                f"fixed_se: {name!r} is fixed at {brief(value)}, which is no number; remove it", ("fixed_se", name)
-            )
+            raise InputError(f"fixed_se: the fixed value {name!r} is no number; remove it", ("fixed_se", name))
 
 
 def _unlabelled(tables: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
@@ -242,7 +251,3 @@ def _bounds(parameters: Parameters) -> list[tuple[str, dict[str, Any]]]:
 
 def scalar_reading(settings: Settings, *, maximize: bool) -> Reading:
     return (Likelihood if settings.likelihood else Value)(-1.0 if maximize else 1.0)
-
-
-def _plain(value: Any) -> Any:
-    return value if isinstance(value, str | int | float | None) else f"{type(value).__name__} {digest(value)}"

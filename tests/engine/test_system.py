@@ -32,7 +32,7 @@ windows_only = pytest.mark.skipif(not system.WINDOWS, reason="only Windows keeps
 def test_two_workers_that_die_together_are_replaced():
     problem = load_config(None, {"objective": bowl, "parameters": SQUARE}).problem
     before = set(psutil.Process().children())
-    pool = LocalPool(pack(Caller(problem.objective, scalar=True), 1), 2, None)
+    pool = LocalPool(pack(Caller(problem.objective, problem.disclosure, scalar=True), 1), 2, None)
     try:
         eventually(lambda: pool.collect(0.1) or all(worker.idle for worker in pool._workers))
         dead = [child for child in set(psutil.Process().children()) - before if "popen_loky" in str(child.cmdline())]

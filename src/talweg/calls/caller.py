@@ -15,6 +15,7 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.calls.stopping import Stop, Stopper
+from talweg.disclosure import Disclosure
 from talweg.objectives.answers import Answer, Answers, Malformed, Request, Wants, failure_of
 from talweg.objectives.objective import Objective
 
@@ -39,8 +40,8 @@ class Caller:
     call left it alone, and whose source does not speak of it, waits for no other thread.
     """
 
-    def __init__(self, objective: Objective, *, scalar: bool) -> None:
-        self.objective, self._scalar = objective, scalar
+    def __init__(self, objective: Objective, disclosure: Disclosure, *, scalar: bool) -> None:
+        self.objective, self._disclosure, self._scalar = objective, disclosure, scalar
         source = repr(objective.model.identity())
         self._may_skip, self._speaks_of_draws = False, bool(_DRAWS.search(source))
         self._suspect = bool(_GLOBAL_DRAWS.search(source))
@@ -62,6 +63,16 @@ class Caller:
 
     def answer(self, request: Request, into: Answers, stopper: Stopper) -> Answers:
         """Fill ``into`` row by row, so that it keeps what was finished if the run is stopped."""
+        try:
+            into = self._answer(request, into, stopper)
+        finally:
+            for place, answer in into.full.items():
+                if failure := answer.failure:
+                    message, trace = map(self._disclosure.text, (failure.message, failure.trace))
+                    into.full[place] = answer._replace(failure=failure._replace(message=message, trace=trace))
+        return into
+
+    def _answer(self, request: Request, into: Answers, stopper: Stopper) -> Answers:
         (rows, wants, _), (values, full), seen = request, into, self.objective.seen
         objective = self.objective.with_fixed(wants.fixed) if wants.fixed else self.objective
         if objective.vectorized:

@@ -10,6 +10,7 @@ import numpy as np
 from talweg.calls.journal import packed
 from talweg.calls.store import Stored
 from talweg.errors import InputError
+from talweg.objectives.identity import digest
 from talweg.problem import Problem
 from talweg.records import plain
 from talweg.results.folder import finished
@@ -34,10 +35,15 @@ def upgrade(stored: Stored, problem: Problem) -> None:
         run |= identity | {"question": None}
     elif settings.get("kind") == "moments" == problem.reading.kind and parameters.names == problem.parameters.names:
         # The earlier weights are not stored, so only the check of the answers can tell that the model is the same.
-        run["model"] = settings["fixed"] == plain(problem.describe()["fixed"]) and identity["model"]
+        fixed = {name: _as_stored(value) for name, value in problem.settings.fixed.items()}
+        run["model"] = settings["fixed"] == plain(fixed) and identity["model"]
     if "folder" in run:
         _searches_from_result(stored, Path(run["folder"]), parameters)
     stored.adopted = len(stored.batches), dict(stored.evidence)
+
+
+def _as_stored(value: object) -> object:
+    return value if isinstance(value, str | int | float | None) else f"{type(value).__name__} {digest(value)}"
 
 
 def _searches_from_result(stored: Stored, folder: Path, parameters: Parameters) -> None:

@@ -91,7 +91,7 @@ class Session:
             stack.enter_context(self.stopper.within(settings.max_time))
             if out:
                 stack.enter_context(folder.locked(out))
-            caller = Caller(problem.objective, scalar=not problem.has_residuals)
+            caller = Caller(problem.objective, problem.disclosure, scalar=not problem.has_residuals)
             self._pool = pool = pool_for(caller, settings, self._notify, apart=self._apart)
             if pool:
                 stack.callback(pool.close)

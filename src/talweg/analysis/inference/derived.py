@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _FINE, _WIDE = 0.01, 1.5  # steps, in standard errors
 _SMOOTH = 0.01  # the gap between the slopes at two sizes, as a share of the standard error
 _NO_VARIANCE = 1e-12  # an eigenvalue of the correlations
-_DIGEST = re.compile(r"\w+ [0-9a-f]{16}")  # all that a result keeps of a fixed value that is no number or text
+_DIGEST = re.compile(r"\w+ [0-9a-f]{16}")  # an array or a table, in a result that has no list of what is withheld
 
 
 def derive(
@@ -38,6 +38,7 @@ def derive(
 
     parameters, uncertain = Parameters(described), list(inference.fixed_se if inference else ())
     fixed = {name: value for name, value in settings["fixed"].items() if not _DIGEST.fullmatch(str(value))}
+    fixed = {name: value for name, value in fixed.items() if name not in settings.get("withheld", ())}
     call, width = _caller(function, parameters, fixed, settings["fixed"]), parameters.width
     centre = np.concatenate([parameters.row(params, "params"), [fixed[name] for name in uncertain]])
     limits = [p.limits for p in parameters.all for _ in range(p.width)] + [(-math.inf, math.inf)] * len(uncertain)
@@ -144,7 +145,7 @@ def _caller(
     plain = [a for a in arguments if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)]
     whole = bool(plain) and plain[0].name not in (*known, *all_fixed) and unnamed
     for name in (a.name for a in plain[whole:] if a.default is a.empty and a.name not in known):
-        advice = "a result keeps only fixed numbers and texts, so bind it with functools.partial"
+        advice = "a result keeps no fixed array, table, password or absolute path, so bind it with functools.partial"
         raise InputError(
             f"derive: the function needs {name!r}; {advice if name in all_fixed else suggest(name, known)}"
         )
