@@ -7,9 +7,9 @@ import pytest
 
 SOURCE = Path(__file__).parents[1] / "src/talweg"
 LAYERS = [  # each may import only those before it
-    *("arrays", "disclosure", "errors", "versions", "records", "system", "files", "polytope", "config_file"),
+    *("arrays", "disclosure", "errors", "versions", "records", "system", "files", "polytope"),
     *("local", "stages", "space", "objectives", "settings", "problem", "calls", "search", "analysis"),
-    *("reporting", "results", "runs", "api", "config", "specifications", "studies", "flows", "cli"),
+    *("reporting", "results", "runs", "api", "config_file", "config", "specifications", "studies", "flows", "cli"),
 ]
 SAME = {"plots": "reporting"}  # the public face of its figures
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 import tomllib
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from talweg.errors import InputError, suggest
+from talweg.objectives.text import decoded
 
 MAX_BYTES = 4_000_000
 Key = tuple[str | int, ...]
@@ -88,15 +88,7 @@ def _read(path: Path) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}; give a TOML file") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path} is above the limit of {MAX_BYTES:,} bytes; keep data in files of their own")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    else:
-        encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(raw.find(b"\0"), "utf-8-sig")
-    try:
-        return re.sub(r"\r\n?", "\n", raw.decode(encoding))
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}:{line}: this is not UTF-8 text; save the file as UTF-8") from None
+    return re.sub(r"\r\n?", "\n", decoded(raw))
 
 
 def _statements(text: str) -> Iterator[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import math
 import re
 import traceback
@@ -14,7 +15,7 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import brief
-from talweg.space.names import entry_names
+from talweg.objectives.targets.labels import Labels, axes_of, entry_name, leaves
 
 MAX_ERROR_TEXT = 4000
 MAX_UNASKED = 200  # entries of an array that is kept although no target or constraint names it
@@ -116,27 +117,48 @@ def numbers(answer: Any, due: str) -> Array:
     return array.astype(float).ravel()
 
 
-def named_answer(returned: Any, needed: Container[str] = ()) -> Answer:
-    """The numbers in a dict, with arrays flat as ``profile[0]``.
+def named_answer(returned: Any, needed: Container[str] | None = ()) -> Answer:
+    """The numbers in a dict, with arrays and nests flat as ``profile[0]`` and ``choices[work]``.
 
-    A long array is kept only if it is ``needed``: it may be a policy function, and every answer is stored.
+    A long array is kept only if it is ``needed`` (None for all): it may be a policy function, and answers are stored.
     """
     if type(returned).__name__ == "Series" and returned.dtype.kind == "f":
         return Answer(returned.to_numpy(float, na_value=np.nan, copy=True), _texts(tuple(returned.index.tolist())))
     if type(returned) is dict and set(map(type, returned.values())) <= {float, np.float64}:
         return Answer(np.fromiter(returned.values(), float), _texts(tuple(returned)))
-    parts, shapes, unread = [NOTHING], [], {}
+    parts: list[tuple[Array, _Part]] = []
+    unread: dict[str, str] = {}
     for label, value in returned.items():
+        most = math.inf if needed is None or str(label) in needed else MAX_UNASKED
+        parts += _parts(str(label), value, most, unread)
+    cells = np.concatenate([NOTHING, *(cells for cells, _ in parts)])
+    return Answer(cells, _flat_names(tuple(part for _, part in parts)), unread=unread)
+
+
+class _Part(NamedTuple):
+    """An array in an answer: the moment, the labels that lead to the array, and those along its axes."""
+
+    stem: str
+    path: Labels
+    axes: tuple[Labels | range, ...]
+
+
+def _parts(stem: str, value: Any, most: float, unread: dict[str, str]) -> list[tuple[Array, _Part]]:
+    """What is no number goes into ``unread``: a model may return more than moments."""
+    parts, count = [], 0
+    for path, leaf in leaves(value):
+        name = entry_name(stem, path)
         try:
-            cells = numbers(value, f"a number for the moment {label!r}")
-            if cells.size > MAX_UNASKED and str(label) not in needed:
-                raise Malformed(f"returned {cells.size:,} numbers for the moment {label!r}; give as many targets")
-        except Malformed as error:  # a model may return more than moments
-            unread[str(label)] = str(error)
+            cells = numbers(leaf, f"a number for the moment {name!r}")
+        except Malformed as error:
+            unread[name] = str(error)
             continue
-        parts.append(cells)
-        shapes.append((str(label), np.shape(value) if cells.size > 1 else ()))
-    return Answer(np.concatenate(parts), _flat_names(tuple(shapes)), unread=unread)
+        if (count := count + cells.size) > most:
+            unread[stem] = f"returned over {most} numbers for the moment {stem!r}; give as many targets"
+            return []
+        axes: Any = axes_of(leaf) or tuple(range(length) for length in np.shape(leaf) if cells.size > 1)
+        parts.append((cells, _Part(stem, path, axes)))
+    return parts
 
 
 # These two are cached so that answers share one tuple: the names would otherwise outweigh the numbers.
@@ -146,8 +168,10 @@ def _texts(labels: tuple[Any, ...]) -> tuple[str, ...]:
 
 
 @functools.lru_cache(maxsize=8)
-def _flat_names(shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> tuple[str, ...]:
-    return tuple(name for label, shape in shapes for name in entry_names(label, shape))
+def _flat_names(parts: tuple[_Part, ...]) -> tuple[str, ...]:
+    return tuple(
+        entry_name(stem, (*path, *map(str, index))) for stem, path, axes in parts for index in itertools.product(*axes)
+    )
 
 
 def described(answer: Any) -> str:

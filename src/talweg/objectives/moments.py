@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import collections
 import math
+import re
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,13 +18,23 @@ from talweg.objectives.answers import COUNTED, Answer, Malformed, Wants, named_a
 from talweg.objectives.conditions import Conditions
 from talweg.objectives.readings import sum_of_squares
 from talweg.objectives.targets.cells import locate
+from talweg.objectives.targets.labels import paired
 from talweg.objectives.targets.matrices import read_matrix
 from talweg.objectives.targets.table import Targets, read_targets
 from talweg.objectives.targets.weights import chosen_weights, weight_root
 from talweg.space.cheap import TOLERANCE, Measured
 from talweg.space.names import array_of
 
+_NUMBERED = re.compile(r".\[[\d,]+\]$")
 _HIT = 0.01  # of its standard error: how near a simulated moment, which moves in steps, must come to an exact target
+
+
+class _Pairing(NamedTuple):
+    """How the answers that have these ``names`` meet the targets."""
+
+    names: tuple[str, ...]
+    places: Indices  # of each target's moment
+    in_order: tuple[str, ...]  # the entries that are paired with a target of another name
 
 
 @dataclass(eq=False)
@@ -52,7 +64,7 @@ class Moments:
     def __post_init__(self) -> None:
         places = {name: place for place, name in enumerate(self.listed)}
         self._in_order = np.array([places[name] for name in self.names])
-        self._last: tuple[tuple[str, ...], Indices] = (), np.arange(0)  # the names last met, and the targets' places
+        self._last = _Pairing((), np.arange(0), ())
 
     @classmethod
     def of(
@@ -101,7 +113,8 @@ class Moments:
         answer = named_answer(returned, needed)
         if not answer.names:
             raise Malformed(next(iter(answer.unread.values()), "returned no moment; return a dict of moments by name"))
-        return answer._replace(extras={COUNTED: 1.0}) if _is_counted(returned) else answer
+        is_counted = any(map(_is_counted, returned.values() if isinstance(returned, Mapping) else [returned]))
+        return answer._replace(extras={COUNTED: 1.0}) if is_counted else answer
 
     def score(self, answer: Answer, /) -> tuple[float, Array | None]:
         with np.errstate(all="ignore"):
@@ -117,7 +130,9 @@ class Moments:
         return self._weighted(found) if np.isfinite(found).all() else None
 
     def form(self, answer: Answer, /) -> dict[str, object]:
-        return {"its moments": answer.names} if answer.names and self._follows_order(answer) else {}
+        if answer.names is None:
+            return {}
+        return {"its moments": answer.names if self._follows_order(answer) else self._pairing(answer).in_order}
 
     def measure_exact(self, answer: Answer) -> Measured:
         """The gaps to the targets that must be hit."""
@@ -134,7 +149,10 @@ class Moments:
         return named_numbers(answer._replace(names=None) if self._follows_order(answer) else answer, self.listed)
 
     def outputs(self, answer: Answer, /) -> dict[str, float]:
-        return dict(zip(answer.names or (), answer.numbers.tolist(), strict=False)) | self.by_name(answer)
+        """Under the targets' spelling and the model's, but no entry twice in one array."""
+        spelt, own = self.by_name(answer), zip(answer.names or (), answer.numbers.tolist(), strict=False)
+        arrays = set(map(array_of, spelt)) - {""}
+        return {name: number for name, number in own if name in spelt or array_of(name) not in arrays} | spelt
 
     def _follows_order(self, answer: Answer) -> bool:
         """Row numbers count as names if the model uses any of them."""
@@ -151,16 +169,24 @@ class Moments:
                     + f", or one number each for {listing(self.listed)}"
                 )
             return self._in_order
-        last = self._last
-        if answer.names is not last[0] and answer.names != last[0]:
-            labels = locate(self.names, (*answer.names, *answer.unread))
-            if missing := [name for name in self.names if name not in labels]:
-                raise Malformed(_lacking(missing, answer, set(labels.values())))
-            for label in answer.unread.keys() & labels.values():
-                raise Malformed(answer.unread[label])
-            places = {label: place for place, label in enumerate(answer.names)}
-            self._last = last = answer.names, np.array([places[labels[name]] for name in self.names])
-        return last[1]
+        return self._pairing(answer).places
+
+    def _pairing(self, answer: Answer) -> _Pairing:
+        names, last = answer.names or (), self._last
+        if names is last.names or names == last.names:
+            return last
+        labels = paired(self.listed, (*names, *answer.unread))
+        if missing := [name for name in self.names if name not in labels]:
+            raise Malformed(_lacking(missing, answer, set(labels.values())))
+        taken = [labels[name] for name in self.names]
+        for label in answer.unread.keys() & taken:
+            raise Malformed(answer.unread[label])
+        counts, places = collections.Counter(names), {label: place for place, label in enumerate(names)}
+        for label in (label for label in taken if counts[label] > 1):
+            raise Malformed(f"returned two moments named {label!r}; give each its own label")
+        in_order = tuple(labels[name] for name in self.names if array_of(name) and labels[name] != name)
+        self._last = last = _Pairing(names, np.array([places[label] for label in taken]), in_order)
+        return last
 
     def identity(self) -> Any:
         found = self.kind, "\n".join(self.names), self.targets, self.weights, self.covariance, self.simulation_ratio
@@ -181,15 +207,15 @@ class Moments:
 
 
 def named_numbers(answer: Answer, targets: Sequence[str]) -> dict[str, float]:
-    """The numbers for ``targets``, under their spelling, and then the others, less arrays that have no target."""
+    """The numbers for ``targets``, under their spelling, and then the others, less numbered arrays with no target."""
     values = answer.numbers.tolist()
     if answer.names is None or (len(values) == len(targets) and targets[-1] == f"moment[{len(values) - 1}]"):
         return dict(zip(targets, values, strict=False))
     others = dict(zip(answer.names, values, strict=True))
-    found = {name: others.pop(label) for name, label in locate(targets, answer.names).items()}
+    found = {name: others.pop(label) for name, label in paired(targets, answer.names).items()}
     if others:
-        shown = {"", *map(array_of, found)}
-        others = {name: value for name, value in others.items() if array_of(name) in shown}
+        shown = set(map(array_of, found))
+        others = {name: x for name, x in others.items() if array_of(name) in shown or not _NUMBERED.search(name)}
     return found | others
 
 
@@ -200,6 +226,10 @@ def _lacking(missing: list[str], answer: Answer, taken: set[str]) -> str:
         return f"returned {count} numbers for the moment {first!r}; give an array of targets for it{pair}"
     if (stem := array_of(first)) in answer.unread:
         return answer.unread[stem]
+    wanted, given = ([name for name in names if array_of(name) == stem] for names in (missing, returned))
+    if stem and given:
+        advice = "give both the same labels, or make one a bare array with as many entries as the other"
+        return f"returned {listing(given, 5)}, and no moment for the target {listing(wanted, 5)}; {advice}"
     advice = "return it, or remove it from the targets (if only some points lack it, give an x0 that does not)"
     if others := sorted(set(returned) - taken):
         advice = f"among its other moments, {suggest(first, others)}"

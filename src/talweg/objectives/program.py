@@ -18,7 +18,7 @@ from talweg.arrays import Array
 from talweg.errors import InputError, brief, suggest
 from talweg.objectives.answers import MAX_ERROR_TEXT, Malformed, ModelFailed
 from talweg.objectives.identity import file_digest
-from talweg.objectives.text import cause, decoded, parse_answer
+from talweg.objectives.text import cause, decoded, last_answer, parse_answer
 from talweg.space.parameters import Parameters
 
 MAX_ANSWER = 20_000_000  # bytes
@@ -139,7 +139,7 @@ class Program:
 
     def _answer(self, output: Path, printed: IO[bytes]) -> str:
         if not self._writes_output and (text := _tail(printed, MAX_ANSWER)):
-            return text.replace("\r", "\n").rpartition("\n")[2].strip()
+            return last_answer(text)
         if not output.is_file():
             return ""
         with output.open("rb") as file:

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.errors import brief
 from talweg.objectives.answers import OBSERVATIONS, Answer, Malformed, Wants, described, named_answer, numbers
 from talweg.objectives.conditions import Conditions
 
@@ -53,6 +54,7 @@ class Value:
     @staticmethod
     def parse(returned: Any, wants: Wants, /, needed: Container[str] = ()) -> float | Answer:
         returned, extras = _split(returned, needed)
+        _refuse_gradient(returned)
         array = numbers(returned, "a number")
         if array.size > 1:
             raise Malformed(
@@ -86,7 +88,8 @@ class Likelihood(Value):
     @staticmethod
     def parse(returned: Any, wants: Wants, /, needed: Container[str] = ()) -> float | Answer:
         returned, extras = _split(returned, needed)
-        terms = numbers(returned, "a number, or one for each observation,")
+        _refuse_gradient(returned)
+        terms = _vector(returned, "a number, or one for each observation,")
         extras |= {OBSERVATIONS: terms.size} if terms.size > 1 else {}
         return Answer(terms if wants.terms else np.array([_total(terms)]), extras=extras) if extras else _total(terms)
 
@@ -100,7 +103,10 @@ class Residuals(Value):
     @staticmethod
     def parse(returned: Any, wants: Wants, /, needed: Container[str] = ()) -> float | Answer:
         returned, extras = _split(returned, needed)
-        return Answer(numbers(returned, "a vector of residuals"), extras=extras)
+        if _is_pair(returned) and not _is_number(returned[1]):
+            advice = "if the second holds the slopes, set jacobian=True; else join them with np.concatenate"
+            raise Malformed(f"returned a pair, {brief(returned)}, where a vector of residuals is due; {advice}")
+        return Answer(_vector(returned, "a vector of residuals"), extras=extras)
 
     def score(self, answer: Answer, /) -> tuple[float, Array | None]:
         return sum_of_squares(answer.numbers)
@@ -121,6 +127,33 @@ def _split(returned: Any, needed: Container[str]) -> tuple[Any, dict[str, float]
         raise Malformed(f'returned {described(returned)} with no "value"; put the objective under that key')
     others = named_answer({name: item for name, item in returned.items() if name != "value"}, needed)
     return returned["value"], dict(zip(others.names or (), others.numbers.tolist(), strict=True))
+
+
+def _is_pair(returned: Any) -> bool:
+    return isinstance(returned, tuple) and len(returned) == 2
+
+
+def _is_number(item: Any) -> bool:
+    return not isinstance(item, list | tuple | Mapping) and np.ndim(item) == 0
+
+
+def _refuse_gradient(returned: Any) -> None:
+    """With one parameter, a value and its gradient look like two terms of a sum."""
+    is_listed = isinstance(returned, list) and len(returned) == 2 and _is_number(returned[0]) > _is_number(returned[1])
+    if _is_pair(returned) or is_listed:
+        advice = "if the second is the gradient, set gradient=True; else return the value alone"
+        raise Malformed(f"returned a pair, {brief(returned)}, where one value is due; {advice}")
+
+
+def _vector(returned: Any, due: str) -> Array:
+    """A term for each observation. A square table is what NumPy makes of a column minus a vector."""
+    found = numbers(returned, due)
+    long = [length for length in np.shape(returned) if length > 1]
+    if len(set(long)) < len(long):
+        cause = f"a column of shape ({max(long, key=long.count)}, 1) that was broadcast against a vector"
+        advice = f"look for {cause}, or use .ravel() if every entry is meant"
+        raise Malformed(f"returned an array of shape {np.shape(returned)} where {due} is due; {advice}")
+    return found
 
 
 @np.errstate(all="ignore")

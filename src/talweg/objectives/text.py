@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-import codecs
 import itertools
 import json
 import math
 import re
 from typing import Any
 
+import charset_normalizer
+
+_ENCODINGS = ("utf_16", "utf_8", "cp1252", "latin_1", "utf_16_le", "utf_16_be")  # Latin-1 takes any bytes
+SCALE = re.compile(r"^[ \t]*(1\.0+e[+-]\d+) +\*[ \t]*$", re.MULTILINE)  # MATLAB prints a common factor first
+_COLUMNS = re.compile(r"^\s*Columns? \d+( (through|and) \d+)?:?\s*$", re.MULTILINE)  # of a row that it breaks
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([edq][+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
 _BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})")  # Fortran drops the E to make room for a third digit
 _REPEATED = re.compile(r"([1-9]\d{0,3})\*(.+)")  # Fortran's 3*0.5
@@ -24,13 +28,29 @@ _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"|[^\s\[\]{},:"]+')
 
 
 def decoded(content: bytes) -> str:
-    """UTF-8, UTF-16 or, failing those, Windows' Western encoding; without a byte-order mark."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
+    """Text in the first of the manual's encodings that fits, without a byte-order mark.
+
+    The library's own ranking is made for prose, and takes a short table with Greek names for Windows-1252.
+    """
+    fitting = charset_normalizer.from_bytes(
+        content, cp_isolation=list(_ENCODINGS), threshold=math.inf, preemptive_behaviour=False
+    )
+    return str(min(fitting, key=_unlikelihood))
+
+
+def _unlikelihood(match: charset_normalizer.CharsetMatch) -> tuple[bool, int, int]:
+    """UTF-16 without its mark passes for UTF-8 that is half zeros, and in the wrong order has no line ends."""
+    text = str(match)
+    return 3 * text.count("\0") > len(text), min(_ENCODINGS.index(match.encoding), 4), -text.count("\n")
+
+
+def last_answer(printed: str) -> str:
+    """The last line; or all of a vector that ends there, if MATLAB printed it under a common factor."""
+    printed = re.sub(r"\r\n?", "\n", printed).strip()
+    for scale in list(SCALE.finditer(printed))[-1:]:
+        if re.fullmatch(r"[-+.\d\sInfNa]*", _COLUMNS.sub("", printed[scale.end() :])):
+            return printed[scale.start() :].strip()
+    return printed.rpartition("\n")[2].strip()
 
 
 def parse_answer(text: str) -> Any:
@@ -39,6 +59,8 @@ def parse_answer(text: str) -> Any:
     Raises ``ValueError`` for anything else.
     """
     text = re.sub(r"^(\[1\]|ans\s*=)\s+", "", text.strip())
+    if scale := SCALE.match(text.replace("\r", " ")):
+        return [float(scale[1]) * _number(word) for word in _COLUMNS.sub("", text[scale.end() :]).split()]
     if not text.startswith(("{", "[")):
         numbers = [number for word in _words(text) for number in _repeated(word)]
         return numbers[0] if len(numbers) == 1 else numbers

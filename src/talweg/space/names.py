@@ -15,6 +15,5 @@ def entry_names(name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
 
 
 def array_of(name: str) -> str:
-    """The array of which this is an entry; nothing if it is none."""
-    stem, _, index = name.rpartition("[")
-    return stem if index.endswith("]") and index[:-1].replace(",", "").isdigit() else ""
+    """The array of which this is an entry, by position or by label; nothing if it is none."""
+    return name.rpartition("[")[0].rstrip("[") if name.endswith("]") else ""

@@ -20,10 +20,12 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.errors import InputError, brief, listing
 from talweg.files import write_whole
-from talweg.objectives.answers import Malformed, numbers
+from talweg.objectives.answers import Malformed, named_answer, numbers
+from talweg.objectives.targets.cells import inert
 from talweg.objectives.targets.matrices import require_room
 from talweg.objectives.targets.resampling import Design, whole_number
 from talweg.objectives.targets.table import Targets
+from talweg.space.names import entry_names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,7 +73,7 @@ class DataMoments:
         for path in (first, second):
             if path.suffix.lower() not in (".csv", ".txt") or first == second:
                 raise InputError(f"save: found {path}; give two paths that end in .csv, or a folder")
-        names = list(self.values.index)
+        names = [inert(name) for name in self.values.index]
         margin = [[name] * self._named for name in names]
         table = [[*name, *row] for name, row in zip(margin, np.c_[self.values, self.se].tolist(), strict=True)]
         matrix = [[*name, *row] for name, row in zip(margin, self.covariance.to_numpy().tolist(), strict=True)]
@@ -170,16 +172,15 @@ def _flat(answer: Any) -> tuple[dict[str, float], bool]:
     named = hasattr(answer, "items") and type(getattr(answer, "index", None)).__name__ != "RangeIndex"
     if hasattr(answer, "columns"):
         raise Malformed("returned a DataFrame; return a dict or a Series of moments by name")
-    found = {}
-    entries: Any = answer.items() if named else [("moment", numbers(answer, "a dict of moments by name"))]
-    for name, value in entries:
-        flat = numbers(value, f"a number for the moment {name!r}").tolist()
-        if len(flat) == 1 and named:
-            found[str(name)] = flat[0]
-        else:
-            found |= {
-                f"{name}[{','.join(map(str, i))}]": x for i, x in zip(np.ndindex(np.shape(value)), flat, strict=True)
-            }
+    if not named:
+        cells = numbers(answer, "a dict of moments by name").tolist()
+        return dict(zip(entry_names("moment", (len(cells),)), cells, strict=True)), False
+    flat = named_answer(answer, None)
+    for reason in flat.unread.values():
+        raise Malformed(reason)
+    found = dict(zip(flat.names or (), flat.numbers.tolist(), strict=True))
+    if len(found) < flat.numbers.size:
+        raise Malformed("returned two moments with one name; give each its own label")
     if not found:
         raise Malformed("returned no moment; return a dict of moments by name")
     return found, named

@@ -15,7 +15,10 @@ _NOTATIONS = {
     for mark, group in ((".", ", '’"), (",", ". '’"))
 }
 _PLAIN = re.compile(r"[+-]?(0?\.\d+|\d+\.(\d{1,2}|\d{4,}))([eE][+-]?\d+)?")  # most cells, which need no second look
-_INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
+_UNSEEN = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"), "") | dict.fromkeys(
+    [0xA0, 0x202F, 0x3000, *range(0x2000, 0x200B)], " "
+)
+_FORMULA = re.compile(r"'*\s*[=+@-]")
 _MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "missing", ".", "-", "–", "—")
 _LOOK_ALIKES = dict.fromkeys(map(ord, "−–‐‑"), "-") | {
     0xFEE0 + code: chr(code) for code in range(33, 127)
@@ -31,11 +34,18 @@ class Unsaved:
 
 
 def tidy(cell: Any) -> Any:
-    """A cell without stray spaces and invisible marks; an empty one is ``""``."""
+    """A cell with plain spaces, none of them stray, and no invisible marks; an empty one is ``""``."""
     if not isinstance(cell, str):
         return "" if cell is None or (isinstance(cell, float) and math.isnan(cell)) else cell
-    text = (cell if cell.isascii() else _INVISIBLE.sub("", unicodedata.normalize("NFC", cell))).strip()
+    text = (cell if cell.isascii() else unicodedata.normalize("NFC", cell).translate(_UNSEEN)).strip()
+    if text.startswith("'") and _FORMULA.match(text):
+        return text[1:]
     return text[2:-1].strip() if text.startswith('="') and text.endswith('"') else text  # as Stata's esttab writes
+
+
+def inert(text: str) -> str:
+    """Text for a CSV file, which a spreadsheet will not run as a formula, and which ``tidy`` restores."""
+    return "'" + text if _FORMULA.match(text) else text
 
 
 def is_blank(cell: Any) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.errors import brief, suggest
 from talweg.objectives.targets.cells import Unsaved, are_counted, folded, is_blank, is_text, locate, readings, squeezed
+from talweg.objectives.targets.labels import paired
 from talweg.objectives.targets.sheets import TOP, Numbers, Row, Sheet
 
 Labels = list[Any] | None
@@ -58,7 +59,8 @@ def are_names(labels: list[Any], names: Sequence[str]) -> bool:
 
 
 def _places(sheet: Sheet, names: Sequence[str], labels: list[Any], what: str) -> list[int]:
-    found = matched(names, labels)
+    texts = {str(label): label for label in labels}
+    found = matched(names, labels) | {name: texts[text] for name, text in paired(names, list(texts)).items()}
     where: dict[str, list[int]] = {}
     for place, label in enumerate(labels):
         where.setdefault(str(label), []).append(place)

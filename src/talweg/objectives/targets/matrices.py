@@ -26,6 +26,7 @@ from talweg.objectives.targets.objects import (
 )
 from talweg.objectives.targets.sheets import Sheet
 from talweg.objectives.targets.sources import Source, record
+from talweg.space.names import array_of
 
 MAX_DENSE = 5000  # targets: such a matrix takes 200 MB, and its eigenvalues a minute
 _ROUNDING = 1e-3  # of a correlation: what saving a matrix with few digits can do to it
@@ -87,10 +88,11 @@ def _from_object(found: Any, names: Sequence[str], source: Source) -> tuple[Arra
             return _ordered(array, labels, None, names, empty)
         places = grids.places(empty, names, labels, None, (len(array), len(array)))
         return (array[places[0]] if labels else array), places[2]
-    if all(hasattr(row, "items") for _, row in found.items()):
+    are_arrays = source.key == "weights" and bool(locate(set(map(array_of, names)) - {""}, found.keys()))
+    if not are_arrays and all(hasattr(row, "items") for _, row in found.items()):
         inside = list(dict.fromkeys(label for _, row in found.items() for label, _ in row.items()))
         lines = [["", *inside], *([name, *map(row.get, inside)] for name, row in found.items())]
-    elif is_square(found):
+    elif not are_arrays and is_square(found):
         lines = [[name, *row] for name, row in found.items()]
     elif source.key == "weights":
         lines = [line[:2] for line in target_lines({name: {"value": item} for name, item in found.items()}, empty)]

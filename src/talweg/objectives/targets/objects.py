@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from talweg.errors import brief, suggest
+from talweg.errors import brief, listing, suggest
 from talweg.objectives.targets.cells import are_counted, is_text, squeezed
 from talweg.objectives.targets.headings import means
+from talweg.objectives.targets.labels import Labels, axes_of, branches, entry_name, label_text, leaves, paired
 from talweg.objectives.targets.sheets import Sheet
 
 MATRICES = {
@@ -59,6 +60,7 @@ def table_lines(given: Any, needed: str) -> list[list[Any]] | None:
         if not isinstance(index, list) or len(index) != len(given["data"]):
             return [given["columns"], *given["data"]]
         return [["", *given["columns"]], *([name, *row] for name, row in zip(index, given["data"], strict=True))]
+    given = {key: dict(item.items()) if _is_labelled(item) else item for key, item in given.items()}
     keys = sorted((key for key in given if means(key, needed, loosely=True)), key=lambda key: not means(key, needed))
     for key in keys[:1]:
         if _is_column(given[key]):
@@ -87,6 +89,11 @@ def _from_dicts(given: Mapping[Any, Any], main: Mapping[Any, Any]) -> list[list[
     return [["", *tables], *([name, *(item.get(name) for item in tables.values())] for name in names)]
 
 
+def _is_labelled(item: Any) -> bool:
+    """Whether it is a Series whose index does more than count, and has each label once."""
+    return hasattr(item, "iloc") and item.ndim == 1 and item.index.is_unique and list(item.index) != [*range(len(item))]
+
+
 def _is_cell(item: Any) -> bool:
     return not is_list(item) and not isinstance(item, Mapping)
 
@@ -111,7 +118,10 @@ def target_lines(given: Any, empty: Sheet) -> Iterable[list[Any]]:
             return [["name", "value", "se"], *map(list, given)]
         if isinstance(given, tuple) and len(given) == 2 and is_list(given[0]):
             values, errors = given
-            return [["value", "se"], *(line[1:3] for line in _flat("targets", {"value": values, "se": errors}, empty))]
+            lines = list(_flat("targets", (), {"value": values, "se": errors}, empty))
+            if not _is_labelled(values):
+                return [["value", "se"], *(line[1:3] for line in lines)]
+            return [["name", "value", "se"], *([x, *line[1:3]] for x, line in zip(values.index, lines, strict=True))]
         if isinstance(given, list) and all(isinstance(item, tuple) and len(item) == 2 for item in given):
             return [["value", "se"], *map(list, given)]
         array = np.squeeze(_array(given, "it", empty))
@@ -126,17 +136,28 @@ def target_lines(given: Any, empty: Sheet) -> Iterable[list[Any]]:
 
 def _entries(given: Any, empty: Sheet) -> Iterator[list[Any]]:
     """Two numbers are a value and its standard error, unless the other targets have none."""
-    entries = [(name, entry, _fields(name, entry, empty)) for name, entry in given.items()]
+    nested = [((name, path), entry) for name, nest in given.items() for path, entry in _unnested(nest)]
+    entries = [(place, entry, _fields(entry_name(str(place[0]), place[1]), entry, empty)) for place, entry in nested]
     without_errors = any(fields is not None and fields.get("se") is None for _, _, fields in entries)
     with_errors = any(fields is not None and fields.get("se") is not None for _, _, fields in entries)
     as_arrays = not with_errors and (
         without_errors
         or any(f is None and isinstance(se := list(entry)[1], Real) and se < 0 for _, entry, f in entries)
     )
-    for name, entry, fields in entries:
-        yield from _flat(
-            name, fields or ({"value": entry} if as_arrays else dict(zip(_FIELDS, entry, strict=False))), empty
-        )
+    for place, entry, fields in entries:
+        fields = fields or ({"value": entry} if as_arrays else dict(zip(_FIELDS, entry, strict=False)))
+        yield from _flat(*place, fields, empty)
+
+
+def _unnested(entry: Any, path: Labels = ()) -> Iterator[tuple[Labels, Any]]:
+    """The keys of a dict are labels, unless they say which number is the value or its standard error."""
+    has_fields = isinstance(entry, Mapping) and any(means(key, "value", "se") for key in entry)
+    has_fields |= isinstance(entry, Mapping) and any(isinstance(item, str) and is_text(item) for item in entry.values())
+    parts = None if has_fields or (isinstance(entry, tuple) and len(entry) == 2) else branches(entry)
+    if not parts:
+        yield path, entry
+    for label, part in parts or ():
+        yield from _unnested(part, (*path, label_text(label)))
 
 
 def _fields(name: Any, entry: Any, empty: Sheet) -> dict[str, Any] | None:
@@ -157,26 +178,50 @@ def _fields(name: Any, entry: Any, empty: Sheet) -> dict[str, Any] | None:
     return None if is_pair else {"value": entry}
 
 
-def _flat(name: Any, fields: Mapping[str, Any], empty: Sheet) -> Iterator[list[Any]]:
-    """A row for each entry of an array, named ``profile[0]`` or ``P[0,1]``."""
-    if not any(map(is_list, fields.values())):
-        yield [name, *(item.item() if isinstance(item, np.ndarray) else item for item in map(fields.get, _FIELDS))]
+def _flat(name: Any, path: Labels, fields: Mapping[str, Any], empty: Sheet) -> Iterator[list[Any]]:
+    """A row for each entry of an array, named ``profile[0]`` or ``P[young,work]``."""
+    if all(map(_is_cell, fields.values())):
+        cells = [item.item() if isinstance(item, np.ndarray) else item for item in map(fields.get, _FIELDS)]
+        yield [entry_name(str(name), path) if path else name, *cells]
         return
-    values, *others = (_array(fields.get(role), f"the {role} of {name!r}", empty) for role in _FIELDS)
-    if not values.size:
+    values, *others = (_cells(fields.get(role), f"the {role} of {name!r}", empty) for role in _FIELDS)
+    if not values:
         raise empty.error(f"{name!r} is an empty array; remove it")
-    for role, array in zip(_FIELDS[1:], others, strict=True):
-        if array.size > 1 and array.shape != values.shape:
-            raise empty.error(
-                f"{name!r} has values of shape {values.shape}, but its {role} has {array.shape}; make them alike"
-            )
+    columns = [values, *(_aligned(name, values, *pair, empty) for pair in zip(_FIELDS[1:], others, strict=True))]
     label = fields.get("label")
-    columns = [np.resize(array, values.size).tolist() for array in (values, *others)]
-    for index, *cells in zip(np.ndindex(values.shape), *columns, strict=True):
-        place = ",".join(map(str, index)) * (values.size > 1)
+    for index in values:
+        cells, place = [column[index] for column in columns], ",".join(index)
         if isinstance(label, str) and place:
             cells[3] = f"${{{label[1:-1]}}}_{{{place}}}$" if re.fullmatch(r"\$[^$]+\$", label) else f"{label} [{place}]"
-        yield [f"{name}[{place}]" if place else name, *cells]
+        yield [entry_name(str(name), (*path, *index)), *cells]
+
+
+def _cells(given: Any, what: str, empty: Sheet) -> dict[Labels, Any]:
+    """The entries of a number, an array or a nest, by their labels."""
+    found: dict[Labels, Any] = {}
+    for path, leaf in leaves(given):
+        array = _array(leaf, what, empty)
+        counted = (tuple(map(str, range(length))) for length in array.shape * (array.size != 1))
+        for index, cell in zip(itertools.product(*(axes_of(leaf) or counted)), array.flat, strict=True):
+            if (*path, *index) in found:
+                raise empty.error(f"{what} has the label {','.join(index)!r} twice; remove one")
+            found[*path, *index] = cell
+    return found
+
+
+def _aligned(
+    name: Any, values: dict[Labels, Any], role: str, cells: dict[Labels, Any], empty: Sheet
+) -> dict[Labels, Any]:
+    """The standard error, weight or label of each value."""
+    if list(cells) == [()]:
+        return dict.fromkeys(values, cells[()])
+    ours, theirs = ({entry_name(str(name), index): index for index in indices} for indices in (values, cells))
+    found = paired(list(ours), list(theirs))
+    if not len(found) == len(ours) == len(theirs):
+        raise empty.error(
+            f"{name!r} has the values {listing(ours, 4)}, but its {role} has {listing(theirs, 4)}; make them alike"
+        )
+    return {index: cells[theirs[found[entry]]] for entry, index in ours.items()}
 
 
 def _array(given: Any, what: str, empty: Sheet) -> Any:
