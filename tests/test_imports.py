@@ -7,9 +7,10 @@ import pytest
 
 SOURCE = Path(__file__).parents[1] / "src/talweg"
 LAYERS = [  # each may import only those before it
-    *("arrays", "disclosure", "errors", "versions", "records", "system", "files", "polytope"),
+    *("arrays", "disclosure", "errors", "versions", "records", "system", "files", "ownership", "polytope"),
     *("local", "stages", "space", "objectives", "settings", "problem", "calls", "search", "analysis"),
-    *("reporting", "results", "runs", "api", "config_file", "config", "specifications", "studies", "flows", "cli"),
+    *("reporting", "results", "runs", "api", "config_file", "config", "origin"),
+    *("specifications", "studies", "flows", "cli"),
 ]
 SAME = {"plots": "reporting"}  # the public face of its figures
 

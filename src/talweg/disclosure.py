@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -107,8 +108,16 @@ def relative(text: str, project: Path | None = None) -> str:
 
 
 def _roots(project: Path | None) -> list[Path]:
-    """A folder above the home folder is no project: paths from it would name the user."""
-    return [root for root in (project, Path.cwd()) if root and root.name and root not in Path.home().parents]
+    return [_whole(root) for root in (project, Path.cwd()) if root and _is_project(_whole(root))]
+
+
+def _is_project(folder: Path) -> bool:
+    """Paths from a folder above the home folder would name the user."""
+    return bool(folder.name) and folder not in Path.home().parents
+
+
+def _whole(path: PurePath) -> Path:
+    return Path(os.path.abspath(path))  # noqa: PTH100 (keeps links)
 
 
 def public(text: str, project: Path | None = None) -> str:
@@ -117,9 +126,21 @@ def public(text: str, project: Path | None = None) -> str:
 
 
 def shown_path(path: PurePath, project: Path | None = None) -> str:
-    whole = Path(path).absolute()
+    whole = _whole(path)
     inside = (whole.relative_to(root).as_posix() for root in _roots(project) if whole.is_relative_to(root))
     return next(inside, whole.name or str(whole))
+
+
+def way_to(file: Path, start: Path) -> str:
+    """The path of a file from the folder ``start`` if one project holds both, and else its name."""
+    file, start = _whole(file), _whole(start)
+    common = (folder for folder in file.parents if start.is_relative_to(folder))
+    return Path(os.path.relpath(file, start)).as_posix() if any(map(_is_project, common)) else file.name
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity; as a bound, None means the same."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def same(shown: Any, given: Any) -> bool:
@@ -127,7 +148,7 @@ def same(shown: Any, given: Any) -> bool:
     if isinstance(shown, dict):
         return all(key in given and same(item, given[key]) for key, item in shown.items())
     if isinstance(shown, list):
-        return all(map(same, shown, given))
+        return isinstance(given, list | tuple) and len(shown) == len(given) and all(map(same, shown, given))
     return not isinstance(shown, str) or (isinstance(given, str) and shown == given)
 
 
@@ -156,7 +177,7 @@ class Disclosure:
 
     def fixed(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """``fixed`` as a result has it, and under ``withheld`` the names, if any, whose values that does not give."""
-        shown = self._setting("fixed", values)
+        shown = {name: self.value(value, name) for name, value in values.items()}
         withheld = [name for name, text in shown.items() if isinstance(text, str) and not same(text, values[name])]
         return {"fixed": shown} | ({"withheld": withheld} if withheld else {})
 
@@ -168,9 +189,10 @@ class Disclosure:
         if key == "specifications" and isinstance(value, Mapping):
             return {name: self.settings(table) for name, table in value.items()}
         if key == "fixed" and isinstance(value, Mapping):
-            return {name: self.value(item, name) for name, item in value.items()}
+            return {name: _finite(self.value(item, name)) for name, item in value.items()}
         if key == "args":
-            return list(map(self.value, value)) if isinstance(value, list | tuple) else self.value(value)
+            items = value if isinstance(value, tuple) else (value,)  # as in SciPy
+            return [_finite(self.value(item)) for item in items]
         return self._plain(value)
 
     def _plain(self, value: Any) -> Any:
@@ -182,9 +204,7 @@ class Disclosure:
             return {str(key): self._plain(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return list(map(self._plain, value))
-        if isinstance(value, float) and abs(value) == float("inf"):
-            return None  # an open bound, as JSON has it
-        return getattr(value, "__name__", None) or self.value(value)
+        return value.__name__ if callable(value) and hasattr(value, "__name__") else _finite(self.value(value))
 
     def _line(self, text: str) -> str:
         text = masked(text, self._secrets)
@@ -201,7 +221,8 @@ class Disclosure:
                 if isinstance(value, list | dict):
                     table["fixed"][name] = self.value(value)
             if "args" in given:
-                table["args"] = self._setting("args", given["args"])
+                args = given["args"]
+                table["args"] = list(map(self.value, args)) if isinstance(args, list) else self.value(args)
         return relative(masked(tomlkit.dumps(document), self._secrets), self.project)
 
     @functools.cached_property

@@ -17,7 +17,6 @@ RESULT, HISTORY, TRACES, REPORT = "result.json", "history.parquet", "traces", "r
 EXHIBITS, PROFILES, CONFIG, TRACKING = "exhibits", "profiles", "config.json", "tracking.json"
 SPECIFICATIONS = "specifications"  # holds a run folder for each
 EARLIER = "earlier"  # holds a numbered folder for each earlier run of the same model
-OWN_FILES = (RESULT, HISTORY, TRACES, REPORT, EXHIBITS, PROFILES, CONFIG, TRACKING)  # beside the journal
 _PAUSES = (0.02, 0.1, 0.3, 0.6)  # seconds; a virus scanner or a sync client lets go of a file within these
 
 

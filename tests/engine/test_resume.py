@@ -199,11 +199,12 @@ def test_a_damaged_line_costs_at_most_its_own_call(line, cost, tmp_path):
     assert len(paid) == cost
 
 
-def test_a_file_that_is_no_journal_is_kept_aside(tmp_path):
-    (tmp_path / "run").mkdir()
-    (tmp_path / "run" / journal.NAME).write_text("my notes")
-    run(tmp_path / "run", budget=5)
-    assert (tmp_path / "run.old-1" / journal.NAME).read_text() == "my notes"
+@pytest.mark.parametrize("fresh", [False, True])
+def test_a_file_that_is_no_journal_is_refused_and_left_alone(tmp_path, fresh):
+    (tmp_path / journal.NAME).write_text("my notes")
+    with pytest.raises(ValueError, match="is not a journal of talweg's; rename it"):
+        run(tmp_path, budget=5, fresh=fresh)
+    assert (tmp_path / journal.NAME).read_text() == "my notes"
 
 
 def test_a_newer_journal_is_refused_and_left_alone(tmp_path):

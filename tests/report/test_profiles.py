@@ -1,10 +1,13 @@
 import json
+import os
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
 import talweg
+from talweg import origin
 from talweg.api import solve
 from talweg.cli.app import main
 from talweg.config import load_config
@@ -167,3 +170,20 @@ def test_the_interval_of_a_share_inverts_the_likelihood_ratio():
 
         ends = optimize.brentq(excess, 1e-9, count / 40), optimize.brentq(excess, count / 40, 1 - 1e-9)
         assert result.inference.profile_intervals[f"p[{place}]"] == pytest.approx(ends, rel=0.03)
+
+
+def test_profiles_ask_for_a_value_that_the_run_folder_withholds(tmp_path, monkeypatch, capsys):
+    (project := tmp_path / "project").mkdir()
+    monkeypatch.chdir(project)
+    Path("model.py").write_text("def loss(a, url=''):\n    return (a - len(url) / 100) ** 2\n")
+    Path("talweg.toml").write_text(text := 'objective = "model.py:loss"\nbudget = 8\nparameters = { a = [0, 1] }\n')
+    config = load_config("talweg.toml", {"out": "run", "fixed": {"url": (url := "mysql://ann:hunter2@db")}})
+    solve(config.problem)
+    origin.write(config, Path("run"), "loss", None)
+    assert json.loads(Path("run/config.json").read_text())["path"] == "../talweg.toml"
+    monkeypatch.chdir(project.rename(tmp_path / "moved") if os.name == "posix" else project)
+    assert report("--profile") == 2
+    assert "does not store fixed.url; give a config with the run's values as --config" in capsys.readouterr().err
+    Path("whole.toml").write_text(f'{text}fixed.url = "{url}"\n')
+    assert report("--profile", "--budget", "12", "--config", "whole.toml") == 0
+    assert len(talweg.load("run").profiles)

@@ -85,6 +85,13 @@ class Journal:
             os.fsync(self._file.fileno())
 
 
+def is_one(path: Path) -> bool:
+    """Whether a file holds some record's beginning, or nothing but the zeros that a crash may leave."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return any(b'{"crc":"' in line for line in file) or not path.read_bytes().strip(b"\0")
+    return True  # reading it will say why it cannot be read
+
+
 def lines(path: Path) -> Iterator[dict[str, Any] | None]:
     """Each record, or None for a damaged line. It is safe to read a journal while a run writes it."""
     with path.open("rb") as file:

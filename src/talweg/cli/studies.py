@@ -12,8 +12,9 @@ from typing import Any, TextIO
 
 from talweg.cli.progress import Terminal
 from talweg.config import Config
-from talweg.files import REPORT, write_whole
+from talweg.files import REPORT
 from talweg.flows.run import default_folder
+from talweg.ownership import OwnFiles
 from talweg.reporting.digits import shown, shown_value
 from talweg.reporting.markup import printable
 from talweg.reporting.notes import counted
@@ -38,16 +39,15 @@ def present(findings: Conclusion, terminal: Terminal, as_json: TextIO | None) ->
     text = json.dumps(findings.to_dict() | {"mlflow_run_id": _logged(findings, terminal)}, indent=1, allow_nan=False)
     if as_json:
         print(text, file=as_json, flush=True)
-    path = findings.study.folder / f"{findings.kind}.json"
-    write_whole(path, lambda part: part.write_text(text + "\n", encoding="utf-8"))
+    own = OwnFiles(findings.study.folder)
+    path = own.write(f"{findings.kind}.json", f"{text}\n".encode())
     terminal.note(f"Every run is listed in {path}")
     try:
-        page = _report(findings).encode(errors="replace")
-        write_whole(path.with_name(REPORT), lambda part: part.write_bytes(page))
+        page = own.write(REPORT, _report(findings).encode(errors="replace"))
     except Exception as error:  # the findings are printed and saved
         terminal.warn(f"the study's report is not written: {error}")
     else:
-        terminal.note(f"Report: {path.with_name(REPORT)}")
+        terminal.note(f"Report: {page}")
 
 
 def _report(findings: Conclusion) -> str:

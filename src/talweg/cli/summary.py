@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from talweg import files
 from talweg.flows.run import TrackedRun
 from talweg.reporting import tables
 from talweg.reporting.markup import filled, printable
@@ -36,7 +35,7 @@ def _remarks(result: Result) -> Iterator[str]:
 
 
 def _places(run: TrackedRun, resume: str) -> Iterator[str]:
-    yield f"Report:  {run.out / files.REPORT}"
+    yield f"Report:  {run.report}"
     if run.logged:
         uri, path = run.tracker.uri, f"#/experiments/{run.tracker.experiment}/runs/{run.result.mlflow_run_id}"
         yield f"MLflow:  {uri.rstrip('/')}/{path}" if uri.startswith("http") else "MLflow:  talweg ui"

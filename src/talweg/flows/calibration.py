@@ -18,7 +18,7 @@ from prefect import State
 from prefect.exceptions import CancelledRun, FailedRun
 from prefect.states import Cancelled, Completed, Failed
 
-from talweg import files, system
+from talweg import system
 from talweg.calls.stopping import INTERRUPTED
 from talweg.config import Config, load_config
 from talweg.errors import InputError, Interrupted, RunError
@@ -95,7 +95,7 @@ def calibration_flow(
     except Interrupted as error:
         return cancelled(error)
     result = run.result
-    log.note(f"{result}\nReport: {run.out / files.REPORT}")
+    log.note(f"{result}\nReport: {run.report}")
     for check in result.checks:
         if check.name == "drift" or not check.passed:
             (log.note if check.passed else log.warn)(f"{check.name}: {check.message}")

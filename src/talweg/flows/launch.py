@@ -10,7 +10,6 @@ import threading
 from types import ModuleType
 from typing import Any
 
-from talweg import files
 from talweg.calls.stopping import INTERRUPTED
 from talweg.config import Config, load_config
 from talweg.errors import InputError, Interrupted, RunError, brief
@@ -131,7 +130,7 @@ def run(config: str | os.PathLike[str] | None = None, **overrides: Any) -> Resul
         )
     observer = default_observer()
     finished = run_config(load_config(config, overrides), observer)
-    observer.note(f"Report: {finished.out / files.REPORT}")
+    observer.note(f"Report: {finished.report}")
     if finished.failure:
         raise finished.failure
     if finished.stopped == INTERRUPTED:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import json
 import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from talweg import files
+from talweg import files, origin
 from talweg.calls.packing import draws_from_python
 from talweg.calls.stopping import INTERRUPTED, OUT_OF_TIME
 from talweg.config import Config
@@ -19,6 +18,7 @@ from talweg.errors import InputError, RunError
 from talweg.flows.drift import with_drift
 from talweg.flows.network import without_passwords
 from talweg.flows.observers import Observer
+from talweg.ownership import OwnFiles
 from talweg.records import plain
 from talweg.results import folder
 from talweg.results.result import Result
@@ -79,7 +79,7 @@ class TrackedRun:
                 self.flow_run.guards(self.stopper)
             stack.enter_context(session)
             self.earlier_flow_runs = {ids.prefect_flow_run_id or "" for ids in (before, Ids.read(out))} - {""}
-            self._write_origin()
+            origin.write(config, out, self.name, config.name if self._baseline else None)
             self.tracker: Tracker = Tracker(config, session, out, self._baseline.tracker if self._baseline else None)
             if self.flow_run:
                 self.tracker.link(self.flow_run.id, self.flow_run.link)
@@ -95,12 +95,6 @@ class TrackedRun:
     def __exit__(self, *error: Any) -> None:
         self._stack.__exit__(*error)
 
-    def _write_origin(self) -> None:
-        config = self.config
-        origin = {"format": 1, "name": self.name, "path": config.path and str(config.path.absolute())}
-        origin |= {"overrides": plain_overrides(config)} | ({"specification": config.name} if self._baseline else {})
-        files.write_whole(self._folder / files.CONFIG, lambda path: path.write_text(json.dumps(origin)))
-
     def _abandon(self, kind: object, error: BaseException | None, trace: object) -> None:
         if error:
             self.tracker.close(error, 6 if isinstance(error, KeyboardInterrupt) else 20)
@@ -114,6 +108,10 @@ class TrackedRun:
         for run in filter(None, (self, self._baseline)):
             if run._seconds_left is not None:
                 run._seconds_left -= time.monotonic() - began
+
+    @property
+    def report(self) -> Path:
+        return OwnFiles(self.out).path(files.REPORT)
 
     @property
     def patience(self) -> float:

@@ -23,6 +23,7 @@ from talweg.errors import RunError
 from talweg.flows import metrics, store
 from talweg.flows.metrics import Curves, Point
 from talweg.flows.network import cause
+from talweg.ownership import OwnFiles
 from talweg.reporting.markup import markdown
 from talweg.results.result import Result
 from talweg.runs.session import Session
@@ -44,7 +45,7 @@ class Ids:
     @classmethod
     def read(cls, out: Path) -> Ids:
         try:
-            stored = json.loads((out / files.TRACKING).read_bytes())
+            stored = json.loads(OwnFiles(out).path(files.TRACKING).read_bytes())
             ids = cls(stored["mlflow_run_id"], stored["prefect_flow_run_id"], stored.get("run_folder"))
             return ids if stored["format"] == FORMAT else cls()
         except (OSError, ValueError, KeyError, TypeError):
@@ -53,7 +54,7 @@ class Ids:
     def write(self, out: Path) -> None:
         text = json.dumps({"format": FORMAT} | asdict(self))
         with contextlib.suppress(RunError):  # a full disk is the journal's to report
-            files.write_whole(out / files.TRACKING, lambda path: path.write_text(text))
+            OwnFiles(out).write(files.TRACKING, text.encode())
 
 
 class Tracker:
@@ -208,9 +209,9 @@ class Tracker:
         title = self._title(f"{result.verdict} {result.fun:.7g}")
         tags = {"mlflow.runName": title, "mlflow.note.content": self._note(result.message)}
         self._log(client, tags=metrics.tags(result) | tags)
-        for path in (self._out / name for name in _ARTIFACTS):
-            if path.exists():
-                client.log_artifact(self._id, str(path))
+        for name, path in OwnFiles(self._out).within().items():
+            if name.partition("/")[0] in _ARTIFACTS:
+                client.log_artifact(self._id, str(path), name.rpartition("/")[0] or None)
         client.set_terminated(self._id, "KILLED" if result.stopped == INTERRUPTED else "FINISHED")
 
     def _title(self, state: str) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import textwrap
 import warnings
 from collections.abc import Mapping
@@ -10,7 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from talweg.errors import InputError, RunError, suggest
-from talweg.files import EXHIBITS, REPORT, write_whole
+from talweg.files import EXHIBITS, REPORT
+from talweg.ownership import OwnFiles
 from talweg.reporting import markup, page, tables
 from talweg.reporting.appendix import appendix
 from talweg.reporting.side_by_side import specifications
@@ -56,31 +56,27 @@ def write(result: Result, folder: Path, *, with_figures: bool) -> Path:
         for suffix in _FIGURES if with_figures else ():
             files[f"{name}.{suffix}"] = rendered(figure, suffix)
     report = _encoded(page.report(result, result.name or folder.resolve().name, drawings, problems))
-    paths = {folder / REPORT: report} | {folder / EXHIBITS / name: content for name, content in files.items()}
-    refusals = write_each(paths)
+    paths = {REPORT: report} | {f"{EXHIBITS}/{name}": content for name, content in files.items()}
+    refusals = write_each(own := OwnFiles(folder), paths)
     if len(refusals) == sum(content is not None for content in paths.values()):
         raise RunError(refusals[0])
     for problem in problems:
         warnings.warn(problem, stacklevel=2)
     if refusals:
         warn_of(refusals, folder)
-    return folder / REPORT
+    return own.path(REPORT)
 
 
 def _forms(name: str, table: Table) -> dict[str, bytes | None]:
     return {f"{name}.{end}": _encoded(table.form(form)) if table.visible else None for form, end in SUFFIXES.items()}
 
 
-def write_each(files: Mapping[Path, bytes | None]) -> list[str]:
+def write_each(own: OwnFiles, files: Mapping[str, bytes | None]) -> list[str]:
     """Write each file, or remove it if it has no content. Returns why any could not be written."""
     refusals = []
-    for path, content in files.items():
-        if content is None:
-            with contextlib.suppress(OSError):
-                path.unlink()
-            continue
+    for name, content in files.items():
         try:
-            write_whole(path, lambda part, content=content: part.write_bytes(content))  # type: ignore[misc]
+            own.remove(name) if content is None else own.write(name, content)
         except RunError as error:
             refusals.append(str(error))
     return refusals

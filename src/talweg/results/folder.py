@@ -9,6 +9,7 @@ import itertools
 import json
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -21,7 +22,8 @@ import pydantic
 from talweg.calls import journal, store
 from talweg.calls.store import Stored
 from talweg.errors import InputError, RunError
-from talweg.files import CONFIG, EARLIER, EXHIBITS, HISTORY, OWN_FILES, PROFILES, REPORT, RESULT, TRACES, write_whole
+from talweg.files import CONFIG, EARLIER, EXHIBITS, HISTORY, PROFILES, REPORT, RESULT, SPECIFICATIONS, TRACES, TRACKING
+from talweg.ownership import MANIFEST, OwnFiles
 from talweg.reporting.outcomes import Outcome
 from talweg.results import frames, unfinished
 from talweg.results.result import FORMAT, Result, held
@@ -33,7 +35,7 @@ if TYPE_CHECKING:
 _PROFILE_TABLE = f"{PROFILES}/profiles.parquet"
 _SPECIFICATIONS = f"{EXHIBITS}/specifications.json"
 _REUSED = "_reused"  # the answers of earlier runs, which are kept among the traces
-_LOCK = ".lock"
+_LOCK = ".talweg-lock"
 
 
 @contextlib.contextmanager
@@ -54,33 +56,77 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def set_aside(folder: Path) -> Path:
-    """Move a run to ``<folder>.old-N`` beside it. Files that are not talweg's stay where they are."""
+    """Move a run to ``<folder>.old-N`` beside it, with its earlier runs and its specifications."""
     folder = folder.resolve()
     olds = (folder.with_name(f"{folder.name}.old-{n}") for n in itertools.count(1))
-    old = next(old for old in olds if not old.exists())
-    return move_run(folder, old, (EARLIER,))
+    old = next(old for old in olds if not os.path.lexists(old))
+    return move_run(folder, old, (EARLIER, SPECIFICATIONS))
 
 
 def shelve(folder: Path) -> Path:
-    """Move a run to ``earlier/N`` within its folder, where later runs reuse its answers."""
+    """Move a run to ``earlier/N`` within its folder, where later runs reuse its answers. Each specification's too."""
+    for specification in _runs_in(folder / SPECIFICATIONS):
+        if _has_journal(specification) and not re.search(r"\.old-\d+$", specification.name):
+            shelve(specification)
     return move_run(folder, folder / EARLIER / str(1 + max(map(int, _shelved(folder)), default=0)))
 
 
 def move_run(source: Path, target: Path, also: tuple[str, ...] = ()) -> Path:
+    """Only talweg's files move. ``also`` names subfolders, whose runs go along."""
     try:
-        target.mkdir(parents=True, exist_ok=True)
-        for name in (*also, *OWN_FILES, journal.NAME):  # the journal last: if this is cut short, it happens again
-            if (source / name).exists():
-                (source / name).rename(target / name)
+        _move(source, target, also)
     except OSError as error:
         held_open = isinstance(error, PermissionError) and error.filename
         advice = f"close {error.filename} if another program has it open, or " if held_open else ""
         raise RunError(
             f"cannot move the earlier run to {target}: {error.strerror}; {advice}choose another folder"
         ) from None
-    with contextlib.suppress(OSError):
-        source.rmdir()  # only a shelf is empty now: a run folder holds its lock
+    if source.parent == target / EARLIER:
+        _tidy(source)
     return target
+
+
+def _move(source: Path, target: Path, also: tuple[str, ...]) -> None:
+    has_journal = _has_journal(source)
+    OwnFiles(source).move(target)
+    for inner in (source / PROFILES, *(run for name in also for run in _runs_in(source / name))):
+        if _is_run(inner):
+            _move(inner, target / inner.relative_to(source), also)
+            _tidy(inner)
+    if has_journal:  # last: if this is cut short, it happens again
+        target.mkdir(parents=True, exist_ok=True)
+        refuse_foreign_journal(target)
+        (source / journal.NAME).replace(target / journal.NAME)
+
+
+def _tidy(folder: Path) -> None:
+    """Remove an inner folder whose run has moved, unless the user has files in it, and then its empty parent."""
+    with contextlib.suppress(OSError):
+        if {path.name for path in folder.iterdir() if path.stat().st_size or path.name != ".lock"} <= {MANIFEST, _LOCK}:
+            for path in list(folder.iterdir()):
+                path.unlink()
+            folder.rmdir()
+            folder.parent.rmdir()
+
+
+def _runs_in(folder: Path) -> list[Path]:
+    return list(filter(_is_run, sorted(folder.glob("*"))))
+
+
+def _is_run(folder: Path) -> bool:
+    """A link leads to a run that lives elsewhere."""
+    return folder.is_dir() and not folder.is_symlink() and (_has_journal(folder) or bool(OwnFiles(folder).within()))
+
+
+def _has_journal(folder: Path) -> bool:
+    """Beside a result, a file of that name is the run's however damaged it is."""
+    path = folder / journal.NAME
+    return path.is_file() and (journal.is_one(path) or OwnFiles(folder).path(RESULT).exists())
+
+
+def refuse_foreign_journal(folder: Path) -> None:
+    if os.path.lexists(path := folder / journal.NAME) and not _has_journal(folder):
+        raise InputError(f"out: {path} is not a journal of talweg's; rename it, or choose another folder", ("out",))
 
 
 def _shelved(folder: Path) -> list[str]:
@@ -89,8 +135,8 @@ def _shelved(folder: Path) -> list[str]:
 
 def stored_runs(folder: Path) -> list[Stored]:
     """The runs of a folder, the latest last."""
-    paths = [*(folder / EARLIER / name / journal.NAME for name in _shelved(folder)), folder / journal.NAME]
-    return [store.read(path) for path in paths if path.exists()]
+    homes = [*(folder / EARLIER / name for name in _shelved(folder)), folder]
+    return [store.read(home / journal.NAME) for home in homes if _has_journal(home)]
 
 
 def finished(folder: Path) -> Result | None:
@@ -105,8 +151,8 @@ def finished(folder: Path) -> Result | None:
 
 def save(result: Result, folder: Path) -> None:
     """Only the result itself must be written: the journal has the history, and the report can be made again."""
-    refusals = _save_tables(result, folder)
-    _write_json(folder / RESULT, result.to_dict(), indented=len(result.moments) <= frames.MAX_MOMENT_COLUMNS)
+    refusals = _save_tables(result, own := OwnFiles(folder))
+    own.write(RESULT, _json(result.to_dict(), indented=len(result.moments) <= frames.MAX_MOMENT_COLUMNS))
     if refusals:
         from talweg.reporting import exhibits
 
@@ -114,26 +160,25 @@ def save(result: Result, folder: Path) -> None:
     _save_report(result, folder)
 
 
-def _save_tables(result: Result, folder: Path) -> list[str]:
+def _save_tables(result: Result, own: OwnFiles) -> list[str]:
     """Returns why any could not be written."""
     traces = result.traces | ({_REUSED: result._reused()} if result._reused and result.reused else {})
-    tables = {folder / HISTORY: result.history} | {folder / TRACES / f"{k}.parquet": v for k, v in traces.items()}
-    for stale in set((folder / TRACES).glob("*.parquet")) - set(tables):
-        with contextlib.suppress(OSError):
-            stale.unlink()
+    tables = {HISTORY: result.history} | {f"{TRACES}/{method}.parquet": table for method, table in traces.items()}
+    for stale in own.within(TRACES).keys() - tables.keys():
+        own.remove(stale)
     refusals = []
-    for path, table in tables.items():
+    for name, table in tables.items():
         try:
-            frames.write(table, path)
+            frames.write(table, own, name)
         except RunError as error:
             refusals.append(str(error))
     return refusals
 
 
-def _write_json(path: Path, content: Any, *, indented: bool = False) -> None:
+def _json(content: Any, *, indented: bool = False) -> bytes:
     """Indenting takes Python's slow encoder."""
     text = json.dumps(content, indent=1 if indented else None, allow_nan=False, ensure_ascii=False)
-    write_whole(path, lambda part: part.write_text(text + "\n", encoding="utf-8", errors="replace"))
+    return f"{text}\n".encode(errors="replace")
 
 
 def _save_report(result: Result, folder: Path) -> None:
@@ -141,18 +186,18 @@ def _save_report(result: Result, folder: Path) -> None:
         from talweg.reporting import exhibits
 
         # Figures that were once asked for are kept up to date, unless the user is waiting for the run to end.
-        with_figures = result.stopped != "interrupted" and any((folder / EXHIBITS).glob("*.pdf"))
+        has_figures = any(name.endswith(".pdf") for name in OwnFiles(folder).within(EXHIBITS))
+        with_figures = has_figures and result.stopped != "interrupted"
         exhibits.write(_with_extras(result, folder), folder, with_figures=with_figures)
     except Exception as error:
         if not isinstance(error, RunError):
-            with contextlib.suppress(OSError):
-                (folder / REPORT).unlink()  # it would show an earlier result, and cannot be made again
+            OwnFiles(folder).remove(REPORT)  # it would show an earlier result, and cannot be made again
         cause = error if isinstance(error, RunError) else repr(error)
         warnings.warn(f"the result is saved in {folder}, but its report is not: {cause}", stacklevel=3)
 
 
 def save_profiles(table: pd.DataFrame, folder: Path) -> None:
-    frames.write(table, folder / _PROFILE_TABLE)
+    frames.write(table, OwnFiles(folder), _PROFILE_TABLE)
 
 
 def save_specifications(outcomes: Mapping[str, Outcome], folder: Path, baseline: Result | None = None) -> None:
@@ -160,24 +205,26 @@ def save_specifications(outcomes: Mapping[str, Outcome], folder: Path, baseline:
     if outcomes:
         results = {name: outcome.result.to_dict() for name, outcome in outcomes.items() if outcome.result}
         ends = {name: {"folder": o.folder, "stopped": o.stopped, "error": o.error} for name, o in outcomes.items()}
-        _write_json(folder / _SPECIFICATIONS, {"format": FORMAT, "results": results, "outcomes": ends})
+        OwnFiles(folder).write(_SPECIFICATIONS, _json({"format": FORMAT, "results": results, "outcomes": ends}))
     else:
-        (folder / _SPECIFICATIONS).unlink(missing_ok=True)
+        OwnFiles(folder).remove(_SPECIFICATIONS)
     if baseline:
         _save_report(baseline, folder)
 
 
 def mend_history(result: Result, folder: Path) -> None:
     """Write the history of a saved result, if that failed at the time."""
-    if result.stopped != "unfinished" and frames.length(folder / HISTORY) != result.nfev:
+    own = OwnFiles(folder)
+    if result.stopped != "unfinished" and frames.length(own.path(HISTORY)) != result.nfev:
         with contextlib.suppress(InputError):
-            frames.write(result.history, folder / HISTORY)
+            frames.write(result.history, own, HISTORY)
 
 
 def named_by(path: str | os.PathLike[str]) -> Path:
     """The run folder that a user means, who may have named one of its files."""
     path = Path(path).expanduser()
-    return path.parent if path.name in (*OWN_FILES, journal.NAME) and path.is_file() else path
+    is_part = path.name in (RESULT, HISTORY, REPORT, CONFIG, TRACKING, journal.NAME)
+    return path.parent if is_part and path.is_file() else path
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
@@ -198,13 +245,14 @@ def load(folder: str | os.PathLike[str]) -> Result:
 
 def _stored(folder: Path) -> Result:
     """The tables are read at once, since a run that goes on will replace them."""
-    stored: dict[str, Any] = json.loads((folder / RESULT).read_text(encoding="utf-8-sig"))
+    own = OwnFiles(folder)
+    stored: dict[str, Any] = json.loads(own.path(RESULT).read_text(encoding="utf-8-sig"))
     if stored["format"] > FORMAT:
         raise InputError(f"{folder / RESULT} has format {stored['format']}; upgrade talweg to open it")
-    history = frames.read(folder / HISTORY)
+    history = frames.read(own.path(HISTORY))
     if history is not None and len(history) != stored["nfev"] and (folder / journal.NAME).exists():
         history = None  # it could not be replaced when the result was saved
-    found = {path.stem: frames.read(path) for path in sorted((folder / TRACES).glob("[!.]*.parquet"))}
+    found = {Path(name).stem: frames.read(path) for name, path in own.within(TRACES).items()}
     tables = {name: table for name, table in found.items() if table is not None}
     reused = tables.pop(_REUSED, None)
     return dataclasses.replace(
@@ -241,6 +289,13 @@ def _from_dict(stored: dict[str, Any]) -> Result:
     return Result(x=np.array(stored["x"], dtype=float), **fields, _history=pd.DataFrame, _traces=dict)
 
 
+def origin(folder: Path) -> dict[str, Any]:
+    """What ``config.json`` says, also if the user has mended it. One without a format is something else."""
+    path = OwnFiles(folder).path(CONFIG)
+    stored = json.loads((path if path.exists() else folder / CONFIG).read_bytes())
+    return dict(stored) if isinstance(stored["format"], int) else {}
+
+
 def _lost_history(folder: Path) -> pd.DataFrame:
     if not (folder / journal.NAME).exists():
         raise InputError(f"cannot read {folder / HISTORY}, and there is no journal; copy the whole run folder")
@@ -250,14 +305,15 @@ def _lost_history(folder: Path) -> pd.DataFrame:
 def _with_extras(result: Result, folder: Path) -> Result:
     """What the folder holds beside the result: profiles, specifications and the config's name."""
     changes: dict[str, Any] = {}
-    if (table := frames.read(folder / _PROFILE_TABLE)) is not None:
+    own = OwnFiles(folder)
+    if (table := frames.read(own.path(_PROFILE_TABLE))) is not None:
         changes["_profiles"] = held(table)
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        stored = json.loads((folder / _SPECIFICATIONS).read_text(encoding="utf-8"))
+        stored = json.loads(own.path(_SPECIFICATIONS).read_text(encoding="utf-8"))
         if stored["format"] <= FORMAT:
             results = {name: _from_dict(kept) for name, kept in stored["results"].items() if kept}
             ends = stored.get("outcomes") or {name: {"stopped": kept.stopped} for name, kept in results.items()}
             changes["_specifications"] = {name: Outcome(results.get(name), **end) for name, end in ends.items()}
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        changes["name"] = result.name or str(json.loads((folder / CONFIG).read_text(encoding="utf-8"))["name"])
+        changes["name"] = result.name or str(origin(folder)["name"])
     return dataclasses.replace(result, **changes) if changes else result

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from talweg.files import write_whole
+from talweg.ownership import OwnFiles
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,7 +18,7 @@ MAX_MOMENT_COLUMNS = 1000
 _LISTED = b"talweg.moments"  # the key, in the file's metadata, of their names
 
 
-def write(table: pd.DataFrame, path: Path) -> None:
+def write(table: pd.DataFrame, files: OwnFiles, file: str) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -34,7 +34,7 @@ def write(table: pd.DataFrame, path: Path) -> None:
         lists = pa.FixedSizeListArray.from_arrays(moments.to_numpy().ravel(), moments.shape[1])
         arrow = arrow.append_column(_LISTED.decode(), lists)
         arrow = arrow.replace_schema_metadata(arrow.schema.metadata | {_LISTED: json.dumps(list(moments))})
-    write_whole(path, lambda part: pq.write_table(arrow, part, use_dictionary=not moments.shape[1]))
+    files.write(file, lambda part: pq.write_table(arrow, part, use_dictionary=not moments.shape[1]))
 
 
 def read(path: Path) -> pd.DataFrame | None:

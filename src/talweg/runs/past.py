@@ -62,6 +62,7 @@ class Past:
         return runs
 
     def _open(self, out: Path) -> None:
+        folder.refuse_foreign_journal(out)
         problem, runs = self._problem, folder.stored_runs(out)
         for stored in runs:
             format_1.upgrade(stored, problem)

@@ -23,7 +23,9 @@ from talweg.calls.stopping import INTERRUPTED, OUTAGE, OVERDRAWN, Stop, Stopper
 from talweg.calls.store import Records
 from talweg.calls.threads import limited
 from talweg.errors import Interrupted, RunError
+from talweg.files import REPORT
 from talweg.objectives.conditions import BARRIER
+from talweg.ownership import OwnFiles
 from talweg.problem import Problem
 from talweg.records import StageRun, plain
 from talweg.results import folder
@@ -285,7 +287,7 @@ class Session:
     def finish(self, result: Result | None = None) -> Result:
         """Save the result in the run folder, if there is one. Raises ``Interrupted`` after a signal."""
         result, out = result or self.result(), self.problem.settings.out
-        if self._out and (result is not self._before or not (self._out / "report.html").exists()):
+        if self._out and (result is not self._before or not OwnFiles(self._out).path(REPORT).exists()):
             folder.save(result, self._out)
         if result.stopped == INTERRUPTED:
             kept = f"the best so far is saved in {out}; the same call resumes" if out else "give out= to keep the calls"
