@@ -91,9 +91,11 @@ def calibrate(
 
 
 def _parameters(bounds: Any, settings: Settings, *, least_squares: bool = False) -> Parameters:
-    pairs, doubts = as_pairs(read_bounds(bounds), settings.x0, least_squares=least_squares)
+    bounds, unused = read_bounds(bounds)
+    pairs, doubts = as_pairs(bounds, settings.x0, least_squares=least_squares)
     parameters = Parameters(pairs)
     parameters.warnings += doubts
+    parameters.unused = unused
     return parameters
 
 

@@ -116,12 +116,14 @@ class Config:
             raise InputError(f"there are no parameters; {advice}", ("parameters",))
         if not self.path and not given.keys() & MODELS:
             raise InputError("there is no model; give objective=loss (or model, residuals or command)", ("objective",))
-        bounds = given["parameters"] = read_bounds(self._path("parameters", given["parameters"]))
+        bounds, unused = read_bounds(self._path("parameters", given["parameters"]))
+        given["parameters"] = bounds
         doubts: list[str] = []
         if self._is_override("parameters"):
             bounds, doubts = as_pairs(bounds, given.get("x0"), least_squares="residuals" in given)
         parameters, kind = Parameters(bounds), _kind(given)
         parameters.warnings += doubts
+        parameters.unused = unused
         settings = Settings.of({key: self._setting(key, given[key]) for key in given if key in Settings.model_fields})
         reading = self._reading(kind, given, settings)
         persistent = given.get("persistent", False)

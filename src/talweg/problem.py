@@ -214,6 +214,8 @@ class Problem:
         shaping: tuple[str, ...]
         shaping = ("seed", "width", "rounds", "stop_when_confirmed", "vectorized", "timeout")
         shaping += ("search", "tolerance", "fixed_se")
+        tables = {"targets": list(getattr(self.reading, "unused", ())), "parameters": self.parameters.unused}
+        unused = {key: headings for key, headings in tables.items() if headings}
         return {
             "kind": self.reading.kind,
             "maximize": self.reading.sign < 0,
@@ -227,6 +229,7 @@ class Problem:
             "gradient": self.settings.gradient is not None,
             "jacobian": self.settings.jacobian is not None,
             **(self.reading.describe() if isinstance(self.reading, Moments) else {}),
+            **({"unused_columns": unused} if unused else {}),
         }
 
 

@@ -347,14 +347,14 @@ BOUNDS = {
 
 @cases(BOUNDS)
 def test_bounds_from_a_file(saved, content):
-    assert read_bounds(saved(content)) == {"beta": {"bounds": (0.9, 1)}, "rho": {"bounds": (1, math.inf)}}
+    assert read_bounds(saved(content))[0] == {"beta": {"bounds": (0.9, 1)}, "rho": {"bounds": (1, math.inf)}}
 
 
 def test_bounds_from_a_frame_with_starts_and_an_array():
     columns = {"value": [0.5, 2, 1], "lower_bound": [0, 1, 0], "upper_bound": [1, 3, 2]}
     frame = pd.DataFrame(columns, ["b", "A[1]", "A[0]"])
     array = {"shape": (2,), "bounds": ([0, 1], [2, 3]), "start": [1, 2]}
-    np.testing.assert_equal(read_bounds(frame), {"b": {"bounds": (0, 1), "start": 0.5}, "A": array})
+    np.testing.assert_equal(read_bounds(frame)[0], {"b": {"bounds": (0, 1), "start": 0.5}, "A": array})
     result = talweg.least_squares(lambda b, A: [b - 0.25, *(A - 1.5)], frame, budget=100)
     assert result.params["A"] == pytest.approx([1.5, 1.5])
 
@@ -458,7 +458,7 @@ READERS = {
     "targets": lambda given: read_targets(given).values,
     "covariance": lambda given: read_matrix(given, ("a", "b"), "covariance"),
     "weights": lambda given: read_matrix(given, ("a", "b"), "weights"),
-    "parameters": lambda given: len(read_bounds(given)),
+    "parameters": lambda given: len(read_bounds(given)[0]),
 }
 
 

@@ -57,6 +57,8 @@ class Moments:
     listed: tuple[str, ...] = ()  # all targets in the user's order, which an answer without names follows
     by_position: bool = False  # the targets have no names of their own
     warnings: tuple[str, ...] = ()
+    unused: tuple[str, ...] = ()  # columns of the targets' table
+    total: str | None = None  # a row of it that sums the others
     kind: str = "moments"
     sign: float = 1.0
     conditions: Conditions | None = None
@@ -77,7 +79,8 @@ class Moments:
         untargeted: Any = None,
     ) -> Moments:
         """Read and check the arguments of ``calibrate``."""
-        table = read_targets(targets)
+        settings = {"weights": weights, "untargeted": untargeted}
+        table = read_targets(targets, [key for key, given in settings.items() if given is not None])
         ratio, notes = _ratio(simulation_ratio), list(table.warnings)
         covariance = _covariance(covariance, table, notes)
         if ratio and covariance is None:
@@ -102,6 +105,8 @@ class Moments:
             listed=table.names,
             by_position=not table.named,
             warnings=tuple(notes),
+            unused=table.unused,
+            total=table.total,
         )
 
     @staticmethod
@@ -175,6 +180,9 @@ class Moments:
         names, last = answer.names or (), self._last
         if names is last.names or names == last.names:
             return last
+        if self.total in names:
+            advice = "write the row's name in lower case if it is a target, or else remove it"
+            raise Malformed(f"returned {self.total!r}, whose row among the targets is the sum of the others; {advice}")
         labels = paired(self.listed, (*names, *answer.unread))
         if missing := [name for name in self.names if name not in labels]:
             raise Malformed(_lacking(missing, answer, set(labels.values())))

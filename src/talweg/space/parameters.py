@@ -61,6 +61,7 @@ class Parameters:
         self.width = self.slices[-1].stop
         self._all_real = not self.blocks and all(parameter.type == "real" for parameter in self.all)
         self.warnings = [warning for block in self.blocks.values() for warning in block.warnings]
+        self.unused: list[str] = []  # columns of the table that they came from
         self._check()
 
     def _check(self) -> None:

@@ -12,10 +12,11 @@ import numpy as np
 from talweg.objectives.targets.cells import folded
 from talweg.objectives.targets.columns import Columns, header_of
 from talweg.objectives.targets.entries import Entries
-from talweg.objectives.targets.layouts import unheaded_top
+from talweg.objectives.targets.layouts import by_chosen_rows, unheaded_top
 from talweg.objectives.targets.objects import is_frame, sheet_of, table_lines
 from talweg.objectives.targets.sheets import Sheet
 from talweg.objectives.targets.sources import Source, names_a_file
+from talweg.objectives.targets.unused import unused_columns
 
 _ROLES = ("name", "lower", "upper", "start", "scale", "type", "typical", "fixed", "label")
 _LIMITS = ("lower", "upper")
@@ -23,15 +24,21 @@ _ENTRY = re.compile(r"(.+?)\[(\d{1,6}(?:, ?\d{1,6})*)\]")
 _NO = ("false", "0", "no", "f", "n")
 
 
-def read_bounds(given: Any) -> Any:
-    """The bounds in a file or a DataFrame, as they would be written in Python. Anything else is returned as it is."""
+def read_bounds(given: Any) -> tuple[Any, list[str]]:
+    """The bounds in a file or a DataFrame, as they would be written in Python, and the columns that were not used.
+
+    Anything else is returned as it is.
+    """
     if not (isinstance(given, str | os.PathLike) or is_frame(given) or names_a_file(given)):
-        return given
+        return given, []
     source = Source(given, "parameters", _ROLES)
-    sheet = source.load(lambda sheet: header_of(sheet, _LIMITS, source.columns) is not None)
+    sheet = source.load(
+        lambda sheet: bool(header_of(sheet, _LIMITS, source.columns) or by_chosen_rows(sheet, _ROLES, source.columns))
+    )
     if not isinstance(sheet, Sheet):
         sheet = sheet_of(source.empty, table_lines(sheet, "lower") or _lines(sheet))
     table = Entries(_columns(sheet, source), "parameter")
+    unused = unused_columns(table)
     lower, upper = (table.numbers(role, infinite=True) for role in _LIMITS)
     numbers: dict[str, Any] = {
         role: table.numbers(role, optional=True) for role in ("start", "typical") if role in table.places
@@ -54,7 +61,7 @@ def read_bounds(given: Any) -> Any:
             raise sheet.error(f"{name!r} starts at {entry['start']:g}, outside its bounds; correct either", row)
         entries[name] = entry
     table.record(list(entries), {"lower": lower, "upper": upper, **numbers})
-    return _gathered(entries, sheet) if "name" in table.places else list(entries.values())
+    return _gathered(entries, sheet) if "name" in table.places else list(entries.values()), unused
 
 
 def _lines(found: Any) -> list[list[Any]]:
@@ -68,12 +75,14 @@ def _lines(found: Any) -> list[list[Any]]:
 
 def _columns(sheet: Sheet, source: Source) -> Columns:
     header = header_of(sheet, _LIMITS, source.columns) or unheaded_top(sheet)
-    columns = Columns(sheet, header, _ROLES, source.columns)
+    columns = by_chosen_rows(sheet, _ROLES, source.columns) or Columns(sheet, header, _ROLES, source.columns)
     numeric = [place for place in columns.spare() if columns.holds_numbers(place)]
     if not header.filled and len(numeric) == 2 and not columns.places.keys() & _LIMITS:
         columns.places |= dict(zip(_LIMITS, numeric, strict=True))
     if not columns.places.keys() >= set(_LIMITS):
-        raise sheet.error(f"{sheet.beginning()}; give it the columns name, lower, upper and perhaps start")
+        setting = 'parameters = { file = "...", lower = "...", upper = "..." }'
+        advice = f"give it the columns name, lower, upper and perhaps start, or name its columns or rows: {setting}"
+        raise sheet.error(f"{sheet.beginning()}; {advice}")
     return columns
 
 

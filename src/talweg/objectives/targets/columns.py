@@ -14,8 +14,12 @@ from talweg.objectives.targets.sheets import TOP, Row, Sheet
 Chosen = Mapping[str, str | int]  # a heading, or a number from 1, by role
 
 _NONE: Chosen = {}
-WORDS = ("name", "label", "scale", "type", "fixed")  # the roles that hold no numbers
+_WORDS = ("name", "label", "scale", "type", "fixed")  # the roles that hold no numbers
 _ENCLOSED = re.compile(r"\((.*)\)|\[(.*)\]")
+
+
+def is_numeric(role: str) -> bool:
+    return not role.startswith(_WORDS)
 
 
 def header_of(sheet: Sheet, needed: Sequence[str], chosen: Chosen = _NONE) -> Row | None:
@@ -72,6 +76,10 @@ class Columns:
     def column(self, place: int) -> list[Any]:
         return [row.cell(place) for row in self.sample]
 
+    def roles(self, kind: str) -> list[str]:
+        """Of the columns that serve as ``kind``: "name", "name 2" and so on."""
+        return [role for role in self.places if role.partition(" ")[0] == kind]
+
     def holds_text(self, place: int) -> bool:
         return any(map(is_text, self.column(place)))
 
@@ -106,7 +114,7 @@ class Columns:
         return whole and (self.sheet.delimiter in " \t" or any(self.holds_text(place + 1) for place in named))
 
     def _chosen(self, role: str, column: str | int) -> int:
-        headings = [str(cell) for cell in self.header.cells]
+        headings, role = [str(cell) for cell in self.header.cells], role.partition(" ")[0]
         if isinstance(column, int):
             if not 1 <= column <= max(len(row.cells) for row in (self.header, *self.sample)):
                 raise self.sheet.error(f"{role} = {column}, but it has no such column; the first is 1", self.header)
@@ -127,7 +135,7 @@ class Columns:
     def _assign(self, roles: Sequence[str]) -> None:
         for role in (role for role in roles if role not in (*self.places, "name", "label")):
             ranked = self._ranked(role)
-            if role not in WORDS:
+            if is_numeric(role):
                 numeric = [(found, place) for found, place in ranked if self.holds_numbers(place)]
                 ranked = numeric or [
                     (found, place) for found, place in ranked if found < LIKELY or not self.holds_text(place)
@@ -181,7 +189,8 @@ class Columns:
         texts = [place for place in texts if not self.holds_numbers(place)] or texts[:1]
         if len(texts) > 1:
             headings = [self.header.cell(place) or place + 1 for place in texts]
-            how = f'head the right one "name", or write {self.sheet.key} = {{ file = "...", name = {texts[0] + 1} }}'
+            setting = f'{self.sheet.key} = {{ file = "...", name = {texts[0] + 1} }}'
+            how = f"write {setting} for one of them, or name = {[place + 1 for place in texts]} for all together"
             raise self.sheet.error(
                 f"the columns {listing(map(repr, headings))} could each hold the names; {how}", self.header
             )

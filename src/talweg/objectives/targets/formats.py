@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import dataclasses
 import io
 import itertools
 import json
@@ -17,13 +18,16 @@ import numpy as np
 
 from talweg.errors import InputError, brief
 from talweg.objectives.targets.cells import Unsaved, readings
+from talweg.objectives.targets.headings import means
 from talweg.objectives.targets.sheets import TOP, Sheet
-from talweg.objectives.text import decoded
+from talweg.objectives.text import SCALE, decoded
 
 MAX_BYTES = 50_000_000  # of a file, and of a workbook once unpacked
 _DELIMITERS = ",;\t| "
 _JSON = re.compile(r'\s*(\{|\[\s*([\[{"\]]|[-\d.eE+,\s]+\]\s*$))')
 _QUOTED_OR_ENTRY = re.compile(r'"[^"]*"|(?<![^,\n])([^,"\n\[#]+\[\d+(?:, ?\d+)+\])(?= *(?:[,\n]|\Z))')
+_LATEX = re.compile(r"(?m)^[^&\n]*&.*\\\\ *(\\\w+|\[.*\]|%.*)? *$|^[^&,;\n]*\s&\s+[-$(]*\d*\.\d")  # a tabular's row
+_WIDE_GAP = re.compile(r"[ \t]{2,}")
 _OLD_STATA = re.compile(rb"[\x69-\x73][\x01\x02]\x01\x00")
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "it is an old or a password-protected workbook; save it as plain .xlsx or as CSV",
@@ -61,15 +65,24 @@ def opened(path: Path, empty: Sheet, fits: Callable[[Sheet], bool]) -> Any:
     text = decoded(content)
     if "\0" in text:
         raise empty.error("it is neither text nor a known format; save it as CSV, .xlsx, .json, .dta, .mat or .parquet")
+    text = re.sub(r"\r\n?", "\n", text)
+    if _LATEX.search(text, endpos=10_000):
+        raise empty.error("it is a table in LaTeX; save its numbers as CSV, with the columns' headings on top")
+    if scale := SCALE.search(text):
+        advice = "save them with writematrix, which keeps all digits"
+        raise empty.error(f"its numbers stand under MATLAB's common factor {scale[1]}; {advice}")
     bare = re.sub(r"(?m)^ *(//|```).*", "", text)  # without comments, on the same lines
     return _json(bare, empty) if _JSON.match(bare) else _delimited(text, empty, fits)
 
 
 def _delimited(text: str, empty: Sheet, fits: Callable[[Sheet], bool]) -> Sheet:
-    text = re.sub(r'(?m)(^|[,;\t])="', r'\1"', re.sub(r"\r\n?", "\n", text))  # Stata's esttab writes ="1,234"
+    text = re.sub(r'(?m)(^|[,;\t])="', r'\1"', text)  # Stata's esttab writes ="1,234"
     top = "".join(itertools.islice(io.StringIO(text), 2 * TOP))
     # Commas come after semicolons and tabs, since they may be decimal marks.
     delimiters = sorted((mark for mark in _DELIMITERS if mark in top), key=lambda mark: mark not in ";\t") or [","]
+    for gaps, delimiter in ((_WIDE_GAP, "\t"), (re.compile("\t"), " ")) if "\t" in top else ():
+        if _is_aligned(_split(gaps.sub(delimiter, top), delimiter, empty), _split(top, "\t", empty)):
+            return dataclasses.replace(_split(gaps.sub(delimiter, text), delimiter, empty), delimiter=" ")
     tried = []
     for delimiter in delimiters:
         tried.append(sheet := _split(top, delimiter, empty))
@@ -80,9 +93,18 @@ def _delimited(text: str, empty: Sheet, fits: Callable[[Sheet], bool]) -> Sheet:
     return sheet if top == text else _split(text, sheet.delimiter, empty)
 
 
+def _is_aligned(spaced: Sheet, tabbed: Sheet) -> bool:
+    """Whether tabs and spaces only line the columns up: the rows have equally many cells, but not as many tabs."""
+    counts = {len(row.cells) for row in spaced.rows if row.has_numbers}
+    lines = {row.line for row in spaced.rows if {len(row.cells)} == counts}
+    widths = {row.width for row in tabbed.rows if row.line in lines}
+    are_whole = not any(";" in cell or cell.endswith(",") for row in spaced.rows for cell in row.cells)
+    return are_whole and len(widths) > 1 and not any(row.hidden_numbers for row in spaced.rows[1:])
+
+
 def _split(text: str, delimiter: str, empty: Sheet) -> Sheet:
     if delimiter == " ":
-        text = re.sub("[\t\xa0]", " ", text)
+        text = re.sub(r"\t|(?<![^\W\d])\xa0|\xa0(?![^\W\d])", " ", text)  # between letters it binds a name
     if delimiter == ",":  # a name such as P[0,1], typed without quotes
         text = (
             _QUOTED_OR_ENTRY.sub(lambda found: f'"{found[1]}"' if found[1] else found[0], text) if "[" in text else text
@@ -162,7 +184,13 @@ def _numpy(file: io.BytesIO, empty: Sheet) -> Any:
 def _stata(file: io.BytesIO, empty: Sheet) -> Any:
     import pandas as pd
 
-    return pd.read_stata(file)
+    # Value labels stand for names, as after encode. Where numbers are due, or only some have one, they are remarks.
+    table, labelled = (pd.read_stata(io.BytesIO(file.getvalue()), convert_categoricals=it) for it in (False, True))
+    for heading in labelled.select_dtypes("category"):
+        is_whole = all(isinstance(label, str) for label in labelled[heading].dropna())
+        if is_whole and not means(heading, "value", "se", "weight", "lower", "upper", "start", "typical"):
+            table[heading] = labelled[heading]
+    return table
 
 
 def _parquet(file: io.BytesIO, empty: Sheet) -> Any:

@@ -10,8 +10,8 @@ from talweg.objectives.targets.cells import squeezed
 
 PLAIN, LIKELY, LOOSE = 0, 10, 20  # ranks: a column with a lower one comes first
 
-_SOURCE = "empirical|emp|data|targets?|targeted|observed|actual|values?|val|estimate[ds]?|est|coef(?:f|ficient)?s?"
-_FILLER = "moments?|mom|mean|sample|point|in|of|the"
+_SOURCE = "empirical|emp|data|targets?|observed|actual|values?|val|estimate[ds]?|est|coef(?:f|ficient)?s?"
+_FILLER = "moments?|mom|targeted|mean|sample|point|in|of|the"
 _ABOUT = f"(?:{_SOURCE}|{_FILLER}|boot(?:strap(?:ped)?)?|bs|robust|cluster(?:ed)?|asymptotic|hac|b)"
 _ERROR = "(?:ses?|sem|(?:st|std|stand|standard|s)err(?:ors?|s)?|boot(?:strap(?:ped)?)?(?:sd|std(?:dev)?))"
 _THING = "(?:moment|mom|target|variable|var|stat|statistic|parameter|param|parm|par|row)"
@@ -26,13 +26,14 @@ _HEADINGS = {
     "value": (
         ("value", "target", "values", "targets", "data"),
         f"(?:{_FILLER}){{0,2}}(?:{_SOURCE})(?:{_SOURCE}|{_FILLER}){{0,3}}|sample(?:moment|mean)s?",
-        "moments?|mom|means?|average|avg|b",
+        "(?:targeted)?moments?|targeted|mom|means?|average|avg|b",
     ),
     "se": (
         ("se", "stderr", "stderror", "standarderror", "standarderrors"),
         f"{_ABOUT}{{0,3}}{_ERROR}{_ABOUT}{{0,3}}",
         "",
     ),
+    "variance": ((), "", ""),  # never guessed, since it may be the data's own
     "weight": (("weight", "weights"), "momentweights?", ""),
     "label": (("label", "labels"), "(?:la)?tex(?:label|name)?|label(?:la)?tex", ""),
     "lower": ((), f"(?:lower|low|lo|lwr|min|minimum){_LIMIT}|lb|lbound|boundlower", ""),

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import json
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from talweg.errors import brief, listing
 from talweg.objectives.targets.cells import are_counted, is_blank, is_missing, is_text, readings, squeezed
-from talweg.objectives.targets.columns import Chosen, Columns, header_of, uncommented
+from talweg.objectives.targets.columns import Chosen, Columns, header_of, is_numeric, uncommented
 from talweg.objectives.targets.entries import FOOTER
 from talweg.objectives.targets.headings import means
 from talweg.objectives.targets.sheets import TOP, Row, Sheet
@@ -21,6 +23,8 @@ _OWN_ERROR = re.compile(r"(.+)[_. ]se|se[_. ](.+)", re.IGNORECASE)
 
 def arranged(sheet: Sheet, chosen: Chosen) -> tuple[Columns, str]:
     """The columns, and the layout in words unless it is the usual one."""
+    if columns := by_chosen_rows(sheet, ROLES, chosen):
+        return columns, "a column for each moment"
     header = header_of(sheet, ["value"], chosen)
     has_errors = header and any(means(cell, "se") and "(" not in cell[1:] for cell in header.cells)
     if not chosen and not has_errors and (place := _place_of_parentheses(sheet, header)):
@@ -31,9 +35,39 @@ def arranged(sheet: Sheet, chosen: Chosen) -> tuple[Columns, str]:
         columns = Columns(sheet, header, ROLES, chosen)
         if "name" in columns.places or len(numeric) > 1 or chosen or not columns.unused():
             return columns, ""
-    if not chosen and (turned := _turned(sheet, numeric)):
+    labelled = [row for row in numeric if means(row.cell(0), "value", "se", "weight") and len(row.cells) > 2]
+    if not chosen and any(means(row.cell(0), "value") for row in labelled) and len(labelled) >= len(numeric) - 1:
+        return _transposed(sheet, 0, ROLES, {}), "a column for each moment"
+    if not chosen and len(numeric) == 1 and (turned := _one_row(sheet, numeric[0])):
         return Columns(turned, turned.rows[0], ROLES), "a column for each moment"
     return _unheaded(sheet, chosen), ""
+
+
+def by_chosen_rows(sheet: Sheet, roles: Sequence[str], chosen: Chosen) -> Columns | None:
+    """A table with a column for each name, if the headings that the user chose begin its rows."""
+    wanted = {squeezed(item) for role, item in chosen.items() if is_numeric(role) and isinstance(item, str)}
+    top = sheet.rows[:TOP]
+    if not wanted or any(not row.has_numbers and wanted <= set(map(squeezed, row.cells)) for row in top):
+        return None
+    for place in range(3):  # row numbers or an empty column may come first
+        if wanted & {squeezed(row.cell(place)) for row in top if row.has_numbers and is_text(row.cell(place))}:
+            return _transposed(sheet, place, roles, chosen)
+    return None
+
+
+def _transposed(sheet: Sheet, place: int, roles: Sequence[str], chosen: Chosen) -> Columns:
+    """The cells at ``place`` become the headings, and the top row the names."""
+    first = next(row for row in sheet.rows if row.has_numbers and is_text(row.cell(place)))
+    rows = [row.cells for row in sheet.rows if row.line >= first.line and len(row.cells) > place + 1]
+    names = _names_above(sheet, first)
+    if names and all(len(cells) == len(names) + 1 for cells in rows):  # R's write.table has no corner
+        names = ["", *names]
+    if names and not are_counted([str(name).removeprefix("V") for name in names[place + 1 :]], bare=True):
+        rows, chosen = [names, *rows], {"name": 1, **chosen}
+    lines = itertools.zip_longest(*(cells[place:] for cells in rows), fillvalue="")
+    turned = sheet.holding((line, list(cells)) for line, cells in enumerate(lines) if not all(map(is_blank, cells)))
+    turned.numbered = False
+    return Columns(turned, turned.rows[0], roles, chosen)
 
 
 def might_hold_targets(sheet: Sheet) -> bool:
@@ -87,67 +121,37 @@ def _from_parentheses(sheet: Sheet, place: int) -> Sheet:
     return sheet.holding([(0, ["name", "value", "se"]), *kept])
 
 
-def _turned(sheet: Sheet, numeric: list[Row]) -> Sheet | None:
-    """A column for each moment: one row of values, or rows whose first cells say what they hold."""
-    if not numeric or len(numeric) > TOP:
-        return None
-    labelled = [row for row in numeric if means(row.cell(0), "value", "se", "weight")]
-    if any(means(row.cell(0), "value") for row in labelled) and len(labelled) >= len(numeric) - 1:
-        rows, headings = labelled, [row.cell(0) for row in labelled]
-    elif len(numeric) == 1:
-        rows, headings, labelled = numeric, ["value"], []
-    else:
-        return None
-    first, names = rows[0], _names_above(sheet, rows[0], has_corner=bool(labelled))
-    if any(means(name, "se") for name in names) or (is_text(first.cell(0)) and len(first.cells) <= 2):
+def _one_row(sheet: Sheet, row: Row) -> Sheet | None:
+    """A column for each moment, with ``wage_se`` as the standard error of ``wage``."""
+    names = _names_above(sheet, row)
+    if len(names) == len(row.cells) - 1 > 0 and (sheet.delimiter, row.cells[0]) == (" ", "1"):  # R's write.table
+        names = ["", *names]
+    has_corner = bool(names) and squeezed(names[0]) in ("", "index") and str(row.cells[0]) in ("", "0", "1")
+    has_corner |= len(names) > 2 and is_blank(names[0]) and is_text(row.cells[0])
+    is_named = is_text(row.cells[0]) and not has_corner and not str(row.cells[0]).startswith("#")
+    if is_named or any(means(name, "se") for name in names) or (not names and any(map(is_text, row.cells))):
         return None  # the usual layout, with one moment
-    if not names and any(map(is_text, first.cells[bool(labelled) :])):
-        return None
-    start = bool(labelled) or (bool(names) and _starts_with_its_own_name(sheet, first, names[0]))
-    places = [i for i in range(start, max(len(names), len(first.cells))) if i < len(names) or not names]
-    places = [i for i in places if not (is_blank(first.cell(i)) and is_blank(Row(0, names).cell(i)))]
-    places = [i for i in places if not (is_text(first.cell(i)) and names and means(names[i], "remark"))]
-    if len(names) < len(first.cells) and len(names) > 1:
-        raise sheet.error(f"found {len(first.cells)} cells under {len(names)} headings; give each a name", first)
-    if not names or are_counted([str(names[i]).removeprefix("V") for i in places], bare=True):
-        table = [[row.cell(i) for row in rows] for i in places]
-    else:
-        table = [[names[i], *(row.cell(i) for row in rows)] for i in places]
-        table, headings = (table, headings) if labelled else _paired(table, headings)
-        headings = ["name", *headings]
-    return sheet.holding([(0, headings), *((first.line, cells) for cells in table)])
+    if 1 < len(names) < len(row.cells):
+        raise sheet.error(f"found {len(row.cells)} cells under {len(names)} headings; give each a name", row)
+    pairs = [
+        (name, cell)
+        for name, cell in list(itertools.zip_longest(names, row.cells, fillvalue=""))[has_corner:]
+        if not (is_blank(name) and is_blank(cell)) and not (is_text(cell) and means(name, "remark"))
+    ]
+    if not names or are_counted([str(name).removeprefix("V") for name, _ in pairs], bare=True):
+        return sheet.holding([(0, ["value"]), *((row.line, [cell]) for _, cell in pairs)])
+    owners = {name: found[1] or found[2] for name, _ in pairs if (found := _OWN_ERROR.fullmatch(str(name)))}
+    errors = {owners[name]: cell for name, cell in pairs if owners.get(name) in names}
+    lines = [[name, cell, errors.get(name, "")] for name, cell in pairs if owners.get(name) not in names]
+    width = 2 + bool(errors)
+    return sheet.holding([(0, list(ROLES[:width])), *((row.line, cells[:width]) for cells in lines)])
 
 
-def _names_above(sheet: Sheet, first: Row, *, has_corner: bool) -> list[Any]:
+def _names_above(sheet: Sheet, first: Row) -> list[Any]:
     above = [row for row in sheet.rows if row.line < first.line and not all(map(is_missing, row.cells))]
     above = above or [uncommented(row, sheet) for row in sheet.remarks if row.line == first.line - 1]
     names = above[-1].cells if above else []
-    if names and len(names) == len(first.cells) - 1 and (has_corner or (sheet.delimiter, first.cells[0]) == (" ", "1")):
-        return ["", *names]  # R's write.table
     return names if len(names) > 1 or len(first.cells) == 1 else []  # else a title
-
-
-def _starts_with_its_own_name(sheet: Sheet, row: Row, heading: Any) -> bool:
-    """Whether the first cell is a row's number, or a word such as "USA", and no moment."""
-    cell = row.cell(0)
-    if is_blank(heading) or squeezed(heading) == "index":
-        return is_text(cell) or is_blank(cell) or str(cell) in ("0", "1")
-    if is_word := is_text(cell) and re.fullmatch(r"(?i)(?!inf$)[^\W\d]\D*", cell) is not None:
-        sheet.note(f"skipped the column {heading!r}, which holds {cell!r}", row)
-    return is_word
-
-
-def _paired(table: list[list[Any]], headings: list[Any]) -> tuple[list[list[Any]], list[Any]]:
-    """With ``wage_se`` as the standard error of ``wage``."""
-    names = {name for name, _ in table}
-    owners = {name: found[1] or found[2] for name in names if (found := _OWN_ERROR.fullmatch(str(name)))}
-    errors = {owners[name]: cell for name, cell in table if owners.get(name) in names}
-    if not errors:
-        return table, headings
-    return [[name, cell, errors.get(name, "")] for name, cell in table if owners.get(name) not in names], [
-        "value",
-        "se",
-    ]
 
 
 def unheaded_top(sheet: Sheet) -> Row:
@@ -160,6 +164,8 @@ def unheaded_top(sheet: Sheet) -> Row:
     if above and (width - 1 <= len(above[-1].cells) <= width or any(means(c, "name") for c in above[-1].cells)):
         return above[-1]
     before = [row for row in sheet.rows if row.line < first.line][-1:]
+    if before and before[0].line == first.line - 1 and len(before[0].hidden_numbers) >= width - 1 > 0:
+        return Row(before[0].line - 1, [""] * width, width)  # no title, but a row that is split otherwise
     if before and (width == 1 or before[0].cells == ["x"]) and len(before[0].cells) == 1:
         return before[0]
     if before and before[0].width == width and len(before[0].cells) == 1 and " " not in str(before[0].cells[0]):
@@ -182,7 +188,8 @@ def _unheaded(sheet: Sheet, chosen: Chosen) -> Columns:
     columns = Columns(sheet, header := unheaded_top(sheet), ROLES, chosen)
     if "value" in columns.places:
         rivals = [place for place in columns.spare() if not all(str(cell).isdigit() for cell in columns.column(place))]
-        if chosen or columns.places.keys() & {"name", "se"} or not any(map(columns.holds_numbers, rivals)):
+        telling = {"se"} if squeezed(header.cell(columns.places["value"])) == "b" else {"name", "se"}
+        if chosen or columns.places.keys() & telling or not any(map(columns.holds_numbers, rivals)):
             return columns
         del columns.places["value"]  # a heading such as "b" is too little to go by
     header = columns.header
@@ -201,9 +208,12 @@ def _unheaded(sheet: Sheet, chosen: Chosen) -> Columns:
         return columns
     if len(numeric) > 1:
         headings = [header.cell(place) if header.filled else place + 1 for place in numeric]
-        example = f'{sheet.key} = {{ file = "...", value = {headings[0]!r} }}'.replace("'", '"')
-        found = f"the columns {listing(map(repr, headings))} could each hold the values"
-        raise sheet.error(
-            f"{found}; head them value and se, or name them, as in {example}", header if header.filled else None
+        first, both = (json.dumps(some, ensure_ascii=False, default=str) for some in (headings[0], headings[:2]))
+        advice = (
+            f'name one, as in {sheet.key} = {{ file = "...", value = {first} }}, or several as arrays, value = {both}'
         )
+        if name is not None and header.filled:
+            advice += f'; if each column is a moment, name a row, value = "{columns.column(name)[0]}"'
+        found = f"the columns {listing(map(repr, headings))} could each hold the values"
+        raise sheet.error(f"{found}; {advice}; se or variance are named alike", header if header.filled else None)
     raise sheet.error(f"{sheet.beginning()}; give it the columns name, value and, if known, se")

@@ -19,6 +19,7 @@ _REMARK = re.compile(
     r"#(?!N/A|DIV/0|REF!|NUM!|VALUE!|NAME\?|NULL!)|% |//|```|\*+ ?p ?<|(sources?|notes?)\s*[:.]|sep=", re.IGNORECASE
 )
 _RULE = re.compile(r"[-=_+:─━]{3,}")
+_NUMBERING = re.compile(r"^(panel|part|section|table|block)\s+[\d.]+|^\d+\.\s", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -36,6 +37,12 @@ class Row(NamedTuple):
     @property
     def has_numbers(self) -> bool:
         return any(map(readings, self.cells))
+
+    @property
+    def hidden_numbers(self) -> list[str]:
+        """Those in a row of one cell, which may be split in another way than the rest."""
+        text = _NUMBERING.sub("", str(self.filled[0])) if len(self.filled) == 1 else ""
+        return [word for word in re.split(r"[\s,;|]+", text) if readings(word)]
 
 
 @dataclass

@@ -16,19 +16,28 @@ from talweg.objectives.targets.sheets import Sheet
 
 
 class Source:
-    """A setting's value: a path, an object, or ``{"file": ..., "sheet": ..., role: heading}`` for the ``roles``."""
+    """A setting's value: a path, an object, or ``{"file": ..., "sheet": ..., role: heading}`` for the ``roles``.
 
-    def __init__(self, given: Any, key: str, roles: Sequence[str] = ()) -> None:
+    The roles that take ``lists`` have their further columns as "name 2", "name 3" and so on.
+    """
+
+    def __init__(self, given: Any, key: str, roles: Sequence[str] = (), lists: Sequence[str] = ("name",)) -> None:
         self.key, self.given, self.sheet = key, given, None
         self.columns: dict[str, str | int] = {}
+        self.listed: set[str] = set()  # the roles that were given a list
         if names_a_file(given):
-            for name, value in given.items():
-                if name not in ("file", "sheet", *roles):
-                    raise InputError(f"{key}: unknown key {name!r}; {suggest(name, ['sheet', *roles])}", (key, name))
-                if name != "file" and (isinstance(value, bool) or not isinstance(value, str | int)):
-                    raise InputError(f"{key}.{name}: found {brief(value)}; give a name, or a number from 1", (key,))
             self.given, self.sheet = given["file"], given.get("sheet")
-            self.columns = {role: given[role] for role in roles if role in given}
+            for name in (name for name in given if name != "file"):
+                if name not in ("sheet", *roles):
+                    raise InputError(f"{key}: unknown key {name!r}; {suggest(name, ['sheet', *roles])}", (key, name))
+                if name in lists and isinstance(given[name], list | tuple) and given[name]:
+                    self.listed.add(name)
+                for count, value in enumerate(given[name] if name in self.listed else [given[name]], 1):
+                    if isinstance(value, bool) or not isinstance(value, str | int):
+                        advice = "give a name, or a number from 1"
+                        raise InputError(f"{key}.{name}: found {brief(value)}; {advice}", (key,))
+                    self.columns[f"{name} {count}" if count > 1 else name] = value
+            self.columns.pop("sheet", None)
         self.is_file = isinstance(self.given, str | os.PathLike)
         self.empty = Sheet(key, str(self.given) if self.is_file else "", numbered=False)
         self.others: dict[str, Sheet] = {}  # the sheets that were passed over without the user's word
@@ -36,6 +45,8 @@ class Source:
     def load(self, fits: Callable[[Sheet], bool], might_fit: Callable[[Sheet], bool] = lambda sheet: False) -> Any:
         """A ``Sheet``, or the object that was given or that the file holds."""
         found = opened(Path(self.given), self.empty, fits) if self.is_file else self.given
+        if hasattr(found, "reset_index") and set(found.index.names) & set(self.columns.values()):
+            found = found.reset_index()
         if self.sheet is not None:
             return self._named(found)
         if not isinstance(found, Workbook):

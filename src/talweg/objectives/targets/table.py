@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,10 +14,14 @@ from talweg.errors import listing
 from talweg.objectives.targets.cells import is_blank
 from talweg.objectives.targets.columns import Columns, header_of
 from talweg.objectives.targets.entries import Entries
+from talweg.objectives.targets.labels import entry_name
 from talweg.objectives.targets.layouts import ROLES, arranged, might_hold_targets
 from talweg.objectives.targets.objects import is_square, sheet_of, target_lines, unwrapped
 from talweg.objectives.targets.sheets import Sheet
 from talweg.objectives.targets.sources import Source
+from talweg.objectives.targets.unused import marks_rows, unused_columns
+
+_SIZES = ("se", "variance", "weight")
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,8 @@ class Targets:
     labels: Mapping[str, str] = field(default_factory=dict)  # LaTeX, by name
     covariance: Array | None = None  # where it came with the values
     named: bool = True  # if not, the names only count, and the targets follow the order of the model's answer
+    unused: tuple[str, ...] = ()  # the headings of the table's other columns
+    total: str | None = None  # the name of a last row that was left out, since it sums the others
 
     def only(self, places: Sequence[int] | Indices) -> Targets:
         kept = np.asarray(places, dtype=int)
@@ -43,11 +49,14 @@ class Targets:
         )
 
 
-def read_targets(given: Any) -> Targets:
-    """From a file's path, a DataFrame, an array, ``data_moments``, or values or ``(value, se)`` pairs by name."""
+def read_targets(given: Any, settled: Container[str] = ()) -> Targets:
+    """From a file's path, a DataFrame, an array, ``data_moments``, or values or ``(value, se)`` pairs by name.
+
+    ``settled`` has those of the settings weights and untargeted that the user gave.
+    """
     if isinstance(ready := getattr(given, "_targets", None), Targets):
         return ready
-    source = Source(given, "targets", ROLES)
+    source = Source(given, "targets", (*ROLES, "variance"), ("name", "value", *_SIZES))
     sheet = source.load(lambda sheet: _fits(sheet, source), might_hold_targets)
     passed: dict[str, Any] = {}
     if is_object := not isinstance(sheet, Sheet):
@@ -56,15 +65,26 @@ def read_targets(given: Any) -> Targets:
     columns, layout = arranged(sheet, source.columns)
     if "value" not in columns.places:
         raise sheet.error("the column of values holds no number; write some", columns.header)
-    named = _settle_names(columns)
+    has_arrays = "value" in source.listed
+    if has_arrays and "name" not in source.columns and (place := columns.places.pop("name", None)) is not None:
+        cells = columns.column(place)  # a column of text labels the entries only if it tells them apart
+        columns.places |= {"name": place} if len(set(cells) - {""}) == len(cells) else {}
+    named = has_arrays or _settle_names(columns)
     entries = Entries(columns, "moment")
-    names, values, se, weights = (
-        tuple(entries.rows),
-        entries.numbers("value"),
-        entries.sizes("se"),
-        entries.sizes("weight"),
-    )
-    if "se" not in columns.places and (unused := columns.unused()):
+    names = _array_names(entries) if has_arrays else tuple(entries.rows)
+    values = np.concatenate([entries.numbers(role) for role in columns.roles("value")])
+    se, variances, weights = (_sizes(entries, kind, kind in source.listed) for kind in _SIZES)
+    if variances is not None and "se" in source.columns:
+        raise sheet.error("both se and variance are named; keep one")
+    se = se if variances is None else np.sqrt(variances)
+    heading = columns.header.cell(columns.places["value"])
+    if "value" not in source.columns and columns.unused() and marks_rows(heading, values.tolist()):
+        advice = f'name the column of values, as in targets = {{ file = "...", value = "{columns.unused()[0]}" }}'
+        raise sheet.error(f"the column {heading!r} may only mark rows in or out; {advice}", columns.header)
+    outranked = {"weight": weights is not None and "weights" in settled, "se": variances is not None}
+    idle = [str(columns.header.cell(columns.places[r])) for r in outranked if outranked[r] and r in columns.places]
+    idle += unused_columns(entries, settled)
+    if se is None and "se" not in columns.places and (unused := columns.unused()):
         sheet.note(f"ignored the column {listing(map(repr, unused))}; standard errors go under 'se'")
     if "se" in columns.places and se is None and not is_object:
         sheet.note("its column of standard errors is empty, so the targets have none")
@@ -76,7 +96,29 @@ def read_targets(given: Any) -> Targets:
         sheet.note(f"did not read the variable {listing(unread)}; standard errors go under 'se'")
     layout = layout or "by name" * (is_object and list(columns.header.cells) == ["name", *ROLES[1:]])
     entries.record(names, {"value": values, "se": se, "weight": weights}, layout)
-    return Targets(names, values, se, weights, tuple(sheet.notes), entries.texts("label"), named=named)
+    labels = {} if has_arrays else entries.texts("label")
+    return Targets(names, values, se, weights, tuple(sheet.notes), labels, None, named, tuple(idle), entries.total)
+
+
+def _array_names(entries: Entries) -> tuple[str, ...]:
+    """Each column of values is an array under its heading. Its entries have the rows' names, or are counted."""
+    columns = entries.columns
+    labels = list(entries.rows) if "name" in columns.places else list(map(str, range(len(entries.rows))))
+    stems = [str(columns.header.cell(columns.places[role])) for role in columns.roles("value")]
+    if "" in stems or len(set(stems)) < len(stems):
+        raise entries.sheet.error("the columns of values name the arrays; give each a heading of its own")
+    return tuple(entry_name(stem, [label]) for stem in stems for label in labels)
+
+
+def _sizes(entries: Entries, kind: str, is_listed: bool) -> Array | None:
+    """From a column for each column of values, or from one for all."""
+    count, found = len(entries.columns.roles("value")), [entries.sizes(role) for role in entries.columns.roles(kind)]
+    if not (filled := [column for column in found if column is not None]):
+        return None
+    if count != len(filled) and is_listed:
+        advice = "name one for each, in the same order"
+        raise entries.sheet.error(f"{kind} has {len(filled)} columns of numbers, and value has {count}; {advice}")
+    return np.concatenate(filled * (count // len(filled)))
 
 
 def _fits(sheet: Sheet, source: Source) -> bool:

@@ -1,0 +1,65 @@
+"""The columns of a table that were not used. One that would change the estimate is refused, and the rest are listed."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Container
+from typing import Any
+
+from talweg.objectives.targets.cells import folded, is_missing, readings, squeezed
+from talweg.objectives.targets.entries import Entries
+
+_WEIGHS = re.compile(r"[afip]?(weight(s|ing)?|wgh?ts?|wts?)|w|importance|precision")
+_MARKS = re.compile(
+    r"(un|non)?target(ed)?|used?|(in|ex)cluded?|active|enabled|keep|drop|omit|skip|ignore|flag|sample|select(ed)?"
+    r"|match(ed)?|fit(ted)?|free|vary|fix(ed)?|estimated?|calibrated?"
+)
+_PRIOR = re.compile(r"prior[a-z]*|p?shape|family|dist|distr(ib(ution)?)?|density")
+_FLAGS = {"0", "1", "true", "false", "t", "f", "yes", "no", "y", "n", "x", "✓", "✔", "in", "out", "on", "off"}
+_LEFT_OUT = {  # in any cell, or over a panel
+    "targets": re.compile(r"\b((un|non|not)[- ]?targeted|^excluded$)", re.IGNORECASE),
+    "parameters": re.compile(r"^(fixed|calibrated)$", re.IGNORECASE),
+}
+_INSTEAD = {
+    "targets": "list the rows that are left out under the setting untargeted, or remove the marks",
+    "parameters": "remove the marks and the rows that are not estimated, and give their values under the setting fixed",
+}
+
+
+def unused_columns(entries: Entries, settled: Container[str] = ()) -> list[str]:
+    """Their headings. ``settled`` has the settings that the user gave, which outrank such columns."""
+    sheet, columns = entries.sheet, entries.columns
+    cells = {place: [row.cell(place) for row in entries.rows.values()] for place in columns.spare()}
+    places = [place for place in cells if not all(map(is_missing, cells[place])) and not columns.counts_rows(place)]
+    for place in places:
+        heading = columns.header.cell(place)
+        if "untargeted" not in settled and marks_rows(heading, cells[place]):
+            raise sheet.error(f"the column {heading!r} marks rows in or out; {_INSTEAD[sheet.key]}", columns.header)
+        if sheet.key == "targets" and "weights" not in settled and _weighs_rows(heading, cells[place]):
+            advice = f'use it with targets = {{ file = "...", weight = "{heading}" }}, or choose other weights'
+            raise sheet.error(f"the column {heading!r} seems to weigh the rows; {advice}", columns.header)
+        if sheet.key == "parameters" and _says(heading, _PRIOR):
+            advice = "remove or rename it to estimate without them"
+            raise sheet.error(
+                f"the column {heading!r} seems to give priors, which are not used; {advice}", columns.header
+            )
+    for row in columns.body if "untargeted" not in settled else ():
+        spare = (row.cell(place) for place in places) if row.has_numbers else row.cells
+        for cell in (cell for cell in spare if isinstance(cell, str) and _LEFT_OUT[sheet.key].search(cell)):
+            raise sheet.error(f"{cell!r} marks rows in or out; {_INSTEAD[sheet.key]}", row)
+    return [str(columns.header.cell(place)) or f"column {place + 1}" for place in places]
+
+
+def marks_rows(heading: Any, cells: list[Any]) -> bool:
+    marks = {"" if is_missing(cell) else folded(cell) for cell in cells}
+    return len(marks) > 1 and marks <= {"", *_FLAGS} and _says(heading, _MARKS)
+
+
+def _weighs_rows(heading: Any, cells: list[Any]) -> bool:
+    return _says(heading, _WEIGHS) and len(set(map(folded, cells))) > 1 and any(map(readings, cells))
+
+
+def _says(heading: Any, words: re.Pattern[str]) -> bool:
+    """Whether a heading is one of the ``words``, or has one, as ``is_targeted`` and ``priorMean`` do."""
+    parts = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", str(heading))
+    return any(words.fullmatch(part.lower()) for part in (*parts, squeezed(heading)))
