@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import re
 import shutil
-from importlib import resources
 from pathlib import Path
 
 from talweg import system
 from talweg.errors import InputError
+from talweg.objectives.program import STARTERS
 
 CONFIG = "talweg.toml"
 _FILES = {  # under starter/
@@ -36,7 +36,7 @@ def init(folder: Path = Path(), /, *, language: str = "python") -> None:
     language = language.lower()
     if (sources := _FILES.get("matlab" if language == "octave" else language)) is None:
         raise InputError(f"--language: found {language!r}; choose from {', '.join(_FILES)} or octave")
-    files = {Path(name).name: (resources.files("talweg.cli") / "starter" / name).read_bytes() for name in sources}
+    files = {Path(name).name: (STARTERS / name).read_bytes() for name in sources}
     if language != "octave" and (shutil.which("matlab") or not shutil.which("octave-cli")):
         files[CONFIG] = re.sub(rb"(?m)^(command = .*\n)# (command = .*\n)", rb"\2# \1", files[CONFIG])
     try:

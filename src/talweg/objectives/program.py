@@ -22,6 +22,7 @@ from talweg.objectives.text import cause, decoded, last_answer, parse_answer
 from talweg.space.parameters import Parameters
 
 MAX_ANSWER = 20_000_000  # bytes
+STARTERS = Path(__file__).parents[1] / "cli" / "starter"
 _LONGEST_SCRIPT = 200_000  # bytes
 _FILE_NAME = re.compile(r"(?<![\w./-])[\w./-]{1,200}\.[A-Za-z]\w{0,7}\b")
 _OWN = ("parameters", "output", "folder")
@@ -116,7 +117,8 @@ class Program:
         program, *arguments = self._arguments(values)
         # Windows would look beside the base Python before the PATH, and for no .bat at all.
         program = os.path.abspath(found) if (found := shutil.which(program)) else program  # noqa: PTH100 (keeps links)
-        variables = {**self._variables, **os.environ, "TALWEG_FOLDER": str(self.folder)}
+        folders = {"TALWEG_FOLDER": str(self.folder), "TALWEG_STARTERS": str(STARTERS)}
+        variables = {**self._variables, **os.environ, **folders}
         try:
             return subprocess.Popen([program, *arguments], env=variables, **streams)
         except OSError as error:

@@ -12,6 +12,7 @@ from talweg.arrays import Array
 from talweg.errors import brief
 from talweg.objectives.answers import OBSERVATIONS, Answer, Malformed, Wants, described, named_answer, numbers
 from talweg.objectives.conditions import Conditions
+from talweg.objectives.targets.labels import leaves
 
 
 class Reading(Protocol):
@@ -126,7 +127,10 @@ def _split(returned: Any, needed: Container[str]) -> tuple[Any, dict[str, float]
     if "value" not in returned:
         raise Malformed(f'returned {described(returned)} with no "value"; put the objective under that key')
     others = named_answer({name: item for name, item in returned.items() if name != "value"}, needed)
-    return returned["value"], dict(zip(others.names or (), others.numbers.tolist(), strict=True))
+    value = returned["value"]
+    if isinstance(value, Mapping):  # labels that mean nothing here, as R's arithmetic carries along
+        value = [leaf for _, leaf in leaves(value)]
+    return value, dict(zip(others.names or (), others.numbers.tolist(), strict=True))
 
 
 def _is_pair(returned: Any) -> bool:

@@ -1,4 +1,4 @@
-// A New Keynesian model with a demand shock. Replace it with your own, and end it with stoch_simul.
+// A New Keynesian model with a demand shock. Replace it with your own. Each call runs the whole file.
 var x p r d;
 varexo e;
 parameters beta kappa phi rho;
