@@ -54,6 +54,9 @@ ALIKE = {
     "deep": ({"a": {"b": SHARES}}, {"a": {"b": SHARES[::-1]}}),
     "ages as floats": (AGES, pd.Series([3, 2, 1], [3.0, 2.0, 1.0])),
     "codes": ([5, 6, 7], pd.Series([7, 5, 6], [2, 0, 1])),
+    "true and false": (pd.Series([0.3, 0.7], [True, False]), pd.Series([0.7, 0.3], [0, 1])),
+    "one column": (SHARES.to_frame("share"), SHARES[::-1]),
+    "a table of values and errors": (pd.DataFrame({"value": SHARES, "se": 0.1}), SHARES[::-1]),
     "bare answer": (SHARES, np.array([0.3, 0.7])),
     "bare answer for ages": (AGES, [1, 2, 3]),
     "bare matrix": (FLOWS, FLOWS.to_numpy()),
@@ -101,6 +104,23 @@ def test_labels_that_meet_bare_targets_must_keep_their_order():
         score(reading.parse({"m": SHARES[::-1]}, Wants()), np.zeros(1))
 
 
+@pytest.mark.parametrize(("order", "share"), [(["home", "work"], 0.7), (["work", "home"], 0.3)])
+def test_answers_that_were_stored_without_labels_serve_only_if_they_meet_the_same_targets(tmp_path, order, share):
+    state = {"labelled": False}
+
+    def model(p):
+        shares = pd.Series({"work": p, "home": 1 - p})[order]
+        return {"m": shares if state["labelled"] else shares.to_numpy()}
+
+    def run():
+        return talweg.calibrate(model, {"p": (0, 1)}, {"m": SHARES}, budget=60, out=tmp_path / "run")
+
+    assert run().params["p"] == pytest.approx(share)
+    state["labelled"] = True
+    assert run().params["p"] == pytest.approx(0.3)
+    assert (tmp_path / "run.old-1").exists() == (share == 0.7)
+
+
 def test_standard_errors_weights_and_roles_follow_the_labels():
     errors = pd.Series({"home": 2, "work": 1})
     for targets in ({"m": (SHARES, errors)}, (SHARES, errors), {"value": SHARES, "se": errors}):
@@ -108,6 +128,7 @@ def test_standard_errors_weights_and_roles_follow_the_labels():
         assert (found.values.tolist(), found.se.tolist(), found.named) == ([0.3, 0.7], [1, 2], True)
     for weights in (errors, errors.to_dict(), [1, 2]):
         assert Moments.of({"m": SHARES}, weights={"m": weights}).weights.tolist() == [1, 2]
+    assert read_targets({"data": SHARES}).names == ("data[work]", "data[home]")
     assert Moments.of({"m": SHARES, "x": 1}, untargeted="m").names == ("x",)
     with pytest.raises(InputError, match="make them alike"):
         read_targets({"m": (SHARES, errors.set_axis(["a", "b"]))})

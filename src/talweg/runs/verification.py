@@ -12,6 +12,7 @@ from talweg.arrays import Array, Indices
 from talweg.calls.ledger import Ledger
 from talweg.errors import RunError, brief
 from talweg.objectives.answers import Answer
+from talweg.space.names import array_of
 from talweg.space.space import Space
 
 ROUNDING = 5e-7  # of a number's size: single precision on another processor
@@ -80,7 +81,11 @@ class Verification:
     def _compare(self, entry: int, answer: Answer) -> tuple[str, bool]:
         """How an answer differs from the stored one by more than noise, and whether a second call was needed."""
         ledger, old = self._ledger, self._numbers(self._ledger.answer(entry))
-        new = self._numbers(answer, like=entry)
+        new, stored = self._numbers(answer, like=entry), ledger.answer(entry)
+        # Entries that have since got labels may have met other targets by position, which only the score shows.
+        gone = sorted(filter(array_of, set(stored.names or ()) - set(answer.names or ())))
+        if gone and not math.isclose(ledger.score_of(answer), ledger.score_of(stored), rel_tol=1e-6, abs_tol=1e-9):
+            return f"it no longer returns {gone[0]!r}", False
         if new.shape != old.shape:
             return f"it now returns {new.size} numbers at {self._where(entry)}, not {old.size}", False
         others = [self._numbers(ledger.answer(other), like=entry) for other in self._worked[:_SAMPLE].tolist()]

@@ -16,6 +16,7 @@ from talweg.space.names import array_of
 
 Labels = tuple[str, ...]
 _Entries = dict[Labels, str]  # an array's names, by their label on each axis
+_CODES = {"false": "0", "true": "1"}
 _DEEPEST = 8  # a model may return a structure that holds itself
 
 
@@ -89,7 +90,8 @@ def _arrays(names: Iterable[str]) -> dict[str, list[str]]:
 
 def _entries(stem: str, names: list[str]) -> _Entries:
     """A number is an array with one entry."""
-    indices = [tuple(map(folded, (name[len(stem) + 1 : -1] or "0").split(","))) for name in names]
+    parts = (map(folded, (name[len(stem) + 1 : -1] or "0").split(",")) for name in names)
+    indices = [tuple(_CODES.get(label, label) for label in index) for index in parts]
     entries = dict(zip(indices, names, strict=True))
     return entries if len(set(map(len, indices))) == 1 else _flattened(entries)
 
@@ -116,7 +118,7 @@ def _listed(entries: _Entries) -> _Entries:
 def _within(ours: _Entries, theirs: _Entries) -> dict[str, str]:
     """Pairs the entries of two arrays axis by axis, all or none."""
     is_bare = any(all(map(_counts, _axes(entries))) for entries in (ours, theirs))
-    if is_bare:
+    if is_bare or len(_axes(ours)) != len(_axes(theirs)):
         ours, theirs = _squeezed(ours), _squeezed(theirs)
     if is_bare and len(_axes(ours)) != len(_axes(theirs)):
         ours, theirs = _listed(ours), _listed(theirs)

@@ -60,7 +60,8 @@ def table_lines(given: Any, needed: str) -> list[list[Any]] | None:
         if not isinstance(index, list) or len(index) != len(given["data"]):
             return [given["columns"], *given["data"]]
         return [["", *given["columns"]], *([name, *row] for name, row in zip(index, given["data"], strict=True))]
-    given = {key: dict(item.items()) if _is_labelled(item) else item for key, item in given.items()}
+    if any(means(key, "se", "upper") for key in given):
+        given = {key: dict(item.items()) if _is_labelled(item) else item for key, item in given.items()}
     keys = sorted((key for key in given if means(key, needed, loosely=True)), key=lambda key: not means(key, needed))
     for key in keys[:1]:
         if _is_column(given[key]):
@@ -151,6 +152,8 @@ def _entries(given: Any, empty: Sheet) -> Iterator[list[Any]]:
 
 def _unnested(entry: Any, path: Labels = ()) -> Iterator[tuple[Labels, Any]]:
     """The keys of a dict are labels, unless they say which number is the value or its standard error."""
+    if is_frame(entry) and any(means(heading, "se") for heading in entry.columns):
+        entry = dict(entry.items())
     has_fields = isinstance(entry, Mapping) and any(means(key, "value", "se") for key in entry)
     has_fields |= isinstance(entry, Mapping) and any(isinstance(item, str) and is_text(item) for item in entry.values())
     parts = None if has_fields or (isinstance(entry, tuple) and len(entry) == 2) else branches(entry)
