@@ -110,6 +110,43 @@ def test_latex_compiles_and_shows_the_names(awkward, typeset):
         assert name in text
 
 
+LABELS = {  # and what the PDF shows, less spaces and the underscores, which are drawn as rules
+    "Wealth share of top 1%": "Wealthshareoftop1%",
+    "R&D": "R&D",
+    "hours_worked": "hoursworked",
+    "# of firms": "#offirms",
+    r"Top 10\% \& $\beta_1$ in %": "Top10%&β1in%",
+    r"\(\sigma_x\) of R&D": "σxofR&D",
+    r"\ensuremath{\rho_{z}} #2": "ρz#2",
+    "$5%$ tail": "5%tail",
+    "Pay ($) and rent ($)": "Pay($)andrent($)",
+    "$5 to $10": "$5to$10",
+    "Age < 30, β and $σ_e$": "Age<30,βandσe",
+    r"\emph{K_Y}": "KY",
+    "half {open": "half{open",
+    "x^2": "2",
+}
+
+
+def test_a_label_keeps_its_mathematics_and_its_own_numbers(typeset):
+    targets = {f"m{n}": {"value": 101.0 + n, "label": label} for n, label in enumerate(LABELS)}
+    bounds = {"a": {"bounds": (0, 1), "label": "Top 1% of R&D"}}
+    result = talweg.calibrate(lambda a: dict.fromkeys(targets, a), bounds, targets, budget=5)
+    for code in (result.table("moments", "latex"), talweg.table({"A": result}, "latex")):
+        text = typeset(code)[0].replace("_", "")
+        for n, words in enumerate(LABELS.values()):
+            assert re.search(rf"{re.escape(words)}([01]\.\d+)?{101 + n}\.", text), words
+    assert "Top1%ofR&D" in typeset(result.table(format="latex"))[0]
+
+
+@QUICK
+@given(st.text("ab1 %&_#^$(){}β", min_size=1))
+def test_no_label_comments_out_or_splits_its_row(label):
+    bare = re.sub(r"\\.", "", markup.label(label))
+    assert not set(bare) & set("%#")
+    assert not set(re.sub(r"\$[^$]+\$", "", bare)) & set("&_^$")
+
+
 def test_the_appendix_states_what_was_done():
     options = {"scan": "sobol", "anneal": None, "polish": {"method": "bfgs", "starts": 5}, "seed": 17, "budget": 400}
     result = talweg.maximize(lambda a, b: 2 - (a - 0.3) ** 2 - b**2, {"a": (0, 1), "b": (0.5, 0.5)}, **options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import shutil
 import textwrap
@@ -43,6 +44,15 @@ _ACCENTS = {  # in text, and in mathematics
     "\u0327": ("c", "underline"),
 }
 
+_GROUP = r"\{(?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*\}"
+_LABEL = re.compile(
+    # Dollars as in "Pay ($)" and "$5 to $10" open no mathematics.
+    rf"""(?P<math> \$(?![)\]]|\d[^$\\^]*\$\d)(?:\\.|[^$\\])+\$ | \\\(.+?\\\) | \\ensuremath{_GROUP})
+    | (?P<command> \\(?:cite[a-z]*|[a-z]*ref|url){_GROUP} | \\[ -~])
+    | .[{"".join(_ACCENTS)}]*""",
+    re.VERBOSE,
+)
+
 
 def printable(text: str) -> str:
     """Text on one line, with control characters spelt out."""
@@ -70,6 +80,28 @@ def latex(text: str) -> str:
     """Plain ASCII that needs no package. A letter that pdflatex has no glyph for is given by its code point."""
     letters = re.findall(f"(.)([{''.join(_ACCENTS)}]*)", unicodedata.normalize("NFD", printable(text)))
     return _NEEDLESS_BRACES.sub(lambda match: match[0][1], "".join(_letter(*letter) for letter in letters))
+
+
+def label(text: str) -> str:
+    """A user's LaTeX, in which whatever would end the row or the compilation is text."""
+    depths = [0, *itertools.accumulate({"{": 1, "}": -1}.get(token, 0) for token in re.findall(r"\\.|.", text))]
+    if min(depths) or depths[-1]:
+        return latex(text)
+    return _LABEL.sub(_in_label, text)
+
+
+def _in_label(match: re.Match[str]) -> str:
+    if match["math"]:
+        return re.sub(r"\\.|[%#]|[^ -~]", _in_mathematics, match[0])
+    if match["command"] or (match[0].isascii() and match[0] not in "%&_#$^<>|\\"):
+        return match[0]
+    code = latex(match[0])
+    return match[0] if "U+" in code else code  # another engine than pdflatex may have the letter
+
+
+def _in_mathematics(match: re.Match[str]) -> str:
+    sign = match[0]
+    return f"{{{_MATH[sign]}}}" if sign in _MATH else f"\\{sign}" if sign in "%#" else sign
 
 
 def _letter(letter: str, accents: str = "") -> str:

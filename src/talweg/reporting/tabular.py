@@ -109,7 +109,8 @@ def _heading(title: list[str]) -> str:
 
 def _cell(text: str) -> str:
     if isinstance(text, Name) and text.label:
-        return f"{{}}{text.label}" if text.label.lstrip().startswith(("[", "*")) else text.label  # after a \\
+        code = markup.label(text.label)
+        return f"{{}}{code}" if code.lstrip().startswith(("[", "*")) else code  # after a \\
     if not (text and isinstance(text, Number)):
         return markup.latex(text)
     code = re.sub(r"e(-?\d+)", r" \\times 10^{\1}", re.sub(r"(?<=\d),(?=\d)", "{,}", text))
