@@ -3,6 +3,7 @@ import math
 import shutil
 import tomllib
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,6 +14,7 @@ from talweg.errors import InputError, Interrupted, RunError
 from talweg.flows import store
 from talweg.studies.comparison import compare, contenders
 from talweg.studies.ranges import USUAL, parse_range
+from talweg.studies.ruling import rule
 from talweg.studies.scores import Criterion, Goal
 from talweg.studies.study import Attempt, Contender, Study
 from talweg.studies.tuning import Tuning
@@ -28,6 +30,9 @@ def loss(x, y):
 
 def hill(x, y):
     return 5 - loss(x, y)
+
+def tiny(x, y):
+    return 1e-7 * loss(x, y)
 
 def broken(x, y):
     raise OSError("no solver")
@@ -85,6 +90,54 @@ def test_methods_are_ranked_at_one_budget(write, objective, rest, best):
     assert findings.goal.target == pytest.approx(best)
     assert max(run.nfev for run in findings.study.runs) <= 200
     assert len({run.score for run in findings.study.runs if run.contender.label == "random"}) == 3
+
+
+def ruled(**needed):
+    """Each method's runs succeed after so many calls, or never."""
+    goal, runs = Goal(target=0, tolerance=0.5, sign=1, known=True), {}
+    for label, calls in needed.items():
+        curves = [((1, 1),) if n is None else ((n, 0),) for n in calls]
+        runs[label] = [Attempt(Contender(label, None), seed, 1000, curve) for seed, curve in enumerate(curves)]
+    scores = sorted(map(goal.score, runs.values()), key=lambda score: (-score.successes, score.calls_per_success))
+    return rule(goal, scores, runs)
+
+
+@pytest.mark.parametrize(
+    ("needed", "outcome", "words"),
+    [
+        ({"a": [5], "b": [None]}, "within_noise", "With 1 seed any lead may be chance"),
+        ({"a": [5] * 3, "b": [900] * 3}, "within_noise", "too few seeds"),
+        ({"a": [5, 6, 7, 8], "b": [5, 6, 7, 8], "c": [None] * 4}, "within_noise", "a is not ahead of b beyond"),
+        ({"a": [5, 6, 7, 8], "b": [15, 16, 17, 18]}, "better", f"(Mann-Whitney test, p = {2 / 70:.2g})"),
+        ({"a": [900] * 20, "b": [5, None] * 10}, "better", "more often: 20 successes to 10 in 20 runs"),
+        ({"a": [900] * 10, "b": [5] * 9 + [None]}, "within_noise", "a median of 900 calls to 5"),
+        ({"a": [None] * 4, "b": [None] * 4}, "no_success", "No run succeeded"),
+        ({"a": [5] * 10}, "no_rival", "Only a was run"),
+    ],
+)
+def test_a_winner_leads_all_others_beyond_chance(needed, outcome, words):
+    ruling = ruled(**needed)
+    assert ruling.outcome == outcome
+    assert words in f"{ruling.conclusion} {ruling.reason}"
+
+
+@pytest.mark.parametrize("methods", ["ab", "abcd"])
+def test_equal_methods_seldom_have_a_winner(methods):
+    draws = np.random.default_rng(0).integers(1, 1400, (200, len(methods), 10)).tolist()
+    studies = [[[n if n <= 1000 else None for n in calls] for calls in study] for study in draws]
+    wins = sum(ruled(**dict(zip(methods, study, strict=True))).outcome == "better" for study in studies)
+    assert wins <= 16  # 5% of 200, and two standard deviations
+
+
+def test_the_size_of_the_objective_changes_no_conclusion(write):
+    usual, tiny = (
+        compared([write(name, name)], ["random", "random+nelder_mead"], seeds=4, alone=True)
+        for name in ("loss", "tiny")
+    )
+    assert tiny.goal.tolerance == pytest.approx(1e-7 * usual.goal.tolerance, rel=0.01, abs=0)
+    for findings in (usual, tiny):
+        assert [score.successes for score in findings.scores] == [4, 0]
+        assert findings.to_dict()["winner"] == "random+nelder_mead"
 
 
 def test_an_interrupted_study_pays_for_no_call_twice(write):

@@ -139,5 +139,6 @@ def test_a_comparison_has_a_whole_report(tab, tmp_path, monkeypatch, capsys):
     for width in WIDTHS.values():
         assert faults(tab, tmp_path / "study/report.html", width) == []
     text = tab.inner_text("main")
-    assert all(part in text for part in ("<i>bowl", "halton+lbfgsb", name, "comes first"))
+    assert all(part in text for part in ("<i>bowl", "halton+lbfgsb", name, "No winner: too few seeds"))
+    assert not tab.locator(".verdict.agree").count()
     assert tab.locator("img").count() == 2

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import sys
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -16,7 +17,7 @@ from talweg.files import REPORT
 from talweg.flows.run import default_folder
 from talweg.ownership import OwnFiles
 from talweg.reporting.digits import shown, shown_value
-from talweg.reporting.markup import printable
+from talweg.reporting.markup import filled, printable
 from talweg.reporting.notes import counted
 from talweg.reporting.table import Column, Number, Table
 from talweg.studies.findings import Conclusion
@@ -71,7 +72,8 @@ def _report(findings: Conclusion) -> str:
         title=study.config.name,
         findings=findings,
         terms=_terms(findings),
-        rates=_rates(scores),
+        rates=_rates(scores, []),
+        failures=_failures(findings),
         solutions=_solutions(study, solved, None) if solved else None,
         curves=len(runs),
     )
@@ -100,15 +102,17 @@ def _terms(findings: Conclusion) -> tuple[str, str]:
 
 def _text(findings: Conclusion) -> str:
     scores, (effort, success) = findings.scores, _terms(findings)
-    parts = [f"{printable(findings.study.config.name)}: {effort}\n{success}\n", _rates(scores).text()]
+    parts = [f"{printable(findings.study.config.name)}: {effort}\n{success}\n"]
+    parts.append(_rates(scores, _failures(findings)).text())
     if solved := [score for score in scores if score.params]:
         parts.append(_solutions(findings.study, solved, _WIDEST_CELL).text())
-    if findings.conclusion:
-        parts += [findings.conclusion + "\n", *map(printable, findings.details["toml"].split("\n")), ""]
+    parts.append(filled(f"{findings.conclusion} {findings.details.get('reason', '')}") + "\n")
+    if toml := findings.details.get("toml"):
+        parts += [*map(printable, toml.split("\n")), ""]
     return "\n".join(parts)
 
 
-def _rates(scores: Sequence[Score]) -> Table:
+def _rates(scores: Sequence[Score], failures: list[str]) -> Table:
     def column(name: str, title: str, show: Callable[[Any], str]) -> Column:
         cells = [getattr(score, name) for score in scores]
         return Column(name, title, cells, show=lambda value: show(value) if math.isfinite(value) else "-")
@@ -121,7 +125,17 @@ def _rates(scores: Sequence[Score]) -> Table:
         column("calls_per_success", "calls a success", "{:,.0f}".format),
         column("median_value", "median value", shown_value),
     ]
-    return Table(columns, [printable(f"{score.method} failed: {score.errors[0]}") for score in scores if score.errors])
+    return Table(columns, failures)
+
+
+def _failures(findings: Conclusion) -> list[str]:
+    """The runs that raised, which the rates alone would show as merely unsuccessful."""
+    counts = Counter(run.contender.label for run in findings.study.runs if run.error)
+    return [
+        printable(f"{s.method} failed in {counts[s.method]:,} of {counted(s.runs, 'run')}: {s.errors[0]}")
+        for s in findings.scores
+        if s.errors
+    ]
 
 
 def _solutions(study: Study, scores: Sequence[Score], widest: int | None) -> Table:

@@ -11,6 +11,7 @@ from talweg.errors import InputError, brief, suggest
 from talweg.settings import DEFAULT
 from talweg.stages.table import METHODS, method_name
 from talweg.studies.findings import Conclusion
+from talweg.studies.ruling import BETTER, rule
 from talweg.studies.scores import Criterion, Score
 from talweg.studies.study import Contender, Study
 
@@ -74,4 +75,7 @@ def compare(study: Study, field: Sequence[Contender], seeds: int, criterion: Cri
     def merit(score: Score) -> tuple[float, float]:
         return -score.successes, score.calls_per_success if score.successes else study.sign * score.median_value
 
-    return Conclusion("compare", study, goal, sorted((goal.score(study.of(each)) for each in field), key=merit))
+    scores = sorted((goal.score(study.of(each)) for each in field), key=merit)
+    ruling = rule(goal, scores, {each.label: study.of(each) for each in field})
+    details = {"outcome": ruling.outcome, "winner": scores[0].method if ruling.outcome == BETTER else None}
+    return Conclusion("compare", study, goal, scores, ruling.conclusion, details | {"reason": ruling.reason})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import statistics
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,8 @@ from talweg.arrays import Array
 from talweg.errors import InputError
 from talweg.studies.study import Attempt, Study
 
-_TOLERANCE = 1e-6  # of the target's size, or of 1 if that is larger
+LEVEL = 0.05  # of a two-sided test
+_TOLERANCE, _ROUNDING = 1e-6, 1e-14
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,10 @@ class Criterion:
 
     def goal(self, study: Study) -> Goal:
         target = study.sign * min(run.score for run in study.runs) if self.target is None else self.target
-        tolerance = self.tolerance or _TOLERANCE * max(1, abs(target))
+        gaps = [abs(run.opening - study.sign * target) for run in study.runs if run.opening < math.inf]
+        # On an objective that varies little, a tolerance that ignored this would make any first call a success.
+        scale = min(max(1, abs(target)), statistics.median(gaps or [1]))
+        tolerance = self.tolerance or max(_TOLERANCE * scale, _ROUNDING * abs(target), sys.float_info.min)
         return Goal(target, tolerance, study.sign, known=self.target is not None)
 
 
@@ -73,6 +78,15 @@ class Goal:
         keys = np.c_[calls, np.where(calls < math.inf, 0, [run.score for run in runs])]
         _, places, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
         return np.asarray((counts.cumsum() - (counts - 1) / 2)[places.ravel()])
+
+    def rank_test(self, ours: Sequence[Attempt], theirs: Sequence[Attempt]) -> tuple[bool, float]:
+        """Whether ``ours`` rank ahead, and the p-value of the two-sided Mann-Whitney test."""
+        from scipy.stats import mannwhitneyu
+
+        ranks = self.ranks([*ours, *theirs]).reshape(2, -1)
+        p_value = float(mannwhitneyu(*ranks).pvalue) if np.ptp(ranks) else 1.0
+        # With ties SciPy takes the normal approximation, which for few runs goes below what any permutation gives.
+        return bool(ranks[0].mean() < ranks[1].mean()), max(p_value, 2 / math.comb(2 * len(ours), len(ours)))
 
     def score(self, runs: Sequence[Attempt]) -> Score:
         needed = [self.calls_needed(run) for run in runs]

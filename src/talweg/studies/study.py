@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 import math
+import statistics
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
@@ -25,6 +26,7 @@ from talweg.stages.table import METHODS
 
 BUDGET_PER_PARAMETER = 500  # when neither the command nor the config gives one
 MAX_SEEDS = 10_000
+_OPENING = 11  # calls
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,7 @@ class Attempt:
     params: dict[str, Any] = field(default_factory=dict)
     verdict: str = ""
     error: str = ""
+    opening: float = math.inf  # the median score of its first calls, which shows the objective's scale
 
     @property
     def score(self) -> float:
@@ -133,4 +136,5 @@ class Study:
         lowest = np.minimum.accumulate(np.r_[math.inf, scores])
         calls = np.flatnonzero(lowest[1:] < lowest[:-1]) + 1
         progress = tuple(zip(calls.tolist(), lowest[calls].tolist(), strict=True))
-        return Attempt(contender, seed, result.nfev, progress, result.params, result.verdict)
+        opening = statistics.median(scores[scores < math.inf][:_OPENING].tolist() or [math.inf])
+        return Attempt(contender, seed, result.nfev, progress, result.params, result.verdict, opening=opening)

@@ -15,10 +15,9 @@ from talweg.stages.table import METHODS, method_name
 from talweg.studies.comparison import role_of, table_for
 from talweg.studies.findings import Conclusion
 from talweg.studies.ranges import USUAL, parse_range
-from talweg.studies.scores import Criterion
+from talweg.studies.scores import LEVEL, Criterion
 from talweg.studies.study import Contender, Study
 
-LEVEL = 0.05  # of the two-sided test
 FIRST_SEEDS = 2
 MAX_CANDIDATES = 1000
 
@@ -88,12 +87,9 @@ class Tuning:
         return self._findings(winner, criterion, tried)
 
     def _findings(self, winner: Contender, criterion: Criterion, tried: int) -> Conclusion:
-        from scipy.stats import mannwhitneyu
-
         goal, tuned, default = criterion.goal(self._study), self._study.of(winner), self._study.of(self.default)
-        ours, theirs = goal.ranks(tuned + default).reshape(2, -1)
-        p_value = float(mannwhitneyu(ours, theirs).pvalue) if np.ptp([ours, theirs]) else 1.0
-        outcome = "within_noise" if p_value >= LEVEL else "better" if ours.mean() < theirs.mean() else "worse"
+        ahead, p_value = goal.rank_test(tuned, default)
+        outcome = "within_noise" if p_value >= LEVEL else "better" if ahead else "worse"
         test = f"on {len(tuned)} fresh seeds (Mann-Whitney test, p = {p_value:.2g})"
         conclusion = {
             "better": f"The best of {tried} candidates beats the default {test}.",
