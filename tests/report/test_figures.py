@@ -1,5 +1,6 @@
 import dataclasses
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -27,6 +28,37 @@ def test_shortened_names_fit_and_differ(names):
 def test_shortened_names_keep_what_sets_them_apart(pattern):
     short = labels.shortened([pattern.format(n) for n in range(100, 130)], 1.3)
     assert all(str(n) in label for n, label in zip(range(100, 130), short, strict=True))
+
+
+HOUSEHOLDS = [
+    f"{what}_of_households_{age}_{school}"
+    for what in ("discount_factor", "risk_aversion", "bequest_motive", "disutility_of_labour", "borrowing_limit")
+    for age in ("young", "middle_aged", "old")
+    for school in ("college", "high_school")
+]
+
+
+@pytest.mark.parametrize("room", [1.3, 1.8, 2.4])
+def test_a_label_can_be_read_as_one_name_only(room):
+    """Though each word is shared by many, and even in a figure that shows only some of the names."""
+    for some in (HOUSEHOLDS, HOUSEHOLDS[::7]):
+        for name, label in zip(some, labels.shortened(some, room, among=HOUSEHOLDS), strict=True):
+            pattern = label.replace(".", "[a-z]+").replace("…", "(.*_|.+$)")
+            assert [other for other in HOUSEHOLDS if re.fullmatch(pattern, other)] == [name]
+
+
+def test_below_a_panel_a_long_name_runs_over_several_lines():
+    result = talweg.minimize(lambda **values: sum(values.values()), dict.fromkeys(HOUSEHOLDS, (0, 1)), budget=20)
+    figure = plots.slices(result)
+    assert [axes.get_xlabel().replace("\n", "") for axes in figure.axes] == HOUSEHOLDS
+    assert collisions(figure) == []
+
+
+def test_names_that_must_be_numbered_keep_their_numbers_in_every_figure():
+    names = ["".join(letters) for letters in itertools.product(["Ab", "Cd"], repeat=7)]
+    whole = dict(zip(names, labels.shortened(names, 0.6), strict=True))
+    assert labels.shortened(names[40:44], 0.6, among=names) == [whole[name] for name in names[40:44]]
+    assert whole[names[40]].startswith("41: ")
 
 
 def collisions(figure):

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from talweg.reporting import canvas, labels
 from talweg.reporting.canvas import GREY, INK, STAGE_COLOURS
+from talweg.reporting.entries import entries
 from talweg.reporting.scales import NothingToPlot, thinned
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def moments(result: Result) -> Figure:
     standardised = bool((se > 0).all())
     gaps = (model - target) / (se if standardised else 1)
     rows = np.sort(np.argsort(-np.abs(gaps), kind="stable")[:MAX_ROWS])
-    names = labels.shortened((fits[row].name for row in rows), _NAME_ROOM)
+    names = labels.shortened((fits[row].name for row in rows), _NAME_ROOM, among=(m.name for m in result.moments))
     aside = np.array([not fit.targeted for fit in fits])
     dotted = np.union1d(rows, thinned(np.arange(len(fits)), MAX_DOTS))
     tall, colour = max(2.4, 0.17 * len(rows)), STAGE_COLOURS["polish"]
@@ -81,8 +82,8 @@ def sensitivity(result: Result) -> Figure:
     matrix = np.array([[found[name][target] * sizes.get(target, 1) for name in parameters] for target in targets])
     matrix /= np.maximum(np.nanmax(np.abs(matrix), axis=0), 1e-300)
     rows = np.sort(np.argsort(-np.abs(matrix).max(axis=1), kind="stable")[:MAX_ROWS])
-    across = labels.shortened(parameters, _NAME_ROOM * 0.75)
-    down = labels.shortened((targets[row] for row in rows), _NAME_ROOM * 0.9)
+    across = labels.shortened(parameters, _NAME_ROOM, among=(entry.name for entry in entries(result)))
+    down = labels.shortened((targets[row] for row in rows), _NAME_ROOM, among=(m.name for m in result.moments))
     left = max(0.85, _room(down))
     cell = min(1.3, (canvas.WIDTH - left - 1) / len(across))
     upright = _room(across) - 0.2 > cell

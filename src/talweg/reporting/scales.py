@@ -137,9 +137,9 @@ class Ruler:
         on_axes = [p for p in parameters.all if p.type not in ("subset", "permutation") and np.ptp(p.limits)]
         return [cls(parameter, best[parameter.name], parameters.names) for parameter in on_axes]
 
-    def title(self, room: float, size: float = 9) -> str:
+    def title(self, room: float, size: float = 9, lines: int = 1) -> str:
         """Its name in so many inches, unlike that of any other parameter."""
-        return _titles(tuple(self._names), round(room, 2), size)[self.name]
+        return _titles(tuple(self._names), round(room, 2), size, lines)[self.name]
 
     def positions(self, values: Any) -> Array:
         if isinstance(self.parameter, Real):
@@ -168,8 +168,10 @@ class Ruler:
         inside = (shares >= 0) & (shares <= 1 + 1e-12)
         return np.where(inside, np.minimum(np.clip(shares, 0, 1) * count, count - 1), count).astype(np.intp)
 
-    def apply(self, axes: Axes, side: Literal["x", "y"], ticks: int = 6, window: tuple[float, float] = (0, 1)) -> None:
-        """``window`` is the part of the axis to show."""
+    def apply(
+        self, axes: Axes, side: Literal["x", "y"], ticks: int = 6, window: tuple[float, float] = (0, 1), lines: int = 1
+    ) -> None:
+        """``window`` is the part of the axis to show, and ``lines`` the room for its name."""
         axis, parameter, box = getattr(axes, f"{side}axis"), self.parameter, axes.get_position()
         room = box.width * canvas.WIDTH if side == "x" else box.height * axes.figure.bbox.height / axes.figure.dpi
         if self.logarithmic:
@@ -185,9 +187,9 @@ class Ruler:
         margin = (0.025 if parameter.type == "real" else 0.1) * (window[1] - window[0])
         axes.set(**{f"{side}lim": self.at(np.array([window[0] - margin, window[1] + margin]))})
         size = 9 if room > 2 else 8
-        axis.set_label_text(self.title(room + 0.08, size), size=size)
+        axis.set_label_text(self.title(room + 0.08, size, lines), size=size)
 
 
 @functools.lru_cache(maxsize=8)
-def _titles(names: tuple[str, ...], room: float, size: float) -> dict[str, str]:
-    return dict(zip(names, labels.shortened(names, room, size), strict=True))
+def _titles(names: tuple[str, ...], room: float, size: float, lines: int) -> dict[str, str]:
+    return dict(zip(names, labels.shortened(names, room, size, lines=lines), strict=True))

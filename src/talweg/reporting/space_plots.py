@@ -20,7 +20,7 @@ from talweg.reporting.scales import Calls, Height, NothingToPlot, Ruler, lowest_
 if TYPE_CHECKING:
     from talweg.results.result import Result
 
-MAX_PANELS, MAX_PATHS = 60, 8
+MAX_PANELS, MAX_PATHS, MAX_LINES = 60, 8, 3
 _CROSS: dict[str, Any] = {"marker": "x", "ls": "", "ms": 3.5, "mew": 0.8, "color": FAILED, "label": "failed"}
 _LIKELIHOOD_RATIO = 1.920729  # half the 95% point of chi-squared with one degree of freedom
 
@@ -32,18 +32,21 @@ def _rulers(result: Result) -> list[Ruler]:
     return rulers[:MAX_PANELS]
 
 
-def _row_of_panels(count: int, gap: float) -> tuple[Figure, list[Axes], int]:
-    """Panels that shrink as they multiply, and the number in a row."""
+def _row_of_panels(rulers: list[Ruler], gap: float) -> tuple[Figure, list[Axes], int, int]:
+    """Panels that shrink as they multiply, the number in a row, and the lines that a name may take below one."""
+    count = len(rulers)
     columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4 if count <= 20 else 5
     height = {1: 2.6, 2: 2.0, 3: 1.5, 4: 1.15, 5: 0.85}[columns]
-    return *canvas.panels(count, columns, height, bottom=0.55, gap=gap), columns
+    width = (canvas.WIDTH - 1.1 + gap) / columns - gap
+    lines = max(ruler.title(width, lines=MAX_LINES).count("\n") + 1 for ruler in rulers)
+    return *canvas.panels(count, columns, height, bottom=0.41 + 0.14 * lines, gap=gap), columns, lines
 
 
 @canvas.drawn
 def slices(result: Result) -> Figure:
     """Every call's value against each parameter. The lower edge of a cloud bounds the profile from above."""
     rulers, calls = _rulers(result), Calls(result)
-    figure, axes, columns = _row_of_panels(len(rulers), gap=0.2)
+    figure, axes, columns, lines = _row_of_panels(rulers, gap=0.2)
     height, good = Height(calls, calls.gaps, depth=1e-3), np.flatnonzero(calls.good)
     # Each stage is thinned on its own, or a large scan would crowd out the rest.
     sample = np.concatenate([thinned(good[within[good]], 2000 // columns) for within in calls.stages.values()])
@@ -56,7 +59,7 @@ def slices(result: Result) -> Figure:
                 dots: Any = {"ms": 3.6 - 0.35 * columns, "mew": 0, "alpha": 0.65, "color": STAGE_COLOURS[stage]}
                 panel.plot(positions[own], height.of(calls.gaps[own]), "o", label=stage, rasterized=True, **dots)
         panel.plot(ruler.best, height.of(0), label="best", **BEST)
-        ruler.apply(panel, "x", {1: 8, 2: 5, 3: 4}.get(columns, 3))
+        ruler.apply(panel, "x", {1: 8, 2: 5, 3: 4}.get(columns, 3), lines=lines)
         height.apply(panel, 7 - columns)
         if place % columns:
             panel.set_yticks([])
@@ -209,7 +212,7 @@ def profiles(result: Result) -> Figure:
             "this result has no profiles; make them with result.profile(), or talweg report RUN --profile"
         )
     rulers = [ruler for ruler in Ruler.all(result) if (table["parameter"] == ruler.name).any()][:MAX_PANELS]
-    figure, axes, columns = _row_of_panels(len(rulers), gap=0.6)
+    figure, axes, columns, lines = _row_of_panels(rulers, gap=0.6)
     sign, colour = -1 if result.settings["maximize"] else 1, STAGE_COLOURS["polish"]
     for place, (ruler, panel) in enumerate(zip(rulers, axes, strict=True)):
         rows = table[table["parameter"] == ruler.name].sort_values("at")
@@ -230,7 +233,7 @@ def profiles(result: Result) -> Figure:
         panel.margins(0.07, 0.1)
         canvas.plain_ticks(panel.xaxis, 7 - columns if columns > 1 else 8, integer=ruler.parameter.type == "integer")
         canvas.plain_ticks(panel.yaxis, 4)
-        panel.set_xlabel(ruler.title(panel.get_position().width * canvas.WIDTH + 0.4))
+        panel.set_xlabel(ruler.title(panel.get_position().width * canvas.WIDTH + 0.4, lines=lines))
         panel.set_ylabel("" if place % columns else "Change in value" if columns < 4 else "Change")
     canvas.legend(figure)
     return figure
