@@ -60,7 +60,7 @@ class Specifications:
             if run.stopper.reason == OUT_OF_TIME:
                 return Outcome(stopped=OUT_OF_TIME)
             self._errors.append(type(error)(f"specification {name!r}: {error}"))
-            return self._outcome(name, run, str(error))
+            return self._outcome(name, run, self._config.specifications[name].problem.disclosure.text(str(error)))
         return self._outcome(name, run, "")
 
     def _outcome(self, name: str, run: Run, error: str) -> Outcome:

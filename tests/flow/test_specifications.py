@@ -1,10 +1,13 @@
 """``[specifications.NAME]``: one command, one store, one table."""
 
+import re
+
 import pandas as pd
 import pytest
 from flow_kit import prefect_client, task_runs
 
 import talweg
+from talweg.cli.app import main
 from talweg.flows import store
 
 pytestmark = pytest.mark.slow
@@ -28,6 +31,14 @@ def moments(a, b):
     if b == 0.5 and a < 0.3 and (HERE / "stop").exists():
         signal.raise_signal(signal.SIGINT)
     return {"low": a, "high": a, "slope": b}
+
+CALLS = []
+
+def licensed(a, b):
+    CALLS.append(a)
+    if len(CALLS) > 10:
+        raise RuntimeError(f"no licence in {HERE / 'key.dat'}")
+    return moments(a, b)
 """
 
 
@@ -72,4 +83,18 @@ def test_one_that_fails_does_not_stop_the_others(tracked, config):
     tables = {"Wrong": {"targets": {"absent": 1}}, "Right": {"targets": {"low": 0.4, "slope": 0.1}}}
     with pytest.raises(ValueError, match=r"(?s)specification 'Wrong'.*absent.*The other results are in"):
         talweg.run(config, specifications=tables, budget=30)
-    assert "Right" in (tracked / "runs/paper/exhibits/specifications.md").read_text(encoding="utf-8")
+    table = pd.read_csv(tracked / "runs/paper/exhibits/specifications.csv", index_col="statistic")
+    assert table.loc["run", ["Wrong", "Right"]].tolist() == ["failed", "complete"]
+
+
+def test_the_command_prints_all_results_and_then_fails(tracked, config, capsys):
+    config.write_text(CONFIG.replace('weights = "identity"', 'model = "model.py:licensed"'))
+    with pytest.raises(SystemExit, match="1"):
+        main(["run", str(config)])
+    printed = capsys.readouterr()
+    assert re.search(r"Run +complete +model failed +complete", printed.out)
+    assert "specification 'Equal / weights': The model stopped working" in printed.err
+    page = (tracked / "runs/paper/report.html").read_text(encoding="utf-8")
+    assert "but 1 specification failed" in page
+    assert "no licence in key.dat" in page
+    assert str(tracked) not in page

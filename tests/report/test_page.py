@@ -46,10 +46,15 @@ def test_names_stay_text_in_the_page_and_its_figures(awkward):
 
 def test_the_page_needs_no_other_file_and_begins_with_the_verdict(awkward):
     text = page(awkward)
-    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', text))
+    assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)', text))
     assert text.index(talweg.load(awkward).message[:30]) < text.index('id="estimates"') < text.index("<img")
     assert sections(awkward) >= {"progress", "moments", "sensitivity", "slices", "scan", "failures", "checks"}
     assert not sections(awkward) & {"landscape", "profiles"}
+
+
+def test_the_contents_list_every_section_in_order(awkward):
+    contents = re.search("<nav.*?</nav>", page(awkward))[0]
+    assert re.findall('href="#(.*?)">(.*?)<', contents) == re.findall('<h2 id="(.*?)">(.*?)<', page(awkward))
 
 
 def bowl(x):

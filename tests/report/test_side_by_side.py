@@ -1,6 +1,7 @@
 import csv
 import dataclasses
 import io
+import json
 import re
 
 import pytest
@@ -9,6 +10,7 @@ import talweg
 from talweg import table
 from talweg.cli.app import main
 from talweg.reporting.outcomes import Outcome
+from talweg.reporting.side_by_side import specifications
 from talweg.results import folder
 
 TARGETS = {"young": (1.3, 0.1), "middle": (1.0, 0.1), "old": (0.9, 0.2)}
@@ -52,8 +54,8 @@ def test_csv_has_every_figure_in_full(results):
 def test_standard_errors_stand_in_parentheses_below_their_estimates(results):
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table(results).splitlines()]
     place = next(place for place, row in enumerate(rows) if row[0] == "mu")
-    assert rows[place][1:5] == ["1.122", "0.980", "0.817", r"1.000\*"]
-    assert rows[place + 1][:5] == ["", "(0.067)", "(0.089)", "(0.082)", ""]
+    assert rows[place][1:5] == ["1.122", "0.980", "0.817", "1.000"]
+    assert rows[place + 1][:5] == ["", "(0.067)", "(0.089)", "(0.082)", "on a bound"]
     assert next(row for row in rows if row[:1] == ["young"])[1:] == ["1.122", "0.980†", "1.067", "1.000", "1.300"]
     assert next(row for row in rows if row[:1] == ["J"])[1:3] == ["5.89", "0.20"]
 
@@ -65,7 +67,7 @@ def test_the_latex_fits_the_page_and_prints_its_notes(results, typeset):
     assert r"$\mu$" in code
     text, log = typeset("\\noindent" + code)
     assert "Overfull" not in log
-    for part in ("&", "50%", "(0.067)", "Fixedparameters", "Nottargeted", "Onabound", "sandwich", "0.053"):
+    for part in ("&", "50%", "(0.067)", "Fixedparameters", "Nottargeted", "onabound", "sandwich", "0.053"):
         assert part in text
 
 
@@ -111,6 +113,83 @@ def test_a_doubtful_result_is_not_passed_off_as_sound(results):
 def test_what_is_no_result_is_explained(given):
     with pytest.raises(ValueError, match="give results by name"):
         table(given)
+
+
+def rows_of(markdown):
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in markdown.splitlines() if "|" in line]
+
+
+def test_a_fixed_parameter_keeps_its_row_and_every_fixed_value_shows(typeset):
+    def model(a, b, w, **options):
+        return {"a": a, "b": b, "w": w[0], "v": w[1]}
+
+    targets = dict.fromkeys("abwv", (0.5, 0.1))
+    bounds = {"a": (0, 1), "b": {"bounds": (0, 1), "label": r"$\beta$"}, "w": {"bounds": (0, 1), "shape": 2}}
+    fixed = {"utility": "log", "borrow": False, "grid": [1, 2], "ages": [20, 30]}
+    free = talweg.calibrate(model, bounds, targets, fixed=fixed, budget=100)
+    fixed = fixed | {"utility": "crra", "borrow": True, "grid": [1, 3], "b": 0.12345, "w": [0.5, 0.5]}
+    named = {"Held": talweg.calibrate(model, {"a": (0, 1)}, targets, fixed=fixed, budget=30), "Free": free}
+    rows = rows_of(table(named))
+    place = [row[0] for row in rows].index("b")
+    assert (rows[place][1], rows[place + 1][1], float(rows[place][2])) == ("0.12345", "fixed", pytest.approx(0.5, 0.1))
+    assert sum(row[1] == "fixed" for row in rows) == 3
+    start, end = ([row[0] for row in rows].index(f"**{title}**") for title in ("Fixed parameters", "Moments"))
+    assert [row[:3] for row in rows[start + 1 : end]] == [
+        ["utility", "crra", "log"],
+        ["borrow", "True", "False"],
+        ["grid", "version 1", "version 2"],
+    ]
+    assert "β0.12345" in typeset(table(named, "latex"))[0]
+
+
+@pytest.fixture
+def troubled(results):
+    cut = dataclasses.replace(results["No young"], verdict="unconfirmed", stopped="max_time")
+    others = {
+        "Wrong": Outcome(stopped="failed", error="no <b>solver"),
+        "Dies": Outcome(dataclasses.replace(results["No young"], stopped="outage"), "s/Dies", "outage", "no licence"),
+        "Slow": Outcome(cut, "s/Slow", "max_time"),
+        "Never": Outcome(stopped="max_time"),
+        "Sound #1": Outcome(results["No young"], "s/Sound #1", "confirmed"),
+    }
+    return dataclasses.replace(results["Baseline"], _specifications=others)
+
+
+def test_each_specification_has_a_column_that_says_what_became_of_it(troubled, typeset):
+    found = specifications(troubled)
+    rows = {row[0]: row[1:7] for row in rows_of(found.markdown())}
+    assert rows["mu"] == ["1.122", "", "0.980", "0.980", "", "0.980"]
+    assert rows["Verdict"] == ["agree", "no result", "agree", "unconfirmed", "no result", "agree"]
+    assert rows["Run"] == ["complete", "failed", "model failed", "out of time", "out of time", "complete"]
+    cells = {tuple(row[:3]): row[3:] for row in csv.reader(io.StringIO(found.csv()))}
+    assert cells["fit", "", "run"] == rows["Run"]
+    assert [bool(cell) for cell in cells["parameter", "mu", "estimate"]] == list(map(bool, rows["mu"]))
+    assert "Wrong:theestimationfailed" in typeset(found.latex())[0]
+
+
+def test_the_banner_tells_of_specifications_that_went_wrong(troubled, tmp_path):
+    folder.save_specifications(troubled._specifications, tmp_path)
+    folder.save(troubled, tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert '"verdict agree"' not in page
+    assert "but 2 specifications failed and 2 specifications did not finish" in page
+    assert "no &lt;b&gt;solver" in page
+    assert 'href="s/Sound%20%231/report.html"' in page
+    assert "Specification 'Dies' failed half-way." in str(talweg.load(tmp_path))
+
+
+def test_a_wide_table_is_cut_to_the_terminal(troubled, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "60")
+    text = specifications(troubled).text_in_parts()
+    assert max(map(len, text.splitlines())) <= 60
+    assert (text.count("\nmu"), text.count("0.980†"), text.count("J tests")) == (3, 3, 1)
+
+
+def test_a_stored_table_without_outcomes_opens(results, tmp_path):
+    folder.save(results["Baseline"], tmp_path)
+    kept = {"Baseline": None, "No young": results["No young"].to_dict()}
+    (tmp_path / "exhibits/specifications.json").write_text(json.dumps({"format": 1, "results": kept}))
+    assert specifications(talweg.load(tmp_path)).csv() == table({name: results[name] for name in kept}, "csv")
 
 
 def test_the_specifications_stay_in_the_baselines_report_until_they_are_dropped(results, tmp_path):

@@ -64,6 +64,32 @@ def test_the_appendix_has_only_sentences_for_print(budget):
     )
 
 
+def test_what_is_for_a_paper_gives_no_advice():
+    bounds, targets = dict.fromkeys("abc", (0, 1)), TARGETS | {"c": (0.5, 0.1)}
+    result = talweg.calibrate(lambda a, b, c: line(a + b) | {"c": c}, bounds, targets)
+    assert "fix a parameter" in flowing(result)
+    caveat = "The jacobian does not agree with differences; correct it. They are rough (to 1.5%); run it again."
+    result = dataclasses.replace(result, inference=dataclasses.replace(result.inference, caveat=caveat))
+    for text in (result.appendix(), result.table(), talweg.table({"A": result})):
+        assert "does not agree with differences. They are rough (to 1.5%)." in text
+        assert not re.search("fix a parameter|correct it|again", text)
+
+
+def test_no_word_stands_twice_and_one_is_singular(tmp_path):
+    result = talweg.calibrate(line, {"a": (0, 3)}, TARGETS)
+    for text in (page(result, tmp_path), result._repr_html_(), str(result), result.appendix()):
+        words = flowing(re.sub("<style>.*?</style>|<[^>]*>", " ", text))
+        assert "1 degree of freedom" in words
+        assert not re.search(r"agree\W+agree|\b1 degrees", words)
+
+
+def test_columns_that_were_not_used_are_listed(tmp_path):
+    result = talweg.calibrate(line, {"a": (0, 3)}, TARGETS, budget=5)
+    result = dataclasses.replace(result, settings=result.settings | {"unused_columns": {"targets": ["N", "source"]}})
+    for text in (flowing(result), page(result, tmp_path)):
+        assert "Columns of targets that were not used: N, source." in text
+
+
 def test_the_appendix_claims_nothing_global_of_a_local_search():
     text = talweg.calibrate(line, {"a": (0, 3)}, TARGETS, search="local").appendix()
     assert "a better optimum may exist elsewhere" in text

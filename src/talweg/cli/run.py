@@ -11,6 +11,7 @@ from typing import TextIO
 
 from talweg import system
 from talweg.cli import DOUBTFUL, INTERRUPTED
+from talweg.disclosure import masked
 
 
 def run(
@@ -66,7 +67,7 @@ def run(
     if output:
         print(json_module.dumps(result.to_dict(), allow_nan=False), file=output, flush=True)
     options = [f"--{key.replace('_', '-')}={value}" for key, value in given.items() if value is not None]
-    print(summary(finished, resume=system.command_line(["talweg", "run", str(config), *options])))
+    print(summary(finished, resume=masked(system.command_line(["talweg", "run", str(config), *options]))))
     if finished.failure:
         raise finished.failure
     code = INTERRUPTED if finished.stopped == "interrupted" else DOUBTFUL if strict and finished.doubt else 0

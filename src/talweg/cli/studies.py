@@ -105,7 +105,7 @@ def _text(findings: Conclusion) -> str:
     parts = [f"{printable(findings.study.config.name)}: {effort}\n{success}\n"]
     parts.append(_rates(scores, _failures(findings)).text())
     if solved := [score for score in scores if score.params]:
-        parts.append(_solutions(findings.study, solved, _WIDEST_CELL).text())
+        parts.append(_solutions(findings.study, solved, _WIDEST_CELL).text_in_parts())
     parts.append(filled(f"{findings.conclusion} {findings.details.get('reason', '')}") + "\n")
     if toml := findings.details.get("toml"):
         parts += [*map(printable, toml.split("\n")), ""]

@@ -21,7 +21,7 @@ def summary(run: TrackedRun, resume: str) -> str:
     if result.verdict == "several_optima":
         parts.append(tables.optima(result).text().rstrip())
     if table := specifications(result):
-        parts.append(table.text().rstrip())
+        parts.append(table.text_in_parts().rstrip())
     parts += ["\n".join(_remarks(result)), "\n".join(map(printable, _places(run, resume)))]
     return "\n" + "\n\n".join(filter(None, parts))
 

@@ -57,7 +57,19 @@ def entries(result: Result) -> list[Entry]:
     return found
 
 
+def fixed_values(result: Result) -> dict[str, Any]:
+    return dict(result.settings.get("fixed", {}))
+
+
+def fixed_entry(result: Result, name: str) -> Entry | None:
+    """A value under ``fixed`` as a parameter whose bounds meet. A result does not hold the entries of a fixed array."""
+    given, errors = fixed_values(result), result.inference.fixed_se if result.inference else {}
+    if not {name, name.partition("[")[0]} & given.keys():
+        return None
+    return Entry(name, None, given.get(name, math.nan), errors.get(name, math.nan), 0, 0, identified=True)
+
+
 def fixed_numbers(result: Result) -> dict[str, float]:
     """The values under ``fixed`` that are numbers."""
-    given = result.settings.get("fixed", {})
+    given = fixed_values(result)
     return {name: value for name, value in given.items() if isinstance(value, int | float) and value is not bool(value)}

@@ -59,9 +59,13 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
+def terminal_width() -> int:
+    return shutil.get_terminal_size((100, 0)).columns
+
+
 def filled(text: str, indent: str = "") -> str:
     """A paragraph for the terminal. Names and paths stay whole."""
-    width, hanging = min(100, shutil.get_terminal_size((100, 0)).columns), 2 * indent
+    width, hanging = min(100, terminal_width()), 2 * indent
     whole: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
     return textwrap.fill(printable(text), max(width, 20), initial_indent=indent, subsequent_indent=hanging, **whole)
 

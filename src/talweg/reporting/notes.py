@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -66,14 +67,19 @@ def standard_errors(result: Result, where: str = "") -> str:
     method, uncertain = result.inference.method, result.inference.fixed_se
     text = f"Standard errors{where} are {_STANDARD_ERRORS.get(method, f'of the kind {method}')}"
     text += f", and allow for the uncertainty in {joined(uncertain)}." if uncertain else "."
-    return f"{text} {result.inference.caveat}".rstrip()
+    return f"{text} {without_advice(result.inference.caveat)}".rstrip()
+
+
+def without_advice(text: str) -> str:
+    """A finding tells the user what to do after a semicolon. That part is not for a paper's readers."""
+    return re.sub(r"; .*?(?=\.?$|\. [A-Z])", "", text)
 
 
 def missing_errors(result: Result) -> list[str]:
     """Each reason once, with the parameters that it holds for."""
     names = defaultdict(list)
     for name, note in (result.inference.notes if result.inference else {}).items():
-        names[note.rstrip(".")].append(name)
+        names[without_advice(note).rstrip(".")].append(name)
     return [f"{listing(those)}: {note}." for note, those in names.items()]
 
 

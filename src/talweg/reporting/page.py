@@ -5,10 +5,12 @@ from __future__ import annotations
 import base64
 import functools
 import json
+import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import jinja2
+from markupsafe import Markup
 
 from talweg.reporting import layout, markup, notes, prose, tables
 from talweg.reporting.appendix import appendix
@@ -29,17 +31,26 @@ def _templates() -> jinja2.Environment:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        extensions=["jinja2.ext.do"],
     )
     templates.filters |= {
         "shown": shown,
         "shown_value": shown_value,
         "printable": markup.printable,
         "counted": notes.counted,
+        "with_contents": _with_contents,
     }
     templates.filters["json"] = functools.partial(json.dumps, ensure_ascii=False)
     templates.globals |= {"prose": prose, "tables": tables, "notes": notes, "layout": layout}
     templates.globals |= {"appendix": appendix, "specifications": specifications}
     return templates
+
+
+def _with_contents(sections: Markup) -> Markup:
+    """Read from the sections themselves, so that it lists just those that this report has."""
+    headings = re.findall(r'<h2 id="(\w+)">(.*?)</h2>', sections)
+    links = "".join(f'<li><a href="#{anchor}">{title}</a></li>' for anchor, title in headings)
+    return Markup(f'<nav class="screen" aria-label="Contents"><ul>{links}</ul></nav>\n') + sections
 
 
 def figures(result: Result, problems: list[str]) -> Iterator[tuple[str, Figure, bytes]]:

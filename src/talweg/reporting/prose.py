@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections import defaultdict
 from typing import TYPE_CHECKING
 
 from talweg.errors import listing
@@ -13,6 +14,7 @@ from talweg.reporting.digits import shown, shown_value
 from talweg.reporting.entries import entries
 from talweg.reporting.markup import filled, printable
 from talweg.reporting.notes import counted, joined
+from talweg.reporting.outcomes import Outcome
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 UNFINISHED = ("interrupted", "max_time", "outage", "unfinished")
 _UNCONFIRMED = "The search did not confirm this point as the optimum."
 _LOCAL = "The search was local, from one starting point; a better optimum may exist elsewhere."
+_TROUBLES = _FAILED, _CUT_SHORT, _DOUBTED = "failed", "did not finish", "raised doubts"
 MAX_FITS = 12  # in the summary
 _HEADLINES = {
     "agree": "Independent starts agree",
@@ -64,7 +67,32 @@ def doubts(result: Result) -> list[str]:
     serious = [check.name for check in _failed(result) if check.name not in _HARMLESS]
     found = [_DOUBTS.get(name, f"the check {name} failed") for name in serious]
     found += ["the model stopped working"] * (result.stopped == "outage")
-    return found + ["a profile found a better point"] * bool(better_profile(result))
+    found += ["a profile found a better point"] * bool(better_profile(result))
+    troubles = list(map(trouble, result._specifications.values()))
+    return found + [f"{counted(troubles.count(t), 'specification')} {t}" for t in _TROUBLES if t in troubles]
+
+
+def trouble(outcome: Outcome) -> str:
+    """Nothing if a specification is sound."""
+    if outcome.error:
+        return _FAILED
+    if outcome.shortfall or not outcome.result:
+        return _CUT_SHORT
+    return "" if is_sound(outcome.result) else _DOUBTED
+
+
+def account(outcome: Outcome) -> str:
+    """What became of a specification, in a sentence."""
+    return f"{headline(outcome.result)}." if outcome.result and not outcome.shortfall else f"It {outcome.shortfall}."
+
+
+def _troubled(result: Result) -> list[str]:
+    """A line for each way in which specifications went wrong, with their names."""
+    names = defaultdict(list)
+    for name, outcome in result._specifications.items():
+        if trouble(outcome):
+            names[outcome.shortfall or f"is in doubt. {account(outcome)}".removesuffix(".")].append(repr(name))
+    return [f"{'Each of' if those[1:] else 'Specification'} {listing(those)} {text}." for text, those in names.items()]
 
 
 def is_noisy(result: Result) -> bool:
@@ -114,9 +142,15 @@ def ending(result: Result) -> str:
 
 
 def advice(result: Result) -> list[str]:
-    """What else calls for action: the failed checks that the verdict has not dealt with, and a better profile."""
+    """What else calls for action: the failed checks that the verdict has not dealt with, and the like."""
     failed = sorted(_failed(result), key=lambda check: check.name in _HARMLESS)
-    return [*(check.message for check in failed if check.message not in result.message), *better_profile(result)]
+    messages = [check.message for check in failed if check.message not in result.message]
+    return [*messages, *better_profile(result), *_troubled(result)]
+
+
+def unused_columns(result: Result) -> list[str]:
+    unused = result.settings.get("unused_columns", {})
+    return [f"Columns of {table} that were not used: {listing(names, most=30)}." for table, names in unused.items()]
 
 
 def better_profile(result: Result) -> list[str]:
@@ -144,6 +178,7 @@ def summary(result: Result) -> str:
         filled(f"{extreme} {notes.objective(result)}: {shown_value(result.fun) or 'none'} {effort(result)}."),
         filled(f"Verdict: {result.verdict}. {result.message}"),
         *(filled(f"! {line}", " ") for line in advice(result)),
+        *map(filled, unused_columns(result)),
     ]
     shown_tables = [tables.estimates(result)]
     if fits := [fit for fit in result.moments if len(result.moments) <= MAX_FITS or not math.isnan(fit.target)]:

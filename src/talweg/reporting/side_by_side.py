@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from talweg.errors import InputError, brief
 from talweg.records import MomentFit
 from talweg.reporting import notes, prose, tables
 from talweg.reporting.digits import aligned, rounded, shown, told_apart
-from talweg.reporting.entries import Entry, entries, fixed_numbers
-from talweg.reporting.outcomes import BASELINE
+from talweg.reporting.entries import Entry, entries, fixed_entry, fixed_values
+from talweg.reporting.outcomes import BASELINE, Outcome
 from talweg.reporting.table import Column, Lines, Name, Number, Table
 
 if TYPE_CHECKING:
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
 
 MAX_MOMENTS = 40  # for a reader; CSV has them all
 _Row = tuple[str, Sequence[Any], Any]  # its name, each result's cell, and the data's
-_MARKS = {"on a bound": "*", "not identified": "§"}
 
 
 def table(results: Mapping[str, Result], format: Literal["markdown", "latex", "csv"] = "markdown") -> str:
@@ -31,24 +31,28 @@ def table(results: Mapping[str, Result], format: Literal["markdown", "latex", "c
     for name, result in results.items():
         if not hasattr(result, "inference"):
             raise InputError(f"results[{name!r}]: found {brief(result)}; {example}, and open a folder with talweg.load")
-    return side_by_side({str(name): result for name, result in results.items()}).form(format)
+    return side_by_side({str(name): Outcome(r, stopped=r.stopped) for name, r in results.items()}).form(format)
 
 
 def specifications(baseline: Result) -> Table | None:
     """The table of a config's specifications, if this result is their baseline."""
-    named = {name: outcome.result for name, outcome in baseline._specifications.items() if outcome.result}
-    return side_by_side({BASELINE: baseline} | named) if named else None
+    if not baseline._specifications:
+        return None
+    return side_by_side({BASELINE: Outcome(baseline, stopped=baseline.stopped)} | baseline._specifications)
 
 
-def side_by_side(named: Mapping[str, Result]) -> Table:
+def side_by_side(outcomes: Mapping[str, Outcome]) -> Table:
+    """One that has no result keeps its column, which says why."""
+    named = {name: outcome.result for name, outcome in outcomes.items() if outcome.result}
     results = list(named.values())
-    estimates = _by_name([{entry.name: entry for entry in entries(result)} for result in results])
-    fixed = _by_name([fixed_numbers(result) for result in results])
+    estimates = _with_fixed(_by_name([{entry.name: entry for entry in entries(r)} for r in results]), results)
+    fixed = _by_name(list(map(fixed_values, results)))
     fits = _by_name([{fit.name: fit for fit in result.moments} for result in results])
     shown_fits = fits if len(fits) <= MAX_MOMENTS else {}
+    estimated = {name for result in results for name in result.params}
     panels = {
         "Estimates": list(_estimates(estimates, results)),
-        "Fixed parameters": list(_fixed(fixed, results)),
+        "Fixed parameters": list(_fixed({k: row for k, row in fixed.items() if k not in estimated}, results)),
         "Moments": list(_moments(shown_fits)),
         "": [row for row in _statistics(results) if any(row[1])],
     }
@@ -57,17 +61,35 @@ def side_by_side(named: Mapping[str, Result]) -> Table:
     for heading, panel in panels.items():
         if panel:
             headings[len(rows)] = heading
-            rows += panel
+            rows += [(title, _spread(cells, outcomes, ""), data) for title, cells, data in panel]
+    rows.append(("Verdict", [_verdict(outcome).replace("_", " ") for outcome in outcomes.values()], ""))
+    if any(outcome.shortfall for outcome in outcomes.values()):
+        rows.append(("Run", [outcome.status for outcome in outcomes.values()], ""))
     columns = [
         Column("", "", [row[0] for row in rows]),
-        *(Column("", name, [row[1][place] for row in rows]) for place, name in enumerate(named)),
+        *(Column("", name, [row[1][place] for row in rows], right=True) for place, name in enumerate(outcomes)),
         Column("", "Data", [row[2] for row in rows]),
     ]
-    marks = _marks(estimates, shown_fits)
+    signs = {tables.mark(fit) for row in shown_fits.values() for fit in row if fit}
+    lines = [*_notes(outcomes), *(text for sign, text in tables.MARKS.items() if sign in signs)]
     if fits and not shown_fits:
-        marks.append(f"The fit of the {len(fits):,} moments is not shown.")
-    data = functools.partial(_in_full, named, estimates, fixed, fits)
-    return Table(columns, [*_notes(named), *marks], headings, data)
+        lines.append(f"The fit of the {len(fits):,} moments is not shown.")
+    return Table(columns, lines, headings, functools.partial(_in_full, outcomes, estimates, fixed, fits))
+
+
+def _spread(cells: Iterable[Any], outcomes: Mapping[str, Outcome], blank: Any) -> list[Any]:
+    """The results' cells, with a blank for each column that has no result."""
+    rest = iter(cells)
+    return [next(rest) if outcome.result else blank for outcome in outcomes.values()]
+
+
+def _verdict(outcome: Outcome) -> str:
+    return outcome.result.verdict if outcome.result else "no result"
+
+
+def _with_fixed(rows: dict[str, list[Entry | None]], results: list[Result]) -> dict[str, list[Entry | None]]:
+    """A parameter keeps its row in a column that fixes it."""
+    return {name: [e or fixed_entry(r, name) for e, r in zip(row, results, strict=True)] for name, row in rows.items()}
 
 
 def _by_name(columns: list[dict[str, Any]]) -> dict[str, list[Any]]:
@@ -81,7 +103,7 @@ def _title(name: str, row: Sequence[Entry | MomentFit | None]) -> Name:
 
 
 def _estimates(rows: dict[str, list[Entry | None]], results: list[Result]) -> Iterator[_Row]:
-    places = aligned(_places([entry for entry in row if entry]) for row in rows.values())
+    places = aligned(_places([entry for entry in row if entry and not entry.is_fixed]) for row in rows.values())
     worst = [notes.worst_case(result) for result in results]
     profiled = [result.inference.profile_intervals if result.inference else {} for result in results]
     for (name, row), n in zip(rows.items(), places, strict=True):
@@ -90,10 +112,11 @@ def _estimates(rows: dict[str, list[Entry | None]], results: list[Result]) -> It
             if entry is None:
                 cells.append(Lines())
                 continue
-            value = tables.as_cell(entry.value, tables.number(entry.value, n) + _MARKS.get(entry.remark, ""))
-            below = "fixed" if entry.is_fixed else tables.enclosed(entry.se, n)
+            below, *more = [text for text in (tables.enclosed(entry.se, n), entry.remark) if text] or [""]
             widest = tables.enclosed(errors.get(name, math.nan), n, "[]")
-            cells.append(Lines([value, below, widest, tables.interval(intervals.get(name, tables.NO_INTERVAL), n)]))
+            interval = tables.interval(intervals.get(name, tables.NO_INTERVAL), n)
+            value = tables.as_cell(entry.value, shown(entry.value)) if entry.is_fixed else tables.number(entry.value, n)
+            cells.append(Lines([value, below, widest, interval, *more]))
         yield _title(name, row), cells, ""
 
 
@@ -104,16 +127,22 @@ def _places(row: list[Entry]) -> int | None:
     return max(needs[0], max(needs) - 1) if needs else None
 
 
-def _fixed(rows: dict[str, list[float | None]], results: list[Result]) -> Iterator[_Row]:
+def _fixed(rows: dict[str, list[Any]], results: list[Result]) -> Iterator[_Row]:
+    """What a result withholds, such as an array, has a row only where it sets the columns apart."""
     errors = [result.inference.fixed_se if result.inference else {} for result in results]
+    withheld = {name for result in results for name in result.settings.get("withheld", ())}
     for name, row in rows.items():
+        kinds = list(dict.fromkeys(map(repr, row)))
+        if name in withheld and not kinds[1:]:
+            continue
         texts = [shown(value) for value in row]
-        texts = texts if len(set(texts)) == len(set(row)) else told_apart(row, rounding=0)
+        texts = texts if len(set(texts)) == len(kinds) else told_apart(row, rounding=0)
+        texts = [f"version {kinds.index(repr(value)) + 1}" for value in row] if name in withheld else texts
         cells = [
-            Lines() if value is None else Lines([Number(text), Number(f"({shown(se[name], 3)})" if name in se else "")])
+            Lines([tables.as_cell(value, text), Number(f"({shown(se[name], 3)})" if name in se else "")])
             for value, text, se in zip(row, texts, errors, strict=True)
         ]
-        yield Name(name), cells, ""
+        yield Name(name), [Lines() if value is None else cell for value, cell in zip(row, cells, strict=True)], ""
 
 
 def _moments(rows: dict[str, list[MomentFit | None]]) -> Iterator[_Row]:
@@ -156,47 +185,57 @@ def _statistics(results: list[Result]) -> Iterator[_Row]:
     yield Name("p-value", "$p$-value"), [Number("<0.001" if p < 0.001 else rounded(p, 3)) for _, _, p in tests], ""
 
 
-def _notes(named: Mapping[str, Result]) -> Iterator[str]:
+def _notes(outcomes: Mapping[str, Outcome]) -> Iterator[str]:
+    named = {name: outcome.result for name, outcome in outcomes.items() if outcome.result}
     errors = functools.partial(notes.standard_errors, where=", in parentheses,")
-    sentences: list[Callable[[Result], str]] = [errors, notes.weights, notes.simulation, prose.reservation]
-    for sentence in sentences:
-        columns: dict[str, list[str]] = {}
-        for name, result in named.items():
-            columns.setdefault(sentence(result), []).append(name)
-        for text, names in columns.items():
-            if text:
-                yield text if len(names) == len(named) else f"{notes.joined(names)}: {text[0].lower()}{text[1:]}"
+    for sentence in (errors, notes.weights):
+        groups = _alike(named, sentence)
+        usual = max(groups, key=lambda text: len(groups[text]), default="")
+        yield from (_about(names, text) for text, names in groups.items() if text != usual)
+        if usual:
+            yield f"Elsewhere {usual[0].lower()}{usual[1:]}" if len(groups) > 1 else usual
+    for sentence in (notes.simulation, prose.reservation):
+        for text, names in _alike(named, sentence).items():
+            yield text if len(names) == len(outcomes) else _about(names, text)
     if any(map(notes.worst_case, named.values())):
         yield notes.WORST_CASE
     if any(result.inference and result.inference.profile_intervals for result in named.values()):
         yield "Pairs in brackets are 95% intervals that invert the profile of the objective."
     if any(degrees > 0 for _, degrees, _ in map(_j_test, named.values())):
         yield "J tests the over-identifying restrictions."
+    if any(result.verdict == "agree" for result in named.values()):
+        yield "The verdict is agree where searches from independent starts reached the same optimum."
+    for shortfall in filter(None, dict.fromkeys(outcome.shortfall for outcome in outcomes.values())):
+        names = [name for name, outcome in outcomes.items() if outcome.shortfall == shortfall]
+        yield _about(names, f"The estimation {shortfall}.")
 
 
-def _marks(estimates: dict[str, list[Entry | None]], fits: dict[str, list[MomentFit | None]]) -> list[str]:
-    remarks = {entry.remark for row in estimates.values() for entry in row if entry}
-    signs = {tables.mark(fit) for row in fits.values() for fit in row if fit}
-    return [
-        *(f"{sign} {remark.capitalize()}." for remark, sign in _MARKS.items() if remark in remarks),
-        *(text for sign, text in tables.MARKS.items() if sign in signs),
-    ]
+def _alike(named: Mapping[str, Result], sentence: Callable[[Result], str]) -> dict[str, list[str]]:
+    """The columns that each sentence holds for."""
+    groups = defaultdict(list)
+    for name, result in named.items():
+        groups[sentence(result)].append(name)
+    return {text: names for text, names in groups.items() if text}
+
+
+def _about(names: list[str], text: str) -> str:
+    return f"{notes.joined(names)}: {text[0].lower()}{text[1:]}"
 
 
 def _in_full(
-    named: Mapping[str, Result],
+    outcomes: Mapping[str, Outcome],
     estimates: dict[str, list[Entry | None]],
-    fixed: dict[str, list[float | None]],
+    fixed: dict[str, list[Any]],
     fits: dict[str, list[MomentFit | None]],
 ) -> list[Column]:
     """A row for each figure that any result has: its panel, whose it is, and what it is."""
-    results, records = list(named.values()), []
+    results, records = [outcome.result for outcome in outcomes.values() if outcome.result], []
 
     def add(panel: str, name: str, statistics: Sequence[str], cells: list[Sequence[Any] | None]) -> None:
         for place, statistic in enumerate(statistics):
             row = [math.nan if cell is None else cell[place] for cell in cells]
             if any(map(shown, row)):
-                records.append((panel, name, statistic, *row))
+                records.append((panel, name, statistic, *_spread(row, outcomes, math.nan)))
 
     worst = [notes.worst_case(result) for result in results]
     profiled = [result.inference.profile_intervals if result.inference else {} for result in results]
@@ -213,6 +252,8 @@ def _in_full(
     for name, some in fits.items():
         cells = [(f.model, f.model_se, f.target, f.se, int(f.targeted)) if f else None for f in some]
         add("moment", name, ("model", "model_se", "target", "se", "targeted"), cells)
-    statistics = ("objective", "weights", "j", "j_degrees", "j_pvalue", "verdict", "calls")
-    add("fit", "", statistics, [(r.fun, notes.scheme(r), *_j_test(r), r.verdict, r.nfev) for r in results])
-    return tables.in_columns(["panel", "name", "statistic", *named], records)
+    statistics = ("objective", "weights", "j", "j_degrees", "j_pvalue", "calls")
+    add("fit", "", statistics, [(r.fun, notes.scheme(r), *_j_test(r), r.nfev) for r in results])
+    records.append(("fit", "", "verdict", *map(_verdict, outcomes.values())))
+    records.append(("fit", "", "run", *(outcome.status for outcome in outcomes.values())))
+    return tables.in_columns(["panel", "name", "statistic", *outcomes], records)

@@ -47,6 +47,7 @@ class Column:
     values: Sequence[Any]
     show: Callable[[Any], str] = shown
     dispensable: bool = False  # LaTeX leaves it out if the page is too narrow
+    right: bool = False  # set like figures, even if it has none
 
     @functools.cached_property
     def cells(self) -> list[Lines]:
@@ -63,7 +64,7 @@ class Column:
 
     @functools.cached_property
     def numeric(self) -> bool:
-        return any(isinstance(text, Number) and text for text in self.texts)
+        return self.right or any(isinstance(text, Number) and text for text in self.texts)
 
 
 class Row(NamedTuple):
@@ -112,6 +113,17 @@ class Table:
         rows = (heading or "  ".join(cells).rstrip() for cells, heading in self.padded(self.visible))
         return "\n".join([*rows, *map(markup.filled, self.notes)]) + "\n"
 
+    def text_in_parts(self) -> str:
+        """For a table with any number of columns: cut to the terminal's width, with the first column in each part."""
+        (first, *rest), room = self.visible, markup.terminal_width()
+        parts = [[first]]
+        for column in rest:
+            if parts[-1][1:] and sum(map(_text_width, [*parts[-1], column])) - 2 > room:
+                parts.append([first])
+            parts[-1].append(column)
+        tables = [Table(part, self.notes if part is parts[-1] else [], self.panels) for part in parts]
+        return "\n".join(table.text() for table in tables)
+
     def markdown(self) -> str:
         head, *body = self.padded(self.visible, markup.markdown)
         rule = ["-" * (len(h) - 1) + (":" if c.numeric else "-") for h, c in zip(head.cells, self.visible, strict=True)]
@@ -130,6 +142,10 @@ class Table:
         from talweg.reporting.tabular import tabular
 
         return tabular(self)
+
+
+def _text_width(column: Column) -> int:
+    return 2 + max(3, *map(len, [column.title, *column.texts]))
 
 
 def _csv_cell(value: Any) -> str:

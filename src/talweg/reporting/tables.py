@@ -201,7 +201,7 @@ def moments(result: Result, most: int = MAX_MOMENTS) -> Table:
     ]
     lines = [text for sign, text in MARKS.items() if sign in map(mark, fits)]
     if len(fits) < len(result.moments):
-        lines.append(f"These {len(fits)} of the {len(result.moments):,} moments fit worst; the CSV form has them all.")
+        lines.append(f"These {len(fits)} of the {len(result.moments):,} moments fit worst.")
     if any(columns[4].texts):
         lines.append("The model's standard errors are those that the estimates imply.")
     lines += filter(None, [notes.weights(result), notes.simulation(result), notes.j_test(result)])

@@ -16,7 +16,7 @@ _WIDTHS = dict.fromkeys(".,:;'!|[]il ", 0.29) | dict.fromkeys("()fjrst_", 0.39) 
 # Ragged, and with a break allowed after an underscore. \raggedright would take \\ away from the last column.
 _WRAPPING = r"\rightskip0pt plus1fil\hangindent1em\def\_{\textunderscore\allowbreak}\hspace{0pt}"
 _LONGEST_WORD = 14  # letters
-_MARKS = {"†": r"\dagger", "‡": r"\ddagger", "§": r"\S", "*": "*"}  # they hang outside the column
+_MARKS = {"†": r"\dagger", "‡": r"\ddagger"}  # they hang outside the column
 
 
 def tabular(table: Table) -> str:

@@ -9,8 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from talweg.errors import listing
-from talweg.reporting.notes import counted
+from talweg.reporting.notes import counted, joined
 from talweg.studies.scores import LEVEL, Goal, Score
 from talweg.studies.study import Attempt
 
@@ -44,7 +43,7 @@ def rule(goal: Goal, scores: Sequence[Score], runs: Mapping[str, Sequence[Attemp
     leads = [_lead(goal, first, other, runs) for other in others]
     closest = max(leads, key=lambda lead: lead.p_value)
     if tied := [lead.rival for lead in leads if lead.p_value >= LEVEL]:
-        conclusion = f"No winner: {first.method} is not ahead of {listing(tied)} beyond chance."
+        conclusion = f"No winner: {first.method} is not ahead of {joined(tied)} beyond chance."
         return Ruling("within_noise", conclusion, f"Against {closest.rival}, it {closest.words}.")
     reason = f"Against {closest.rival}{', its closest rival' if others[1:] else ''}, it {closest.words}."
     return Ruling(BETTER, f"{first.method} wins, beyond chance.", reason)

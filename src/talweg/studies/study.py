@@ -119,7 +119,7 @@ class Study:
             raise Interrupted(f"interrupted in run {len(self.runs) + 1} of the study; {kept}") from None
         except Exception as error:  # a faulty method must not cost the others their runs
             reason = str(error) if isinstance(error, InputError | RunError) else repr(error)
-            return Attempt(contender, seed, error=" ".join(reason.split()))
+            return Attempt(contender, seed, error=" ".join(contender.config.problem.disclosure.text(reason).split()))
 
     def _search(self, contender: Contender, seed: int) -> Attempt:
         # All runs call one model, so one check of stored answers that passes serves for all.

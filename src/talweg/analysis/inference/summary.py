@@ -83,7 +83,8 @@ def checks(found: Inference, lacking: Mapping[str, str], findings: Findings | No
         made.append(Check("integers", False, len(findings.rivals), message))
     if found.j_degrees:
         fits = found.j_pvalue >= 1 - LEVEL
-        message = f"J = {found.j_statistic:.3g} on {found.j_degrees} degrees of freedom (p = {found.j_pvalue:.2g}): "
+        degrees = f"{found.j_degrees} degree{'s' * (found.j_degrees != 1)}"
+        message = f"J = {found.j_statistic:.3g} on {degrees} of freedom (p = {found.j_pvalue:.2g}): "
         message += "sampling error can explain the gaps to the targets." if fits else _REJECTED
         made.append(Check("j_test", fits, found.j_pvalue, message))
     return made
