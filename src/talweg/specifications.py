@@ -13,6 +13,7 @@ from talweg.calls.stopping import INTERRUPTED, OUT_OF_TIME, OUTAGE, Stopper
 from talweg.config import Config
 from talweg.errors import InputError, Interrupted, RunError
 from talweg.objectives.identity import digest
+from talweg.ownership import OwnFiles
 from talweg.reporting.outcomes import Outcome
 from talweg.results import folder
 from talweg.results.result import Result
@@ -67,7 +68,8 @@ class Specifications:
         if run.saved is None:
             return Outcome(stopped="failed", error=error)
         stopped = INTERRUPTED if run.stopper.reason == INTERRUPTED else run.saved.stopped
-        return Outcome(run.saved, self._folders[name], stopped, error)
+        report = OwnFiles(self._home / self._folders[name]).path(files.REPORT)
+        return Outcome(run.saved, report.relative_to(self._home).as_posix(), stopped, error)
 
     @property
     def cut_short(self) -> str:

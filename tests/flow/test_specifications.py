@@ -1,6 +1,7 @@
 """``[specifications.NAME]``: one command, one store, one table."""
 
 import re
+from urllib.parse import unquote
 
 import pandas as pd
 import pytest
@@ -76,7 +77,10 @@ def test_specifications_share_answers_nest_in_mlflow_and_resume(tracked, config,
         assert any(task.name.startswith("Known: ") for task in task_runs(prefect, baseline.prefect_flow_run_id))
 
     assert pd.read_csv(home / "exhibits/specifications.csv").to_string().count("Known")
-    assert "Equal / weights" in (home / "report.html").read_text(encoding="utf-8")
+    page = (home / "report.html").read_text(encoding="utf-8")
+    assert "Equal / weights" in page
+    links = re.findall('href="(specifications/.*?)"', page)
+    assert [(home / unquote(link)).is_file() for link in links] == [True, True]
 
 
 def test_one_that_fails_does_not_stop_the_others(tracked, config):

@@ -9,6 +9,7 @@ import pytest
 import talweg
 from talweg import table
 from talweg.cli.app import main
+from talweg.ownership import OwnFiles
 from talweg.reporting.outcomes import Outcome
 from talweg.reporting.side_by_side import specifications
 from talweg.results import folder
@@ -147,10 +148,10 @@ def troubled(results):
     cut = dataclasses.replace(results["No young"], verdict="unconfirmed", stopped="max_time")
     others = {
         "Wrong": Outcome(stopped="failed", error="no <b>solver"),
-        "Dies": Outcome(dataclasses.replace(results["No young"], stopped="outage"), "s/Dies", "outage", "no licence"),
-        "Slow": Outcome(cut, "s/Slow", "max_time"),
+        "Dies": Outcome(dataclasses.replace(results["No young"], stopped="outage"), "", "outage", "no licence"),
+        "Slow": Outcome(cut, "", "max_time"),
         "Never": Outcome(stopped="max_time"),
-        "Sound #1": Outcome(results["No young"], "s/Sound #1", "confirmed"),
+        "Sound #1": Outcome(results["No young"], "s/Sound #1/report.html", "confirmed"),
     }
     return dataclasses.replace(results["Baseline"], _specifications=others)
 
@@ -188,7 +189,7 @@ def test_a_wide_table_is_cut_to_the_terminal(troubled, monkeypatch):
 def test_a_stored_table_without_outcomes_opens(results, tmp_path):
     folder.save(results["Baseline"], tmp_path)
     kept = {"Baseline": None, "No young": results["No young"].to_dict()}
-    (tmp_path / "exhibits/specifications.json").write_text(json.dumps({"format": 1, "results": kept}))
+    OwnFiles(tmp_path).write("exhibits/specifications.json", json.dumps({"format": 1, "results": kept}).encode())
     assert specifications(talweg.load(tmp_path)).csv() == table({name: results[name] for name in kept}, "csv")
 
 

@@ -38,6 +38,8 @@ def served(tracked):
 
 @pytest.mark.slow
 def test_mlflow_shows_two_runs_and_a_report_in_a_real_browser(chromium, tab, served):
+    from playwright.sync_api import expect
+
     results, server, link = served
     assert {found.laddr.ip for found in psutil.Process(server.pid).net_connections()} == {"127.0.0.1"}
     page, errors = tab, []
@@ -61,6 +63,10 @@ def test_mlflow_shows_two_runs_and_a_report_in_a_real_browser(chromium, tab, ser
     widths = report.locator("img").evaluate_all("all => Promise.all(all.map(i => i.decode().then(() => i.width)))")
     assert len(widths) >= 3
     assert min(widths) > 100
+    method = report.locator("#method")
+    expect(method).not_to_be_in_viewport()
+    report.get_by_role("link", name="Method").click()
+    expect(method).to_be_in_viewport()
     assert [error for error in errors if not error.endswith(MLFLOWS_OWN)] == []
 
     assert psutil.Process(server.pid).children() == []

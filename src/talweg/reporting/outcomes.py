@@ -35,7 +35,7 @@ class Outcome:
     """There may be both a ``result`` and an ``error``: that of a model which stopped working half-way."""
 
     result: Result | None = None
-    folder: str = ""  # from the baseline's
+    report: str = ""  # its path from the baseline's folder
     stopped: str = "unfinished"  # as in a result; or "failed"
     error: str = ""
 

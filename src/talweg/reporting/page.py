@@ -1,4 +1,4 @@
-"""The report as one HTML file, which needs no network and runs no script."""
+"""The report as one HTML file, which needs no network, and no script but for its links inside MLflow."""
 
 from __future__ import annotations
 

@@ -204,7 +204,7 @@ def save_specifications(outcomes: Mapping[str, Outcome], folder: Path, baseline:
     """Keep them for the table in the report of the run in ``folder``, which is made again if it is given."""
     if outcomes:
         results = {name: outcome.result.to_dict() for name, outcome in outcomes.items() if outcome.result}
-        ends = {name: {"folder": o.folder, "stopped": o.stopped, "error": o.error} for name, o in outcomes.items()}
+        ends = {name: {"report": o.report, "stopped": o.stopped, "error": o.error} for name, o in outcomes.items()}
         OwnFiles(folder).write(_SPECIFICATIONS, _json({"format": FORMAT, "results": results, "outcomes": ends}))
     else:
         OwnFiles(folder).remove(_SPECIFICATIONS)
