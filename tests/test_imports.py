@@ -8,8 +8,20 @@ import pytest
 SOURCE = Path(__file__).parents[1] / "src/talweg"
 LAYERS = [  # each may import only those before it
     *("arrays", "disclosure", "errors", "versions", "records", "system", "files", "ownership", "polytope"),
-    *("local", "stages", "space", "objectives", "settings", "problem", "calls", "search", "analysis"),
-    *("reporting", "results", "runs", "api", "config_file", "config", "origin"),
+    *(
+        "local",
+        "stages",
+        "space",
+        "decoding",
+        "tables",
+        "objectives",
+        "settings",
+        "problem",
+        "calls",
+        "search",
+        "analysis",
+    ),
+    *("calls", "search", "analysis", "reporting", "results", "runs", "api", "config_file", "config", "origin"),
     *("specifications", "studies", "flows", "cli"),
 ]
 SAME = {"plots": "reporting"}  # the public face of its figures

@@ -9,7 +9,6 @@ from typing import Any
 
 from talweg.objectives.moments import Moments
 from talweg.objectives.readings import Residuals
-from talweg.objectives.targets.bounds import read_bounds
 from talweg.problem import Problem, scalar_reading
 from talweg.results.result import Result
 from talweg.runs import profiles
@@ -18,6 +17,7 @@ from talweg.runs.session import Session
 from talweg.settings import Settings
 from talweg.space.parameters import Parameters
 from talweg.space.scipy_bounds import as_pairs
+from talweg.tables.bounds import read_bounds
 
 
 def minimize(objective: Callable[..., Any], bounds: Any, **options: Any) -> Result:

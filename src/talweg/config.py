@@ -18,13 +18,13 @@ from talweg.objectives.persistent import PersistentProgram
 from talweg.objectives.program import Program
 from talweg.objectives.readings import Reading, Residuals
 from talweg.objectives.source import Sources
-from talweg.objectives.targets.bounds import read_bounds
 from talweg.objectives.targets.weights import scheme_named
 from talweg.problem import Problem, scalar_reading
 from talweg.settings import Settings, advice_on
 from talweg.space.parameters import Parameters
 from talweg.space.scipy_bounds import as_pairs
 from talweg.stages.table import METHODS
+from talweg.tables.bounds import read_bounds
 
 MODELS = ("objective", "model", "residuals", "command")
 TARGETS = ("targets", "covariance", "weights", "simulation_ratio", "exact", "untargeted")

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from talweg.decoding import decoded
 from talweg.errors import InputError, suggest
-from talweg.objectives.text import decoded
 
 MAX_BYTES = 4_000_000
 Key = tuple[str | int, ...]

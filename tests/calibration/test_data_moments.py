@@ -7,8 +7,8 @@ import statsmodels.api as sm
 
 from talweg import calibrate, data_moments
 from talweg.errors import InputError
-from talweg.objectives.targets.matrices import read_matrix
-from talweg.objectives.targets.table import read_targets
+from talweg.tables.matrices import read_matrix
+from talweg.tables.targets import read_targets
 
 
 @pytest.fixture(scope="module")

@@ -16,9 +16,9 @@ from hypothesis import strategies as st
 import talweg
 from talweg.cli.check import check
 from talweg.errors import InputError
-from talweg.objectives.targets.bounds import read_bounds
-from talweg.objectives.targets.matrices import MAX_DENSE, read_matrix
-from talweg.objectives.targets.table import read_targets
+from talweg.tables.bounds import read_bounds
+from talweg.tables.matrices import MAX_DENSE, read_matrix
+from talweg.tables.targets import read_targets
 
 NAMES, VALUES, ERRORS = ("wage", "hours"), [20.0, 0.35], [2.0, 0.01]
 TABLE = pd.DataFrame({"name": NAMES, "value": VALUES, "se": ERRORS})

@@ -11,13 +11,14 @@ from hypothesis import strategies as st
 
 import talweg
 from talweg.config import load_config
+from talweg.decoding import decoded
 from talweg.errors import InputError
 from talweg.objectives.answers import Malformed, Wants
 from talweg.objectives.moments import Moments
 from talweg.objectives.scorer import Scorer
-from talweg.objectives.targets.matrices import read_matrix
-from talweg.objectives.targets.table import read_targets
-from talweg.objectives.text import decoded, last_answer, parse_answer
+from talweg.objectives.text import last_answer, parse_answer
+from talweg.tables.matrices import read_matrix
+from talweg.tables.targets import read_targets
 
 seeded = settings(derandomize=True, max_examples=100, deadline=None, database=None)
 SHARES = pd.Series({"work": 0.3, "home": 0.7})

@@ -10,9 +10,9 @@ import talweg
 from talweg.api import solve
 from talweg.config import load_config
 from talweg.errors import InputError
-from talweg.objectives.targets.bounds import read_bounds
-from talweg.objectives.targets.matrices import read_matrix
-from talweg.objectives.targets.table import read_targets
+from talweg.tables.bounds import read_bounds
+from talweg.tables.matrices import read_matrix
+from talweg.tables.targets import read_targets
 
 seeded = settings(derandomize=True, max_examples=100, deadline=None, database=None)
 BOX = {"a": (0, 3), "b": (0, 3)}

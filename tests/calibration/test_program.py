@@ -15,11 +15,12 @@ from hypothesis import strategies as st
 
 from talweg.api import solve
 from talweg.config import load_config
+from talweg.decoding import decoded
 from talweg.errors import InputError
 from talweg.objectives.answers import Malformed, ModelFailed
 from talweg.objectives.program import Program
 from talweg.objectives.readings import Value
-from talweg.objectives.text import cause, decoded, parse_answer
+from talweg.objectives.text import cause, parse_answer
 from talweg.problem import Problem
 from talweg.settings import Settings
 from talweg.space.parameters import Parameters

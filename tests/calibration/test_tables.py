@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from talweg.errors import InputError
 from talweg.objectives.moments import Moments
-from talweg.objectives.targets import cells, formats
+from talweg.tables import cells, formats
 
 CLEAN = "name,value,se\ncréation,-0.25,0.01\nK/Y,1234.5,2\n"
 GERMAN = "name;value;se\ncréation;-0,25;0,01\nK/Y;1.234,5;2\n"

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from talweg.objectives.targets.sources import Read
     from talweg.problem import Problem
     from talweg.runs.checkup import Checkup
+    from talweg.tables.sources import Read
 
 _ROOM = 20_000  # calls, so that a small budget does not cut the checks short
 _SHOWN_ROWS = 40  # of each file
@@ -37,11 +37,11 @@ def check(config: Path, /, *, budget: int | None = None, workers: int | None = N
     """
     from talweg.cli.progress import Terminal
     from talweg.config import load_config
-    from talweg.objectives.targets.sources import recording
     from talweg.reporting.markup import printable
     from talweg.runs.checkup import check_up
     from talweg.runs.rehearsal import rehearse
     from talweg.runs.session import Session
+    from talweg.tables.sources import recording
 
     given = {"budget": budget, "workers": workers}
     with recording() as reads:

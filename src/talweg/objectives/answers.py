@@ -15,7 +15,7 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import brief
-from talweg.objectives.targets.labels import Labels, axes_of, entry_name, leaves
+from talweg.tables.labels import Labels, axes_of, entry_name, leaves
 
 MAX_ERROR_TEXT = 4000
 MAX_UNASKED = 200  # entries of an array that is kept although no target or constraint names it

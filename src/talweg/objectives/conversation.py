@@ -17,9 +17,9 @@ from pathlib import Path
 from typing import IO
 
 from talweg import system
+from talweg.decoding import decoded
 from talweg.objectives.answers import MAX_ERROR_TEXT
 from talweg.objectives.program import MAX_ANSWER
-from talweg.objectives.text import decoded
 
 _ANSWER = re.compile(rb"(?:\A|\r)(?:\xef\xbb\xbf|>> |[ \t])*talweg:(.*)")  # also after a prompt or a progress bar
 _KEPT_LINES = 60  # of each output, for a failure's trace

@@ -17,13 +17,13 @@ from talweg.errors import InputError, brief, listing, suggest
 from talweg.objectives.answers import COUNTED, Answer, Malformed, Wants, named_answer, numbers
 from talweg.objectives.conditions import Conditions
 from talweg.objectives.readings import sum_of_squares
-from talweg.objectives.targets.cells import locate
-from talweg.objectives.targets.labels import paired
-from talweg.objectives.targets.matrices import read_matrix
-from talweg.objectives.targets.table import Targets, read_targets
 from talweg.objectives.targets.weights import chosen_weights, weight_root
 from talweg.space.cheap import TOLERANCE, Measured
 from talweg.space.names import array_of
+from talweg.tables.cells import locate
+from talweg.tables.labels import paired
+from talweg.tables.matrices import read_matrix
+from talweg.tables.targets import Targets, read_targets
 
 _NUMBERED = re.compile(r".\[[\d,]+\]$")
 _HIT = 0.01  # of its standard error: how near a simulated moment, which moves in steps, must come to an exact target

@@ -15,10 +15,11 @@ from pathlib import Path
 from typing import IO, Any, Self
 
 from talweg.arrays import Array
+from talweg.decoding import decoded
 from talweg.errors import InputError, brief, suggest
 from talweg.objectives.answers import MAX_ERROR_TEXT, Malformed, ModelFailed
 from talweg.objectives.identity import file_digest
-from talweg.objectives.text import cause, decoded, last_answer, parse_answer
+from talweg.objectives.text import cause, last_answer, parse_answer
 from talweg.space.parameters import Parameters
 
 MAX_ANSWER = 20_000_000  # bytes

@@ -12,7 +12,7 @@ from talweg.arrays import Array
 from talweg.errors import brief
 from talweg.objectives.answers import OBSERVATIONS, Answer, Malformed, Wants, described, named_answer, numbers
 from talweg.objectives.conditions import Conditions
-from talweg.objectives.targets.labels import leaves
+from talweg.tables.labels import leaves
 
 
 class Reading(Protocol):

@@ -1,4 +1,4 @@
-"""Text that other programs wrote: its encoding, the numbers in a model's output, and the cause of an error."""
+"""Text that other programs wrote: the numbers in a model's output, and the cause of an error."""
 
 from __future__ import annotations
 
@@ -8,10 +8,8 @@ import math
 import re
 from typing import Any
 
-import charset_normalizer
+from talweg.tables.cells import SCALE
 
-_ENCODINGS = ("utf_16", "utf_8", "cp1252", "latin_1", "utf_16_le", "utf_16_be")  # Latin-1 takes any bytes
-SCALE = re.compile(r"^[ \t]*(1\.0+e[+-]\d+) +\*[ \t]*$", re.MULTILINE)  # MATLAB prints a common factor first
 _COLUMNS = re.compile(r"^\s*Columns? \d+( (through|and) \d+)?:?\s*$", re.MULTILINE)  # of a row that it breaks
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([edq][+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
 _BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})")  # Fortran drops the E to make room for a third digit
@@ -25,23 +23,6 @@ _NO_CAUSE = re.compile(  # lines that begin like an error, but only tell where i
 _CAUSE_FOLLOWS = re.compile(r"error using .*|.*:", re.IGNORECASE)  # MATLAB, and R if the message is long
 _MISSING = ("NA", "null", "missing", ".")  # as R, JSON, Julia and Stata write it
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"|[^\s\[\]{},:"]+')
-
-
-def decoded(content: bytes) -> str:
-    """Text in the first of the manual's encodings that fits, without a byte-order mark.
-
-    The library's own ranking is made for prose, and takes a short table with Greek names for Windows-1252.
-    """
-    fitting = charset_normalizer.from_bytes(
-        content, cp_isolation=list(_ENCODINGS), threshold=math.inf, preemptive_behaviour=False
-    )
-    return str(min(fitting, key=_unlikelihood))
-
-
-def _unlikelihood(match: charset_normalizer.CharsetMatch) -> tuple[bool, int, int]:
-    """UTF-16 without its mark passes for UTF-8 that is half zeros, and in the wrong order has no line ends."""
-    text = str(match)
-    return 3 * text.count("\0") > len(text), min(_ENCODINGS.index(match.encoding), 4), -text.count("\n")
 
 
 def last_answer(printed: str) -> str:

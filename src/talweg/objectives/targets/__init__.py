@@ -1,1 +1,1 @@
-"""The targets of a calibration, their covariance and their weights, from files or from Python objects."""
+"""Targets from microdata, and the weights of a calibration."""

@@ -21,11 +21,11 @@ from talweg.arrays import Array
 from talweg.errors import InputError, brief, listing
 from talweg.files import write_whole
 from talweg.objectives.answers import Malformed, named_answer, numbers
-from talweg.objectives.targets.cells import inert
-from talweg.objectives.targets.matrices import require_room
 from talweg.objectives.targets.resampling import Design, whole_number
-from talweg.objectives.targets.table import Targets
 from talweg.space.names import entry_names
+from talweg.tables.cells import inert
+from talweg.tables.matrices import require_room
+from talweg.tables.targets import Targets
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,9 +10,9 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import InputError, listing, suggest
-from talweg.objectives.targets.cells import folded
-from talweg.objectives.targets.matrices import read_matrix, standardised, weakest
-from talweg.objectives.targets.table import Targets
+from talweg.tables.cells import folded
+from talweg.tables.matrices import read_matrix, standardised, weakest
+from talweg.tables.targets import Targets
 
 SCHEMES = ("identity", "relative", "inverse_variance", "optimal")
 _SINGULAR = 1e-10  # an eigenvalue of the correlations

@@ -16,11 +16,11 @@ from typing import Any
 
 import numpy as np
 
+from talweg.decoding import decoded
 from talweg.errors import InputError, brief
-from talweg.objectives.targets.cells import Unsaved, readings
-from talweg.objectives.targets.headings import means
-from talweg.objectives.targets.sheets import TOP, Sheet
-from talweg.objectives.text import SCALE, decoded
+from talweg.tables.cells import SCALE, Unsaved, readings
+from talweg.tables.headings import means
+from talweg.tables.sheets import TOP, Sheet
 
 MAX_BYTES = 50_000_000  # of a file, and of a workbook once unpacked
 _DELIMITERS = ",;\t| "

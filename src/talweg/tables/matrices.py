@@ -9,13 +9,14 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import InputError, brief, listing
-from talweg.objectives.targets import grids
-from talweg.objectives.targets.cells import is_text, locate, readings, squeezed
-from talweg.objectives.targets.columns import Columns, header_of
-from talweg.objectives.targets.entries import Entries
-from talweg.objectives.targets.headings import means
-from talweg.objectives.targets.layouts import arranged
-from talweg.objectives.targets.objects import (
+from talweg.space.names import array_of
+from talweg.tables import grids
+from talweg.tables.cells import is_text, locate, readings, squeezed
+from talweg.tables.columns import Columns, header_of
+from talweg.tables.entries import Entries
+from talweg.tables.headings import means
+from talweg.tables.layouts import arranged
+from talweg.tables.objects import (
     MATRICES,
     is_frame,
     is_list,
@@ -24,9 +25,8 @@ from talweg.objectives.targets.objects import (
     table_lines,
     target_lines,
 )
-from talweg.objectives.targets.sheets import Sheet
-from talweg.objectives.targets.sources import Source, record
-from talweg.space.names import array_of
+from talweg.tables.sheets import Sheet
+from talweg.tables.sources import Source, record
 
 MAX_DENSE = 5000  # targets: such a matrix takes 200 MB, and its eigenvalues a minute
 _ROUNDING = 1e-3  # of a correlation: what saving a matrix with few digits can do to it

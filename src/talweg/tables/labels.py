@@ -11,8 +11,8 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from talweg.objectives.targets.cells import folded, locate
 from talweg.space.names import array_of
+from talweg.tables.cells import folded, locate
 
 Labels = tuple[str, ...]
 _Entries = dict[Labels, str]  # an array's names, by their label on each axis

@@ -12,12 +12,12 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import brief, listing
-from talweg.objectives.targets.cells import is_blank, is_missing, is_text, readings, squeezed
-from talweg.objectives.targets.columns import Columns, is_numeric, unenclosed
-from talweg.objectives.targets.headings import means
-from talweg.objectives.targets.labels import label_text
-from talweg.objectives.targets.sheets import Numbers, Row
-from talweg.objectives.targets.sources import record
+from talweg.tables.cells import is_blank, is_missing, is_text, readings, squeezed
+from talweg.tables.columns import Columns, is_numeric, unenclosed
+from talweg.tables.headings import means
+from talweg.tables.labels import label_text
+from talweg.tables.sheets import Numbers, Row
+from talweg.tables.sources import record
 
 _SECTION = re.compile(r"(?i:panel|part|section|table|block)\s+\w|\(?([A-Za-z]|[IVX]+|\d+)[.):]\s+\w|.*:$")
 _TOTAL = re.compile(r"(Grand |GRAND )?(Totals?|TOTALS?|Sum|SUM):?|Grand total")  # not total, which a model may return

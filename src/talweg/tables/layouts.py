@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from talweg.errors import brief, listing
-from talweg.objectives.targets.cells import are_counted, is_blank, is_missing, is_text, readings, squeezed
-from talweg.objectives.targets.columns import Chosen, Columns, header_of, is_numeric, uncommented
-from talweg.objectives.targets.entries import FOOTER
-from talweg.objectives.targets.headings import means
-from talweg.objectives.targets.sheets import TOP, Row, Sheet
+from talweg.tables.cells import are_counted, is_blank, is_missing, is_text, readings, squeezed
+from talweg.tables.columns import Chosen, Columns, header_of, is_numeric, uncommented
+from talweg.tables.entries import FOOTER
+from talweg.tables.headings import means
+from talweg.tables.sheets import TOP, Row, Sheet
 
 ROLES = ("name", "value", "se", "weight", "label")
 _WITH_PARENTHESES = re.compile(r"([^()]*)\(([^()]+)\)\**")

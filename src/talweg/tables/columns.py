@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from talweg.errors import listing, suggest
-from talweg.objectives.targets.cells import are_counted, is_blank, is_text, readings, squeezed
-from talweg.objectives.targets.headings import LIKELY, LOOSE, means, rank
-from talweg.objectives.targets.sheets import TOP, Row, Sheet
+from talweg.tables.cells import are_counted, is_blank, is_text, readings, squeezed
+from talweg.tables.headings import LIKELY, LOOSE, means, rank
+from talweg.tables.sheets import TOP, Row, Sheet
 
 Chosen = Mapping[str, str | int]  # a heading, or a number from 1, by role
 

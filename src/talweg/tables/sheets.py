@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from talweg.errors import InputError, brief
-from talweg.objectives.targets.cells import Unsaved, is_blank, is_missing, readings, tidy
+from talweg.tables.cells import Unsaved, is_blank, is_missing, readings, tidy
 
 MAX_CELLS = 2_000_000
 TOP = 100  # rows in which headings are sought

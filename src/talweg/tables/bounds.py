@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from talweg.objectives.targets.cells import folded
-from talweg.objectives.targets.columns import Columns, header_of
-from talweg.objectives.targets.entries import Entries
-from talweg.objectives.targets.layouts import by_chosen_rows, unheaded_top
-from talweg.objectives.targets.objects import is_frame, sheet_of, table_lines
-from talweg.objectives.targets.sheets import Sheet
-from talweg.objectives.targets.sources import Source, names_a_file
-from talweg.objectives.targets.unused import unused_columns
+from talweg.tables.cells import folded
+from talweg.tables.columns import Columns, header_of
+from talweg.tables.entries import Entries
+from talweg.tables.layouts import by_chosen_rows, unheaded_top
+from talweg.tables.objects import is_frame, sheet_of, table_lines
+from talweg.tables.sheets import Sheet
+from talweg.tables.sources import Source, names_a_file
+from talweg.tables.unused import unused_columns
 
 _ROLES = ("name", "lower", "upper", "start", "scale", "type", "typical", "fixed", "label")
 _LIMITS = ("lower", "upper")

@@ -6,8 +6,8 @@ import re
 from collections.abc import Container
 from typing import Any
 
-from talweg.objectives.targets.cells import folded, is_missing, readings, squeezed
-from talweg.objectives.targets.entries import Entries
+from talweg.tables.cells import folded, is_missing, readings, squeezed
+from talweg.tables.entries import Entries
 
 _WEIGHS = re.compile(r"[afip]?(weight(s|ing)?|wgh?ts?|wts?)|w|importance|precision")
 _MARKS = re.compile(

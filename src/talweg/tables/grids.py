@@ -12,9 +12,9 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import brief, suggest
-from talweg.objectives.targets.cells import Unsaved, are_counted, folded, is_blank, is_text, locate, readings, squeezed
-from talweg.objectives.targets.labels import paired
-from talweg.objectives.targets.sheets import TOP, Numbers, Row, Sheet
+from talweg.tables.cells import Unsaved, are_counted, folded, is_blank, is_text, locate, readings, squeezed
+from talweg.tables.labels import paired
+from talweg.tables.sheets import TOP, Numbers, Row, Sheet
 
 Labels = list[Any] | None
 

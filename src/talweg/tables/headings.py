@@ -6,7 +6,7 @@ import functools
 import re
 from typing import Any
 
-from talweg.objectives.targets.cells import squeezed
+from talweg.tables.cells import squeezed
 
 PLAIN, LIKELY, LOOSE = 0, 10, 20  # ranks: a column with a lower one comes first
 

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from talweg.errors import InputError, brief, listing, suggest
-from talweg.objectives.targets.cells import folded, locate
-from talweg.objectives.targets.formats import Workbook, opened
-from talweg.objectives.targets.sheets import Sheet
+from talweg.tables.cells import folded, locate
+from talweg.tables.formats import Workbook, opened
+from talweg.tables.sheets import Sheet
 
 
 class Source:

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from talweg.errors import brief, listing, suggest
-from talweg.objectives.targets.cells import are_counted, is_text, squeezed
-from talweg.objectives.targets.headings import means
-from talweg.objectives.targets.labels import Labels, axes_of, branches, entry_name, label_text, leaves, paired
-from talweg.objectives.targets.sheets import Sheet
+from talweg.tables.cells import are_counted, is_text, squeezed
+from talweg.tables.headings import means
+from talweg.tables.labels import Labels, axes_of, branches, entry_name, label_text, leaves, paired
+from talweg.tables.sheets import Sheet
 
 MATRICES = {
     "covariance": ("covariance", "cov", "vcov", "varcov", "covmat", "covariancematrix", "v", "sigma", "omega", "s"),

@@ -23,6 +23,7 @@ _MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "missing", "
 _LOOK_ALIKES = dict.fromkeys(map(ord, "−–‐‑"), "-") | {
     0xFEE0 + code: chr(code) for code in range(33, 127)
 }  # full width
+SCALE = re.compile(r"^[ \t]*(1\.0+e[+-]\d+) +\*[ \t]*$", re.MULTILINE)  # MATLAB prints a common factor first
 _LONGEST_NUMBER = 400  # characters
 
 

@@ -11,15 +11,15 @@ import numpy as np
 
 from talweg.arrays import Array, Indices
 from talweg.errors import listing
-from talweg.objectives.targets.cells import is_blank
-from talweg.objectives.targets.columns import Columns, header_of
-from talweg.objectives.targets.entries import Entries
-from talweg.objectives.targets.labels import entry_name
-from talweg.objectives.targets.layouts import ROLES, arranged, might_hold_targets
-from talweg.objectives.targets.objects import is_square, sheet_of, target_lines, unwrapped
-from talweg.objectives.targets.sheets import Sheet
-from talweg.objectives.targets.sources import Source
-from talweg.objectives.targets.unused import marks_rows, unused_columns
+from talweg.tables.cells import is_blank
+from talweg.tables.columns import Columns, header_of
+from talweg.tables.entries import Entries
+from talweg.tables.labels import entry_name
+from talweg.tables.layouts import ROLES, arranged, might_hold_targets
+from talweg.tables.objects import is_square, sheet_of, target_lines, unwrapped
+from talweg.tables.sheets import Sheet
+from talweg.tables.sources import Source
+from talweg.tables.unused import marks_rows, unused_columns
 
 _SIZES = ("se", "variance", "weight")
 
