@@ -29,6 +29,7 @@ _CREDENTIALS = [  # in each, the group that matches is the secret
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
         r'://(?:([^\s/:"]{0,256}:(?!\d+/)[^\s"]{0,4096})|([^\s/"]{1,4096}))@',  # a password may hold / or @
+        r'://([^\s/:"\[]{1,256}:(?!\d+\b)[^\s"@]{1,4096})\Z',  # a message that was cut short
         r"""(?<![^\s"'=(])([\w.-]{1,64}:[^\s/"']{1,256})@[\w-]+[.:(]\w""",  # an address without its scheme
         rf"""(?:{_CREDENTIAL}(?:["']? ?= ?(?!=)|["']: ?)|(?:{_PASSWORD}): ?){_VALUE}""",
         rf"""--[\w-]{{0,30}}{_CREDENTIAL}(?:["'],\s*| ){_VALUE}""",

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.disclosure import Disclosure
+from talweg.disclosure import Disclosure, public
 from talweg.errors import InputError, brief, suggest
 from talweg.objectives.conditions import Conditions
 from talweg.objectives.function import FunctionModel, setup_of
@@ -83,7 +83,7 @@ class Problem:
         self.one_pass = settings.rounds == 1 or scan.skipped or scan.stage is not None  # the textbook workflow
         dim = max(self.space.dim, 1)
         self.warnings += [w for role, choice in self.choices.items() for w in choice.review(role, dim, settings.budget)]
-        self.warnings += [*parameters.warnings, *getattr(reading, "warnings", ())]
+        self.warnings += [public(note, project) for note in (*parameters.warnings, *getattr(reading, "warnings", ()))]
         if settings.fixed_se and (reading.kind == "value" or getattr(reading, "covariance", 0) is None):
             self.warnings.append("fixed_se: it has no effect, since this problem gives no standard errors")
         self.starts = self._starts()

@@ -1,6 +1,8 @@
 """What is stored or shown about an input."""
 
+import dataclasses
 import json
+import pickle
 import tomllib
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import talweg
 from talweg.disclosure import Disclosure, masked, relative, same, shown_path
 from talweg.errors import InputError, brief
 from talweg.objectives.identity import digest
@@ -26,6 +29,7 @@ def disclosure(*inputs):
     [
         ("postgresql://ann:hunter2@db.invalid:5432/wages", "postgresql://***@db.invalid:5432/wages"),
         ("at 'mysql+pymysql://ann@lab.invalid:hun/t@er#2@db/x'.", "at 'mysql+pymysql://***@db/x'."),
+        ("cut short at postgresql://ann:hun", "cut short at postgresql://***"),
         ("redis://:hunter2@db", "redis://***@db"),
         ("https://hunter2@git.invalid/a", "https://***@git.invalid/a"),
         ("ann:hunter2@scheduler:8786", "***@scheduler:8786"),
@@ -47,6 +51,7 @@ def test_a_credential_is_masked_and_the_rest_is_kept(text, due):
     "text",
     [
         "http://127.0.0.1:4200/runs?by=ann@lab.invalid",
+        "no answer at tcp://127.0.0.1:8786.",
         "unexpected token: ')'",
         "token = [0, 1], {'secret': 0.25}, pass_through=high",
         "y = x[1:n]@b.T + (a + b)/c/d - a / b / c",
@@ -135,3 +140,34 @@ def test_a_config_keeps_its_layout_and_loses_its_data():
     shown = disclosure().toml(text)
     assert not any(word in shown for word in ("48213", "hunter2", "ann"))
     assert tomllib.loads(shown)["specifications"]["b"]["fixed"] == {"wages": f"list 2 {digest([48213.7, 1])}", "k": 3}
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_failure_that_is_cut_anywhere_keeps_no_password(vectorized):
+    def loss(x):
+        if np.max(x) > 0.2:
+            raise ValueError(f"{'.' * (460 + int(40 * np.max(x)))} s3://ann:hunter2@b " + "s3://ann:hunter2@b " * 300)
+        return np.ravel(x) if vectorized else x[0]
+
+    result = talweg.minimize(loss, [(0, 1)], budget=40, x0=[0.1], vectorized=vectorized)
+    assert len(result.failures) > 5
+    assert not any(part in str(result.to_dict()["failures"]) for part in (":h", "2@"))
+
+
+def test_derive_gets_a_masked_text_from_the_run_and_else_asks_for_it():
+    url = "mysql://ann:hunter2@db"
+    result = talweg.minimize(lambda a, url: a**2, {"a": (0, 1)}, fixed={"url": url}, budget=3)
+    assert result.derive(lambda url: len(url))["estimate"].item() == len(url)
+    copy = pickle.dumps(result)
+    assert b"hunter2" not in copy
+    with pytest.raises(ValueError, match="needs 'url'; a result does not keep this fixed value, so bind it"):
+        pickle.loads(copy).derive(lambda url: len(url))
+
+
+def test_the_report_of_a_run_that_stored_passwords_and_paths_has_none(tmp_path):
+    result = talweg.minimize(lambda x: 1 / (x[0] > 0.5).item(), [(0, 1)], budget=8)
+    trace = 'File "/srv/ann/model.py", line 2\nOSError: s3://ann:hunter2@b'
+    failures = [dataclasses.replace(result.failures[0], message="s3://ann:hunter2@b", traceback=trace)]
+    old = dataclasses.replace(result, failures=failures, settings=result.settings | {"fixed": {"a": "/srv/ann/a.csv"}})
+    page = old.report(tmp_path).read_text(encoding="utf-8")
+    assert ("model.py" in page, "hunter2" in page, "srv/ann" in page) == (True, False, False)

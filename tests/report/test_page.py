@@ -165,7 +165,8 @@ def test_a_figure_that_fails_costs_only_itself(tmp_path, monkeypatch):
 
 
 def test_a_report_that_cannot_be_written_does_not_cost_the_result(tmp_path):
-    (tmp_path / "report.html").mkdir()
+    for name in ("report.html", "report.talweg.html"):
+        (tmp_path / name).mkdir()
     with pytest.warns(UserWarning, match="result is saved"):
         result = talweg.minimize(bowl, [(0, 1)], budget=30, out=tmp_path)
     assert talweg.load(tmp_path).fun == result.fun

@@ -16,7 +16,7 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.calls.stopping import Stop, Stopper
 from talweg.disclosure import Disclosure
-from talweg.objectives.answers import Answer, Answers, Malformed, Request, Wants, failure_of
+from talweg.objectives.answers import MAX_ERROR_TEXT, Answer, Answers, Malformed, Request, Wants, failure_of
 from talweg.objectives.objective import Objective
 
 _WATCHED_CALLS = 32
@@ -68,7 +68,7 @@ class Caller:
         finally:
             for place, answer in into.full.items():
                 if failure := answer.failure:
-                    message, trace = map(self._disclosure.text, (failure.message, failure.trace))
+                    message, trace = map(self._disclosure.text, (failure.message, _from_a_whole_line(failure.trace)))
                     into.full[place] = answer._replace(failure=failure._replace(message=message, trace=trace))
         return into
 
@@ -172,6 +172,11 @@ class Caller:
             seen.quiet_calls += 1
         finally:
             _Turns.lock.release()
+
+
+def _from_a_whole_line(trace: str) -> str:
+    """A long one may have lost its beginning, and with it what marks the rest of a password or a path."""
+    return re.sub(r"\A(.*\n|\S+\s)", "", trace) if len(trace) > MAX_ERROR_TEXT / 2 else trace
 
 
 def global_random_state() -> tuple[Any, Any]:

@@ -5,9 +5,11 @@ from __future__ import annotations
 import textwrap
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from talweg.disclosure import public
 from talweg.errors import InputError, RunError, suggest
 from talweg.files import EXHIBITS, REPORT
 from talweg.ownership import OwnFiles
@@ -55,7 +57,7 @@ def write(result: Result, folder: Path, *, with_figures: bool) -> Path:
         drawings[name] = svg
         for suffix in _FIGURES if with_figures else ():
             files[f"{name}.{suffix}"] = rendered(figure, suffix)
-    report = _encoded(page.report(result, result.name or folder.resolve().name, drawings, problems))
+    report = _encoded(page.report(_shareable(result), result.name or folder.resolve().name, drawings, problems))
     paths = {REPORT: report} | {f"{EXHIBITS}/{name}": content for name, content in files.items()}
     refusals = write_each(own := OwnFiles(folder), paths)
     if len(refusals) == sum(content is not None for content in paths.values()):
@@ -65,6 +67,14 @@ def write(result: Result, folder: Path, *, with_figures: bool) -> Path:
     if refusals:
         warn_of(refusals, folder)
     return own.path(REPORT)
+
+
+def _shareable(result: Result) -> Result:
+    """A run that an earlier release stored may hold passwords and absolute paths."""
+    failures = [replace(f, message=public(f.message), traceback=public(f.traceback)) for f in result.failures]
+    checks = [replace(check, message=public(check.message)) for check in result.checks]
+    fixed = {name: public(v) if isinstance(v, str) else v for name, v in result.settings.get("fixed", {}).items()}
+    return replace(result, failures=failures, checks=checks, settings=result.settings | {"fixed": fixed})
 
 
 def _forms(name: str, table: Table) -> dict[str, bytes | None]:

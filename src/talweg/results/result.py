@@ -76,6 +76,7 @@ class Result:
     _profiles: Callable[[], pd.DataFrame] = field(kw_only=True, default=profile_table)
     _reused: Callable[[], pd.DataFrame] | None = field(kw_only=True, default=None)  # as a history, for the figures
     _profiler: Callable[..., Result] | None = field(kw_only=True, default=None)
+    _texts: dict[str, str] = field(kw_only=True, default_factory=dict)  # under fixed, unmasked; a copy has none
     _specifications: dict[str, Outcome] = field(kw_only=True, default_factory=dict)  # of which this is the baseline
 
     @functools.cached_property
@@ -100,7 +101,9 @@ class Result:
         """
         from talweg.analysis.inference.derived import derive
 
-        return derive(function, self.params, self.parameters, self.settings, self.inference)
+        withheld = set(self.settings.get("withheld", ())) - self._texts.keys()
+        settings = self.settings | {"fixed": self.settings["fixed"] | self._texts, "withheld": withheld}
+        return derive(function, self.params, self.parameters, settings, self.inference)
 
     def profile(self, *names: str, budget: int | None = None) -> Result:
         """This result with ``profiles`` and ``inference.profile_intervals``, for these parameters or for all."""
@@ -156,4 +159,4 @@ class Result:
         state = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         tables = {name: held(getattr(self, name[1:])) for name in ("_history", "_traces", "_profiles")}
         reused = held(self._reused()) if self._reused else None
-        return state | tables | {"_runs": held(self._runs()), "_reused": reused, "_profiler": None}
+        return state | tables | {"_runs": held(self._runs()), "_reused": reused, "_profiler": None, "_texts": {}}

@@ -14,6 +14,7 @@ from talweg.calls import journal
 from talweg.calls.journal import packed, unpacked
 from talweg.calls.ledger import REUSED, Batch, Key, Ledger
 from talweg.calls.store import Stored, failure_at
+from talweg.disclosure import shown_path
 from talweg.errors import InputError, brief, listing
 from talweg.objectives.answers import Answer, Malformed
 from talweg.objectives.inputs import Inputs
@@ -79,7 +80,7 @@ class Past:
                 self.draws, self.passing = draws, [passing] if passing else []
                 self._arrange(out, usable)
                 return
-        self._notify(f"{why}; the earlier run is kept in {folder.set_aside(out)}")
+        self._notify(f"{why}; the earlier run is kept in {_near(folder.set_aside(out), out)}")
 
     def _objection(self, runs: list[Stored], draws: int, points: int) -> Outcome:
         """Why these runs' answers are not today's model's; nothing if they are."""
@@ -103,7 +104,8 @@ class Past:
         self.earlier = [stored for stored in runs if stored is not self.own]
         home = Path(self.own.run.get("folder", ""))
         if home != out and (out / journal.NAME).exists():
-            self._notify(f"The question or the search changed; the earlier result is kept in {folder.shelve(out)}")
+            shelf = _near(folder.shelve(out), out)
+            self._notify(f"The question or the search changed; the earlier result is kept in {shelf}")
         if same and home != out:
             folder.move_run(home, out)
         for likeness in self.passing:
@@ -119,7 +121,7 @@ class Past:
             copies = list(self._reusable(runs, known)) if ours else []
             why, passing = self._objection(runs, self.draws, 2 - bool(sources[1:])) if copies or not ours else Outcome()
             if why:
-                name = f"result {place + 1}" if isinstance(source, Result) else source
+                name = f"result {place + 1}" if isinstance(source, Result) else shown_path(Path(source))
                 self._notify(f"reuse: the answers of {name} are not used. {why}")
                 known = before
                 continue
@@ -184,6 +186,11 @@ class Past:
         }
         tables = {name: stored.run["parameters"][name] for name in self._problem.parameters.arguments}
         return Stored(stored.run | {"parameters": tables}, evidence=moved)
+
+
+def _near(moved: Path, out: Path) -> str:
+    """From the current folder, or else from the one that holds the run folder."""
+    return shown_path(moved, None if out.is_relative_to(Path.cwd()) else out.parent)
 
 
 def _without(batch: Batch, likenesses: set[str | None] | set[str], kinds: tuple[str, ...] = ()) -> Batch:

@@ -37,6 +37,7 @@ def attached(result: Result, problem: Problem) -> Result:
     """The result, able to make its own profiles."""
     return dataclasses.replace(
         result,
+        _texts={name: value for name, value in problem.settings.fixed.items() if isinstance(value, str)},
         _profiler=functools.partial(_from_python, problem, problem.settings.out and problem.settings.out.absolute()),
     )
 

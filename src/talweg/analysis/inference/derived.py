@@ -145,7 +145,7 @@ def _caller(
     plain = [a for a in arguments if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)]
     whole = bool(plain) and plain[0].name not in (*known, *all_fixed) and unnamed
     for name in (a.name for a in plain[whole:] if a.default is a.empty and a.name not in known):
-        advice = "a result keeps no fixed array, table, password or absolute path, so bind it with functools.partial"
+        advice = "a result does not keep this fixed value, so bind it with functools.partial"
         raise InputError(
             f"derive: the function needs {name!r}; {advice if name in all_fixed else suggest(name, known)}"
         )
