@@ -13,6 +13,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from decimal import Decimal
+from numbers import Real
 from pathlib import Path, PurePath, PureWindowsPath
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -205,7 +206,9 @@ class Disclosure:
             return {str(key): self._plain(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return list(map(self._plain, value))
-        return value.__name__ if callable(value) and hasattr(value, "__name__") else _finite(self.value(value))
+        if isinstance(value, Real | None):
+            return _finite(self.value(value))
+        return getattr(value if callable(value) else None, "__name__", type(value).__name__)
 
     def _line(self, text: str) -> str:
         text = masked(text, self._secrets)

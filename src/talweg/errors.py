@@ -57,5 +57,5 @@ def listing(names: Iterable[str], most: int = 12) -> str:
 
 def brief(value: object, most: int = 60) -> str:
     """A value's repr on one short line."""
-    text = masked(" ".join(repr(value).split()))  # before the cut, which would leave a password unmarked
+    text = masked(" ".join(repr(value).split())[: most + 300])  # the last cut could leave a password unmarked
     return text if len(text) <= most else text[: most - 3] + "..."

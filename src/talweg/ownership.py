@@ -15,6 +15,7 @@ import re
 from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 
+from talweg.disclosure import shown_path
 from talweg.errors import InputError, RunError
 from talweg.files import CONFIG, EXHIBITS, HISTORY, PROFILES, REPORT, RESULT, TRACES, TRACKING, write_whole
 
@@ -88,8 +89,8 @@ class OwnFiles:
             if (digest := _digest(place, part)) not in self._digests.get(place, ()):
                 self._list(place, digest)
                 if place != name:
-                    note = f"{self.folder / name} is not as talweg wrote it, so it is left alone; talweg's is {place}"
-                    logging.getLogger("talweg").warning(note)
+                    theirs = f"{shown_path(self.folder)}/{name}"
+                    logging.getLogger("talweg").warning(f"{theirs} is yours, and is left alone; talweg's is {place}")
 
         write_whole(self.folder / place, listed)
         if place == name:
@@ -142,7 +143,7 @@ def _digest(name: str, path: Path) -> str | None:
 _BEGINNINGS = {
     RESULT: rb'^\W*"format": \d+,\s*"x": ',
     REPORT: rb"(?s)^<!doctype html>.*<small>talweg \w+</small>",
-    CONFIG: rb'^\{"format": \d+, "name": .*"overrides": ',
+    CONFIG: rb'^\{"format": \d+, .*"path": .*"overrides": ',
     TRACKING: rb'^\{"format": \d+, "mlflow_run_id": ',
     "compare.json": rb'^\{\s*"format": \d+,\s*"kind": "compare"',
     "tune.json": rb'^\{\s*"format": \d+,\s*"kind": "tune"',

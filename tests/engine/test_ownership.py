@@ -132,3 +132,16 @@ def test_specifications_go_where_their_baseline_goes(tmp_path):
     assert not (out / "specifications").exists()
     assert talweg.load(tmp_path / "run.old-1/specifications/a").settings["fixed"] == {"centre": 0.5}
     assert (tmp_path / "run.old-1/specifications/a/report.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("content", "is_ours"),
+    [
+        ({"format": 1, "path": "/paper/talweg.toml", "overrides": {}}, True),
+        ({"format": 1, "name": "growth", "path": None, "overrides": {"seed": 1}}, True),
+        ({"format": 1, "name": "growth", "path": "data"}, False),
+    ],
+)
+def test_the_config_json_of_each_release_is_known_without_a_manifest(tmp_path, content, is_ours):
+    (tmp_path / "config.json").write_text(json.dumps(content))
+    assert ("config.json" in OwnFiles(tmp_path).within()) == is_ours
