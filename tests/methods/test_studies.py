@@ -107,7 +107,7 @@ def ruled(**needed):
     [
         ({"a": [5], "b": [None]}, "within_noise", "With 1 seed any lead may be chance"),
         ({"a": [5] * 3, "b": [900] * 3}, "within_noise", "too few seeds"),
-        ({"a": [5, 6, 7, 8], "b": [5, 6, 7, 8], "c": [None] * 4}, "within_noise", "a is not ahead of b beyond"),
+        ({"a": [5, 6, 7, 8], "b": [5, 6, 7, 8], "c": [None] * 4}, "within_noise", "a ties with b. "),
         ({"a": [5, 6, 7, 8], "b": [15, 16, 17, 18]}, "better", f"(Mann-Whitney test, p = {2 / 70:.2g})"),
         ({"a": [900] * 20, "b": [5, None] * 10}, "better", "more often: 20 successes to 10 in 20 runs"),
         ({"a": [900] * 10, "b": [5] * 9 + [None]}, "within_noise", "a median of 900 calls to 5"),

@@ -80,7 +80,7 @@ def missing_errors(result: Result) -> list[str]:
     names = defaultdict(list)
     for name, note in (result.inference.notes if result.inference else {}).items():
         names[without_advice(note).rstrip(".")].append(name)
-    return [f"{listing(those)}: {note}." for note, those in names.items()]
+    return [f"No standard error for {listing(those)}: {note}." for note, those in names.items()]
 
 
 def scheme(result: Result) -> str:

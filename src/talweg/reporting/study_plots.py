@@ -21,9 +21,10 @@ def _lines(curves: Mapping[str, tuple[Sequence[float], Sequence[float]]], budget
     key = max(labels.inches(name, 8.5) for name in names) + 0.6
     figure, (axes,) = canvas.panels(height=max(2.6, 0.19 * len(curves)), right=key)
     styles = itertools.cycle(itertools.product(_DASHES, _COLOURS))
+    widths = np.geomspace(1.2, 4.5, len(curves))[::-1]  # so that lines which coincide all show
     lines = [
-        axes.plot(*curve, drawstyle="steps-post", ls=dashes, color=colour, lw=1.6, alpha=0.85)[0]
-        for curve, (dashes, colour) in zip(curves.values(), styles, strict=False)
+        axes.plot(*curve, drawstyle="steps-post", ls=dashes, color=colour, lw=width)[0]
+        for curve, width, (dashes, colour) in zip(curves.values(), widths, styles, strict=False)
     ]
     axes.legend(lines, names, loc="upper left", bbox_to_anchor=(1, 1))
     axes.set(xlim=(0, 1.01 * budget), xlabel="Calls")

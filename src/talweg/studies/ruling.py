@@ -43,8 +43,8 @@ def rule(goal: Goal, scores: Sequence[Score], runs: Mapping[str, Sequence[Attemp
     leads = [_lead(goal, first, other, runs) for other in others]
     closest = max(leads, key=lambda lead: lead.p_value)
     if tied := [lead.rival for lead in leads if lead.p_value >= LEVEL]:
-        conclusion = f"No winner: {first.method} is not ahead of {joined(tied)} beyond chance."
-        return Ruling("within_noise", conclusion, f"Against {closest.rival}, it {closest.words}.")
+        reason = f"{first.method} ties with {joined(tied)}. Against {closest.rival}, it {closest.words}."
+        return Ruling("within_noise", "No winner: the lead is within chance.", reason)
     reason = f"Against {closest.rival}{', its closest rival' if others[1:] else ''}, it {closest.words}."
     return Ruling(BETTER, f"{first.method} wins, beyond chance.", reason)
 
@@ -59,8 +59,8 @@ def _lead(goal: Goal, first: Score, other: Score, runs: Mapping[str, Sequence[At
         return _Lead(p_value, other.method, f"succeeded more often: {tally} (Fisher's test, p = {p_value:.2g})")
     ahead, by_rank = goal.rank_test(runs[first.method], runs[other.method])
     if other.successes:
-        tally += f", after a median of {first.median_calls:,.0f} calls to {other.median_calls:,.0f}"
+        tally += f", after a median of {counted(round(first.median_calls), 'call')} to {other.median_calls:,.0f}"
     if not ahead:
         return _Lead(p_value, other.method, f"had {tally} (Fisher's test, p = {p_value:.2g})")
-    merit = "had" if by_rank >= LEVEL else "got there sooner, or nearer:"
+    merit = "had" if by_rank >= LEVEL else "ranks ahead, with"
     return _Lead(by_rank, other.method, f"{merit} {tally} (Mann-Whitney test, p = {by_rank:.2g})")
