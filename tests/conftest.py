@@ -1,8 +1,10 @@
 """Keeps tests away from the user's own servers, and shares what is slow to set up."""
 
 import importlib
+import json
 import os
 import re
+import secrets
 import shutil
 import sys
 import tempfile
@@ -15,6 +17,8 @@ for name in [name for name in os.environ if name.startswith(("PREFECT_", "MLFLOW
 # Prefect reads its home when it is imported, which may be as tests are collected.
 os.environ["PREFECT_HOME"] = _HOME = tempfile.mkdtemp(prefix="talweg-tests-")
 os.environ["DO_NOT_TRACK"] = "true"
+_SECRET = secrets.token_hex()  # of the shared server
+os.environ["PREFECT_CLIENT_CUSTOM_HEADERS"] = json.dumps({"X-Talweg-Token": _SECRET})
 # The tests start hundreds of processes. Each would compile talweg, and start a thread for every core.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -71,7 +75,9 @@ def prefect_url():
     from talweg.flows.server import Server
 
     importlib.import_module("prefect.main")  # within a test, this would remove caplog's handler
-    with Server() as server:
+    server = Server()
+    server.secret = _SECRET
+    with server:
         yield server.wait()
 
 

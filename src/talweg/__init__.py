@@ -7,6 +7,7 @@ use, so that the command line and worker processes start quickly.
 from __future__ import annotations
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 from talweg.errors import Interrupted, RunError
@@ -21,6 +22,12 @@ if TYPE_CHECKING:
     from talweg.results.folder import load
     from talweg.results.result import Result
     from talweg.stages.base import Stage, Task
+
+# Prefect and MLflow report usage unless told not to, and a user's program may import them before talweg's flow does.
+os.environ.setdefault("DO_NOT_TRACK", "true")
+os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
+os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
+os.environ.setdefault("PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY", "false")
 
 __version__ = "0.1.0"
 __all__ = [

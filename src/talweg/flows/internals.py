@@ -1,6 +1,6 @@
 """All that talweg uses of Prefect and MLflow beyond their public interfaces.
 
-Each use has a way round, so that a release which moves one of these names costs time or tidiness, never a run.
+A release which moves one of these names costs time, tidiness or the UI, never a run.
 tests/flow/test_internals.py says which name has moved.
 """
 
@@ -14,7 +14,6 @@ import logging
 import operator
 import os
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 NAMES = {  # and what happens without each
@@ -22,7 +21,7 @@ NAMES = {  # and what happens without each
     "prefect.events.worker:EventsWorker.drain_all": "Prefect sends its last events as the process exits",
     "prefect.events.worker:EventsWorker._instances": "the exit waits for a Prefect server that has died",
     "mlflow.store.tracking.sqlalchemy_store:SqlAlchemyStore": "a new store is built in place",
-    "mlflow.server.fastapi_app:app": "talweg ui starts the larger mlflow server",
+    "mlflow.server:app": "talweg ui does not start",
 }
 UI_VARIABLES = ("_MLFLOW_SERVER_FILE_STORE", "_MLFLOW_SERVER_REGISTRY_STORE", "_MLFLOW_SERVER_ARTIFACT_ROOT")
 PREFECT_LOGGERS = ("prefect", "prefect._internal", "EventsWorker", "websockets")
@@ -65,9 +64,13 @@ def build_store(uri: str, artifacts: str) -> bool:
     return True
 
 
-def mlflow_app(uri: str, artifacts: str) -> Callable[..., Any] | None:
-    """The application that ``mlflow server`` gives its workers, which read these variables as they import it."""
-    os.environ.update(zip(UI_VARIABLES, (uri, uri, artifacts), strict=True), _MLFLOW_SGI_NAME="uvicorn")
-    with contextlib.suppress(*CHANGED), warnings.catch_warnings(action="ignore"):  # about MLflow's dependencies
-        return find("mlflow.server.fastapi_app:app")  # type: ignore[no-any-return]
-    return None
+def mlflow_app(uri: str, artifacts: str) -> Any:
+    """MLflow's UI and tracking API as an ASGI application. It reads these variables as it is imported.
+
+    This is what ``mlflow server`` gives gunicorn. What it gives uvicorn adds the Assistant, which runs shell commands.
+    """
+    from uvicorn.middleware.wsgi import WSGIMiddleware
+
+    os.environ.update(zip(UI_VARIABLES, (uri, uri, artifacts), strict=True))
+    with warnings.catch_warnings(action="ignore"):  # about the libraries' own dependencies
+        return WSGIMiddleware(find("mlflow.server:app"))

@@ -43,7 +43,7 @@ def run_config(config: Config, observer: Observer) -> TrackedRun:
             orchestration = _orchestration()  # while the server is still starting
             try:
                 if url := server.wait(lambda: run.stopper.reason):
-                    connection = stack.enter_context(orchestration.connected(url))
+                    connection = stack.enter_context(orchestration.connected(url, server.headers))
             except RunError as error:
                 if not server.is_own:
                     raise

@@ -7,7 +7,7 @@ import contextvars
 import logging
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 from uuid import UUID
 
@@ -40,16 +40,22 @@ class _Connection:
 
 
 @contextlib.contextmanager
-def connected(url: str) -> Iterator[_Connection]:
+def connected(url: str, headers: Mapping[str, str] = {}) -> Iterator[_Connection]:
     """Use the server at ``url`` quietly, and with little patience unless the user has asked for more."""
     defaults: dict[Any, Any] = {
         settings.PREFECT_CLIENT_MAX_RETRIES: _RETRIES,
         settings.PREFECT_API_REQUEST_TIMEOUT: _REQUEST_SECONDS,
         settings.PREFECT_LOGGING_TO_API_ENABLED: False,
     }
-    with settings.temporary_settings({settings.PREFECT_API_URL: url}, set_defaults=defaults), _quietly() as connection:
+    with settings.temporary_settings(reaching(url, headers), set_defaults=defaults), _quietly() as connection:
         require_answer(url)
         yield connection
+
+
+def reaching(url: str, headers: Mapping[str, str]) -> dict[Any, Any]:
+    """Prefect's settings for a server. Custom headers alone go with every request and every WebSocket."""
+    usual = settings.get_current_settings().client.custom_headers
+    return {settings.PREFECT_API_URL: url, settings.PREFECT_CLIENT_CUSTOM_HEADERS: {**usual, **headers}}
 
 
 @Shared

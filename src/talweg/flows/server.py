@@ -23,11 +23,12 @@ from typing import Any, Self
 from talweg import system
 from talweg.calls.threads import Shared
 from talweg.errors import RunError
-from talweg.flows import internals
+from talweg.flows import guard, internals
 from talweg.flows.network import bypass_proxy
 
 PATIENCE = 300  # seconds for the start, which is slow when many begin at once on a new database
 _READY, _CONFIGURED = "talweg-ready", "talweg-configured"  # the child's words, each with an address
+_SECRET = "TALWEG_SERVER_SECRET"  # a variable, since all users can read a command line
 _BUSY, _BUSY_SECONDS = 503, 15  # the status of a write that met another, and how long it is tried again
 # A server for one run has no use for the block types, and must write its events before it ends.
 _BRIEF = {
@@ -46,7 +47,7 @@ class Server:
 
     def __init__(self, port: int | None = None, url: str | None = None) -> None:
         self._port, self.url = port, os.environ.get("PREFECT_API_URL") or url or ""
-        self._configured = False
+        self._configured, self.secret = False, guard.new_secret()
         self._process: subprocess.Popen[str] | None = None
 
     def __enter__(self) -> Self:
@@ -58,7 +59,7 @@ class Server:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=self._log,
-                env=(_BRIEF if self._port is None else {}) | dict(os.environ),
+                env=(_BRIEF if self._port is None else {}) | dict(os.environ) | {_SECRET: self.secret},
                 text=True,
                 **system.OUT_OF_REACH,
             )
@@ -69,6 +70,11 @@ class Server:
     @property
     def is_own(self) -> bool:
         return self._process is not None and not self._configured
+
+    @property
+    def headers(self) -> dict[str, str]:
+        """What a client must add to its requests."""
+        return {guard.HEADER: self.secret} if self.is_own else {}
 
     def _listen(self) -> None:
         assert self._process and self._process.stdout
@@ -158,9 +164,9 @@ def _end_with(parent: int, migrating: threading.Lock) -> None:
 
 def _bound(port: int) -> socket.socket:
     try:
-        return socket.create_server(("127.0.0.1", port))
+        return socket.create_server((guard.HOST, port))
     except OSError:
-        return socket.create_server(("127.0.0.1", 0))
+        return socket.create_server((guard.HOST, 0))
 
 
 def main(parent: str, port: str) -> None:
@@ -178,7 +184,7 @@ def main(parent: str, port: str) -> None:
     listener = _bound(int(port or 0))
     # Sockets inherit this; without it every answer waits 40 ms for an acknowledgement.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    url = f"http://127.0.0.1:{listener.getsockname()[1]}/api"
+    url = f"http://{guard.HOST}:{listener.getsockname()[1]}/api"
 
     class Announcing(uvicorn.Server):
         async def startup(self, sockets: list[socket.socket] | None = None) -> None:
@@ -188,8 +194,8 @@ def main(parent: str, port: str) -> None:
             if self.started:
                 print(_READY, url, flush=True)
 
-    with temporary_settings({PREFECT_UI_API_URL: url}):
-        app = _patient(internals.prefect_app(complete=bool(port)))
+    with temporary_settings({PREFECT_UI_API_URL: "/api"}):  # under whatever name and port the browser knows it
+        app = guard.guarded(_patient(internals.prefect_app(complete=bool(port))), os.environ.pop(_SECRET))
         Announcing(uvicorn.Config(app, log_level="error", lifespan="on", interface="asgi3")).run([listener])
 
 

@@ -6,21 +6,17 @@ import contextlib
 import json
 import os
 import socket
-import subprocess
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from talweg import system
 from talweg.errors import InputError, RunError
-from talweg.flows import internals, store
+from talweg.flows import guard, internals, store
 from talweg.flows.network import cause
 
 if TYPE_CHECKING:
     from mlflow.entities import Run
 
-HOST = "127.0.0.1"
 MAX_LINKS, MAX_COLUMNS = 10, 20
 _CLASSIC = "workflowType=machine_learning"  # or the UI opens its view for language models, which shows no runs
 _VIEW = "talweg"
@@ -31,7 +27,7 @@ def serve(port: int, say: Callable[[str], None]) -> None:
     uri = store.tracking_uri()
     if uri.startswith(("http://", "https://")):
         for name, page in _pages(uri).items():
-            say(f"{name}: {uri.rstrip('/')}{page}")
+            say(f"{name}: {uri.rstrip('/')}/{page}")
         return
     file = store.store_file(uri)
     if file and not file.is_file():
@@ -44,16 +40,12 @@ def serve(port: int, say: Callable[[str], None]) -> None:
         say("Starting MLflow's UI...")
         os.environ.update(MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false", MLFLOW_ENABLE_AI_GATEWAY="false")
         artifacts, port = store.artifacts(file or Path("mlflow.db")), listener.getsockname()[1]
-        pages, app = _pages(uri), internals.mlflow_app(uri, artifacts)
+        pages, secret = _pages(uri), guard.new_secret()
+        app = guard.guarded(internals.mlflow_app(uri, artifacts), secret)
         for name, page in pages.items():
-            say(f"{name}: http://{HOST}:{port}{page}")
+            say(f"{name}: {guard.entrance(f'http://{guard.HOST}:{port}', secret, page)}")
         say("Ctrl-C stops it.")
-        if app is None:
-            listener.close()
-            _serve_by_command(uri, artifacts, port)
-            return
-        # The application's start-up hooks serve only its assistant and its job runner.
-        config = uvicorn.Config(app, lifespan="off", log_level="error", timeout_graceful_shutdown=2)
+        config = uvicorn.Config(app, lifespan="off", ws="none", log_level="error", timeout_graceful_shutdown=2)
         uvicorn.Server(config).run([listener])
 
 
@@ -61,20 +53,10 @@ def _listener(port: int) -> socket.socket:
     if not 0 <= port < 2**16:
         raise InputError(f"--port: found {port}; give a number from 0 to 65535")
     try:
-        return socket.create_server((HOST, port))
+        return socket.create_server((guard.HOST, port))
     except OSError as error:
         reason = os.strerror(error.errno or 0).lower()
         raise InputError(f"cannot use port {port}: {reason}; give another with --port, or 0 for any free one") from None
-
-
-def _serve_by_command(uri: str, artifacts: str, port: int) -> None:
-    options = {"backend-store-uri": uri, "default-artifact-root": artifacts, "host": HOST, "port": port, "workers": 1}
-    command = [sys.executable, "-m", "mlflow", "server", *(f"--{name}={value}" for name, value in options.items())]
-    with subprocess.Popen(command) as server:
-        try:
-            server.wait()
-        finally:
-            system.end_tree(server.pid)
 
 
 def _pages(uri: str) -> dict[str, str]:
@@ -88,12 +70,12 @@ def _pages(uri: str) -> dict[str, str]:
         raise RunError(f"cannot read the MLflow store ({cause(error)}); {advice}") from None
     pages = {}
     for number in sorted(latest, key=lambda number: -latest[number][0].info.start_time)[:MAX_LINKS]:
-        pages[names[number]] = f"/#/experiments/{number}/runs?{_CLASSIC}"
+        pages[names[number]] = f"#/experiments/{number}/runs?{_CLASSIC}"
         if view := _view(latest[number]):
             with contextlib.suppress(Exception):  # without the right to write, the plain table must do
                 client.set_experiment_tag(number, f"mlflow.sharedViewState.{_VIEW}", view)
                 pages[names[number]] += f"&viewStateShareKey={_VIEW}"
-    return pages or {"No runs yet": f"/#/experiments?{_CLASSIC}"}
+    return pages or {"No runs yet": f"#/experiments?{_CLASSIC}"}
 
 
 def _view(runs: list[Run]) -> str:
