@@ -103,6 +103,18 @@ def answers(url):
         return response.status == 200
 
 
+def assert_guarded(url, secret):
+    """Of a page of a server that talweg has started."""
+    import httpx
+
+    def status(headers):
+        return httpx.get(url, headers=headers, trust_env=False, timeout=60).status_code
+
+    known = {"Authorization": f"Bearer {secret}"}
+    assert [status(known), status({}), status({"Authorization": "Bearer wrong"})] == [200, 401, 401]
+    assert [status(known | {"Origin": "http://other.test"}), status(known | {"Host": "other.test"})] == [403, 403]
+
+
 @contextlib.contextmanager
 def mlflow_server(store):
     """A real ``mlflow server`` on an SQLite file; gives its process and its address."""
@@ -114,10 +126,10 @@ def mlflow_server(store):
         yield process, f"http://127.0.0.1:{port}"
 
 
-def prefect_client(url):
+def prefect_client(url, secret=None):
     from prefect.client.orchestration import SyncPrefectClient
 
-    return SyncPrefectClient(url)
+    return SyncPrefectClient(url, api_key=secret)
 
 
 def task_runs(client, flow_run_id):

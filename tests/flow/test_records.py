@@ -3,6 +3,8 @@
 import http.server
 import json
 import random
+import shutil
+import statistics
 import sys
 import threading
 import uuid
@@ -13,7 +15,11 @@ import pytest
 from flow_kit import GATED, SQUARE, prefect_client, project, task_runs, until
 
 import talweg
+from talweg.config import load_config
 from talweg.flows import orchestration, store
+from talweg.flows.observers import Observer
+from talweg.flows.run import TrackedRun
+from talweg.flows.series import continue_series
 
 pytestmark = pytest.mark.slow
 
@@ -39,7 +45,84 @@ def test_seeds_and_targets_each_get_a_run_that_points_to_its_own_files(tracked):
         assert (data.metrics["nfev"], data.metrics["reused"]) == (result.nfev, result.reused)
         assert data.tags["mlflow.runName"].endswith(f"seed {seed}")
         assert talweg.load(data.tags["run_folder"]).mlflow_run_id == result.mlflow_run_id
+        curve = sorted((point.step, point.value) for point in client.get_metric_history(result.mlflow_run_id, "best"))
+        assert (curve[0][0] == 0, curve[-1]) == (result.reused > 0, (result.nfev, result.fun))
+        assert [value for _, value in curve] == sorted((value for _, value in curve), reverse=True)
     assert results[1].reused > 0 == results[3].reused
+
+
+def test_a_moved_or_copied_project_keeps_its_files_with_it(tracked, monkeypatch):
+    config = project(tracked / "old")
+    (tracked / "mlflow.db").rename(tracked / "old/mlflow.db")
+    monkeypatch.chdir(tracked / "old")
+    elsewhere = store.open_client().create_experiment("mine", (tracked / "mlruns").as_uri())
+    first = talweg.run(config, budget=10)
+    for carry, name in ((shutil.copytree, "my copy"), (shutil.move, "moved")):
+        monkeypatch.chdir(carry(tracked / "old", tracked / name))
+        second, client = talweg.run("bowl.toml", budget=10, seed=1), store.open_client()
+        for result in (first, second):
+            run = client.get_run(result.mlflow_run_id)
+            assert run.info.artifact_uri.startswith((tracked / name).as_uri())
+            assert "report.html" in [file.path for file in client.list_artifacts(result.mlflow_run_id)]
+            assert talweg.load(run.data.tags["run_folder"]).mlflow_run_id == result.mlflow_run_id
+        assert client.get_experiment(elsewhere).artifact_location == (tracked / "mlruns").as_uri()
+    assert not (tracked / "old").exists()
+
+
+def test_a_specification_stands_once_under_each_baseline_that_ran_it(tracked):
+    def run(seed, known):
+        tables = {"Known": {"fixed": {"b": known}, "seed": 7}}
+        given = {"parameters": UNIT, "targets": {"sum": 1, "gap": 0.2}, "specifications": tables, "budget": 10}
+        return talweg.run(name="paper", model=moments, seed=seed, **given).mlflow_run_id
+
+    first, second, third = run(0, 0.5), run(1, 0.5), run(1, 0.25)
+    client = store.open_client()
+    children = client.search_runs([store.experiment_id(client, "paper")], "tags.specification like '%'")
+    facts = [child.data.tags | child.data.params for child in children]
+    found = [(fact["mlflow.parentRunId"], fact["fixed.b"], fact["specification"]) for fact in facts]
+    assert found == [(third, "0.25", "Known"), (second, "0.5", "Known (replaced)"), (first, "0.5", "Known")]
+    assert first != second == third and children[1].info.run_name.startswith("(replaced) Known")
+
+
+STALLING = """
+import os, time
+
+def loss(x, y):
+    time.sleep(600 * os.path.exists("slow") * (x != 0.5))
+    return x * x / y + y
+"""
+
+
+def test_a_series_goes_on_after_a_failed_specification_and_resumes_after_max_time(tracked):
+    def run(**more):
+        tables = SQUARE + "[specifications.Broken]\nfixed = {y = 0}"
+        config = load_config(project(tracked, "budget = 20\nx0 = {x = 0.5, y = 0.5}", STALLING, tables), more)
+        continue_series(config)
+        with TrackedRun(config, Observer()) as made:
+            made.conclude()
+        return made
+
+    first = run()
+    (tracked / "slow").touch()
+    cut = run(max_time=1)
+    (tracked / "slow").unlink()
+    resumed, last = run(), run()
+    assert (bool(first.failure), cut.stopped, bool(resumed.failure)) == (True, "max_time", True)
+    assert first.out < cut.out == resumed.out < last.out
+    assert resumed.result.mlflow_run_id == cut.result.mlflow_run_id
+    assert resumed.result.settings["previous"] == first.result.params
+    assert last.result.settings["previous"] == resumed.result.params
+
+
+def test_neither_record_holds_the_data_or_passwords_of_a_call_of_the_flow(tracked, prefect_url):
+    config = project(tracked, "budget = 10", "def loss(x, y, wages, source):\n    return x + y")
+    fixed = {"wages": np.array([31415.9265]), "source": "postgresql://me:hunter22@db.test/wages"}
+    with orchestration.connected(prefect_url), prefect_client(prefect_url) as prefect:
+        result = talweg.calibration_flow(config, {"fixed": fixed})
+        stored = json.dumps(prefect.read_flow_run(result.prefect_flow_run_id).parameters)
+    logged = store.open_client().get_run(result.mlflow_run_id).data
+    stored += json.dumps([logged.params, logged.tags])
+    assert "db.test" in stored and not [word for word in ("31415", "hunter22", str(tracked)) if word in stored]
 
 
 def test_each_entry_of_an_array_is_a_metric(tracked):
@@ -51,20 +134,26 @@ def test_each_entry_of_an_array_is_a_metric(tracked):
     assert [logged[key] for key in keys] == pytest.approx([0.2, 0.7, 0.1, 0.3, 1], rel=0.05)
 
 
-def test_a_model_that_draws_from_random_is_kept_from_the_draws_of_other_threads(tracked):
-    def loss(a, b):
-        first = random.random()
-        threading.Event().wait(0.005)
-        return (a - first) ** 2 + (b - random.random()) ** 2
+def test_a_model_that_draws_inside_a_library_is_kept_from_the_draws_of_prefects_threads(tracked):
+    from prefect.utilities.math import clamped_poisson_interval
 
-    expected, done = talweg.minimize(loss, UNIT, budget=30), threading.Event()
-    thread = threading.Thread(target=lambda: [random.random() for _ in iter(lambda: done.wait(0.002), True)])
-    thread.start()
-    try:
-        assert talweg.run(objective=loss, parameters=UNIT, budget=30).history.equals(expected.history)
-    finally:
-        done.set()
-    assert sys.modules["websockets.asyncio.connection"].random is sys.modules["prefect.utilities.math"].random is random
+    def draw():
+        if tracking:  # as before a request is made again
+            thread = threading.Thread(target=clamped_poisson_interval, args=[1])
+            thread.start()
+            thread.join()
+        return statistics.NormalDist(0.5, 0.1).samples(1)[0]
+
+    def loss(a, b):
+        return (a - draw()) ** 2 + (b - draw()) ** 2
+
+    tracking = False
+    expected = talweg.minimize(loss, UNIT, budget=30)
+    tracking = True
+    assert talweg.run(objective=loss, parameters=UNIT, budget=30).history.equals(expected.history)
+    before = random.getstate()
+    sys.modules["websockets.asyncio.connection"].random.getrandbits(32)  # as for each ping
+    assert random.getstate() == before
 
 
 SEEDED = """

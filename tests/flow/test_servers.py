@@ -140,7 +140,7 @@ def cancel_in_the_browser_and_kill_the_next(folder, env, tab, prefect):
     flow_run, resumed = waiting(2)
     [mark] = set(folder.glob("waiting-*")) - cancelled
     until(lambda: mlflow.get_run(run).info.status == "RUNNING", "the MLflow run to be taken up")
-    os.kill(int(mark.name.partition("-")[2]), signal.SIGKILL)
+    psutil.Process(int(mark.name.partition("-")[2])).parent().kill()  # the model is in a worker
     (folder / "go").touch()
     assert (resumed, ends(flow_run, run)) == (run, "Crashed")
     return run

@@ -78,6 +78,7 @@ def test_a_model_that_always_fails_is_a_failed_run(tracked):
     client = store.open_client()
     [run] = client.search_runs([store.experiment_id(client, "bowl")])
     assert run.info.status == "FAILED" and "no equilibrium" in run.data.tags["mlflow.note.content"]
+    assert run.info.run_name == "failed, seed 0"
 
 
 def test_a_prefect_address_where_nothing_listens(tracked, monkeypatch):

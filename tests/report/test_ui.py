@@ -6,6 +6,7 @@ import sys
 
 import psutil
 import pytest
+from flow_kit import assert_guarded
 
 import talweg
 from talweg.cli.app import main
@@ -17,8 +18,8 @@ objective = "model.py:loss"
 "<b>β_1 & 50%</b>" = [0, 1]
 "=1+1" = [-1, 1]
 """
-# MLflow's page asks every server for a login and for signed links, and Chromium logs the refusals.
-MLFLOWS_OWN = ("/mlflow/users/current", "/mlflow/artifacts/presigned-download-url")
+# MLflow's page asks every server for a login, signed links and the Assistant, and Chromium logs the refusals.
+MLFLOWS_OWN = ("/mlflow/users/current", "/mlflow/artifacts/presigned-download-url", "/mlflow/assistant/")
 
 
 @pytest.fixture
@@ -42,11 +43,15 @@ def test_mlflow_shows_two_runs_and_a_report_in_a_real_browser(chromium, tab, ser
 
     results, server, link = served
     assert {found.laddr.ip for found in psutil.Process(server.pid).net_connections()} == {"127.0.0.1"}
+    site, secret = re.match(r"(.*)/\?token=(\w+)", link).groups()
+    assert_guarded(f"{site}/ajax-api/2.0/mlflow/runs/get?run_id={results[0].mlflow_run_id}", secret)
     page, errors = tab, []
     page.on("pageerror", lambda error: errors.append(str(error)))
     page.on("console", lambda note: note.type == "error" and errors.append(f"{note.text} {note.location['url']}"))
 
     page.goto(link)
+    assert secret not in page.url
+    assert page.request.get(f"{site}/ajax-api/3.0/mlflow/assistant/config").status == 404
     assert [result.verdict for result in results] == ["agree", "unconfirmed"]
     for result in results:
         row = page.locator(f'[row-id="{result.mlflow_run_id}"]')
@@ -67,7 +72,7 @@ def test_mlflow_shows_two_runs_and_a_report_in_a_real_browser(chromium, tab, ser
     expect(method).not_to_be_in_viewport()
     report.get_by_role("link", name="Method").click()
     expect(method).to_be_in_viewport()
-    assert [error for error in errors if not error.endswith(MLFLOWS_OWN)] == []
+    assert [error for error in errors if not any(path in error for path in MLFLOWS_OWN)] == []
 
     assert psutil.Process(server.pid).children() == []
     server.send_signal(signal.SIGINT)

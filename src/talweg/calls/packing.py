@@ -9,26 +9,20 @@ import itertools
 import marshal
 import os
 import pickle
-import random
-import re
 import sys
 from collections.abc import Callable, Iterator
-from types import BuiltinMethodType, CodeType, FunctionType, MethodType
+from types import CodeType
 from typing import Any
 
 import cloudpickle
-import numpy as np
 
 from talweg.calls.caller import Caller
 from talweg.calls.threads import variables
 from talweg.errors import InputError
-from talweg.objectives.identity import is_own, names_in, own_file, reached_from
-from talweg.objectives.objective import Objective
+from talweg.objectives.identity import own_file
 
 Package = Callable[[], tuple[Caller, int]]
 """Called in the worker, it gives the objective and the number of threads that a call may use."""
-
-_IMPORTS_RANDOM = re.compile(r"""(\\n|['"])\s*(import ([\w.]+( as \w+)?, *)*|from )random\b""")  # in a source's repr
 
 
 def pack(caller: Caller, threads: int) -> Package:
@@ -38,28 +32,6 @@ def pack(caller: Caller, threads: int) -> Package:
 def opened(load: Callable[[], Caller], threads: int) -> tuple[Caller, int]:
     os.environ.update(variables(threads))  # first, since libraries read them as they are imported
     return load(), threads
-
-
-def draws_from_python(objective: Objective) -> bool:
-    """Whether the user's code names the global generator of ``random``, as far as it can be seen without a call."""
-    found: list[Any] = []
-
-    def inspect(value: Any) -> int | None:
-        if isinstance(value, FunctionType) and is_own(value):
-            for function in (item for item in reached_from(value) if isinstance(item, FunctionType)):
-                found.extend(filter(_is_pythons, map(function.__globals__.get, names_in(function))))
-        elif _is_pythons(value):
-            found.append(value)
-        return 0 if isinstance(value, np.ndarray) else None  # data need not be copied
-
-    with contextlib.suppress(InputError):
-        pickled(objective, inspect)
-    return bool(found or _IMPORTS_RANDOM.search(repr(objective.model.identity())))
-
-
-def _is_pythons(value: Any) -> bool:
-    owner = value.__self__ if isinstance(value, MethodType | BuiltinMethodType) else value
-    return owner is random or owner is random.random.__self__  # type: ignore[attr-defined]
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]

@@ -34,6 +34,6 @@ def pool_for(caller: Caller, settings: Settings, notify: Callable[[str], None], 
     except InputError:
         if needed:
             raise
-        notify("The model draws from Python's random, as Prefect's threads do; give it a random.Random of its own")
+        notify("The model cannot be sent to a worker, so it is called in this process")
         return None
     return LocalPool(package, settings.workers, settings.timeout)

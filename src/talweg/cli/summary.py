@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from talweg.disclosure import masked
 from talweg.flows.run import TrackedRun
 from talweg.reporting import tables
 from talweg.reporting.markup import filled, printable
@@ -38,6 +39,6 @@ def _places(run: TrackedRun, resume: str) -> Iterator[str]:
     yield f"Report:  {run.report}"
     if run.logged:
         uri, path = run.tracker.uri, f"#/experiments/{run.tracker.experiment}/runs/{run.result.mlflow_run_id}"
-        yield f"MLflow:  {uri.rstrip('/')}/{path}" if uri.startswith("http") else "MLflow:  talweg ui"
+        yield f"MLflow:  {masked(uri).rstrip('/')}/{path}" if uri.startswith("http") else "MLflow:  talweg ui"
     if why := _STOPS.get(run.stopped):
         yield f"{why}; the best so far is saved. To resume:  {resume}"

@@ -2,51 +2,46 @@
 
 from __future__ import annotations
 
-import contextlib
+import functools
 import logging
-import os
-import threading
-import time
 from collections.abc import Callable
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import prefect
-import psutil
 from prefect import State
-from prefect.exceptions import CancelledRun, FailedRun
 from prefect.states import Cancelled, Completed, Failed
 
-from talweg import system
-from talweg.calls.stopping import INTERRUPTED
+from talweg.calls.stopping import INTERRUPTED, OUT_OF_TIME
 from talweg.config import Config, load_config
-from talweg.errors import InputError, Interrupted, RunError
+from talweg.disclosure import Disclosure, public, shown_path
+from talweg.errors import Interrupted
 from talweg.flows import store
+from talweg.flows.metrics import ending, resumable
 from talweg.flows.network import bypass_proxy, cause
 from talweg.flows.observers import Observer
 from talweg.flows.orchestration import FLOW_NAME, FlowRun, close_stale, literal
 from talweg.flows.run import TrackedRun
 from talweg.flows.series import continue_series
+from talweg.objectives.identity import digest
 from talweg.reporting.markup import markdown
 from talweg.reporting.outcomes import Outcome
 from talweg.reporting.tables import estimates_markdown
 from talweg.runs.profiles import attached
 
-SERVED_BY = "TALWEG_SERVED_BY"  # the process id of the "talweg serve" that started this run
-_LAST_WORDS = 6  # seconds that a run may take to end once "talweg serve" is gone
 _BODY = ContextVar[Callable[[], Any] | None]("body", default=None)  # a run that was opened before its flow began
 
 
 class _FlowLog(Observer):
     def note(self, text: str) -> None:
-        prefect.get_run_logger().info(text)
+        prefect.get_run_logger().info(public(text))
 
     def warn(self, text: str) -> None:
-        prefect.get_run_logger().warning(text)
+        prefect.get_run_logger().warning(public(text))
 
 
-def _close_in_mlflow(flow: Any, flow_run: Any, state: Any) -> None:
+def close_in_mlflow(flow: Any, flow_run: Any, state: Any) -> None:
     """Whoever started the process of a run calls this when it has died."""
     try:
         store.close_runs_of(str(flow_run.id))
@@ -54,7 +49,14 @@ def _close_in_mlflow(flow: Any, flow_run: Any, state: Any) -> None:
         logging.getLogger("talweg").warning(f"The next run will close this one in MLflow ({cause(error)}).")
 
 
-@prefect.flow(name=FLOW_NAME, persist_result=False, on_crashed=[_close_in_mlflow])
+class _Discreet(prefect.Flow[..., Any]):
+    def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        """What Prefect stores of a call from Python."""
+        shown = Disclosure(None, parameters, digest).settings
+        return super().serialize_parameters(shown(parameters) | {"overrides": shown(parameters["overrides"] or {})})
+
+
+@functools.partial(_Discreet, name=FLOW_NAME, persist_result=False, on_crashed=[close_in_mlflow])
 def calibration_flow(
     config: Path,
     overrides: dict[str, Any] | None = None,
@@ -81,19 +83,17 @@ def calibration_flow(
         _BODY.set(None)  # a model may call this flow in its turn
         return body()
     bypass_proxy()
-    if parent := os.environ.pop(SERVED_BY, None):
-        threading.Thread(target=_end_with, args=(int(parent),), daemon=True).start()
-        for handler in logging.getLogger().handlers:
-            handler.addFilter(_without_traceback)
     fields = {"seed": seed, "budget": budget, "workers": workers, "max_time": max_time or None}
     loaded = load_config(config, (overrides or {}) | {key: value for key, value in fields.items() if value is not None})
     if series:
         continue_series(loaded)
-    try:
-        with FlowRun() as flow_run, TrackedRun(loaded, log := _FlowLog(), flow_run) as run:
+    try:  # a deployment's lease is renewed by a thread, which a model that holds the interpreter's lock would stall
+        with FlowRun() as flow_run, TrackedRun(loaded, log := _FlowLog(), flow_run, apart=True) as run:
             state = conduct(run, flow_run)
     except Interrupted as error:
-        return cancelled(error)
+        return ended_by(error, loaded)
+    if state.is_cancelled():  # its verdict and advice are those of a search that has not ended
+        return state
     result = run.result
     log.note(f"{result}\nReport: {run.report}")
     for check in result.checks:
@@ -103,8 +103,6 @@ def calibration_flow(
         log.warn(f"Prefect did not record the summary ({flow_run.fault}).")
     if run.failure:
         raise run.failure
-    if not state.is_completed():
-        return state
     if strict and run.doubt:
         return Failed(name="Doubtful", message=run.doubt)
     return attached(result, loaded.problem)
@@ -117,7 +115,7 @@ def call_with(body: Callable[[], Any], config: Config, overrides: dict[str, Any]
     flow.on_crashed_hooks = []
     token = _BODY.set(body)
     try:
-        flow(str(config.path.absolute()) if config.path else "", overrides, return_state=True)
+        flow(shown_path(config.path) if config.path else "", overrides, return_state=True)
     finally:
         _BODY.reset(token)
 
@@ -131,14 +129,16 @@ def conduct(run: TrackedRun, flow_run: FlowRun) -> State[Any]:
         run.conclude()
         flow_run.summarise(_summary(run), run.patience)
     if run.stopped == INTERRUPTED or flow_run.cancelled:
-        return Cancelled(message=f"Stopped after {run.result.nfev:,} calls, which are saved; the next run resumes.")
+        return Cancelled(message=resumable(run.result))
     if run.failure:
-        return Failed(message=str(run.failure))
-    return Completed(message=f"{run.result.verdict}: {run.result.fun:.10g} after {run.result.nfev:,} calls")
+        return ended_by(run.failure, run.config)
+    cut = "; max_time ended it, and the next run resumes" if run.stopped == OUT_OF_TIME else ""
+    return Completed(message=f"{run.result.verdict}: {run.result.fun:.10g} after {run.result.nfev:,} calls{cut}")
 
 
-def cancelled(error: Interrupted) -> State[Any]:
-    return Cancelled(message=str(error))
+def ended_by(error: BaseException, config: Config) -> State[Any]:
+    state = Cancelled if isinstance(error, Interrupted) else Failed
+    return state(message=config.problem.disclosure.text(str(error) or repr(error)))
 
 
 def _summary(run: TrackedRun) -> str:
@@ -147,27 +147,13 @@ def _summary(run: TrackedRun) -> str:
         if not (result := outcome.result):
             lines += [f"# {markdown(name)}: no result", markdown(outcome.error)]
             continue
+        word, message = ending(result)
+        doubts = [check.message for check in result.checks if not check.passed and result.stopped != INTERRUPTED]
         lines += [
-            f"# {markdown(name)}: {markdown(result.verdict)}",
-            markdown(result.message),
+            f"# {markdown(name)}: {markdown(word)}",
+            markdown(outcome.error or message),
             f"Best value {result.fun:.10g} after {result.nfev:,} calls. MLflow run: {result.mlflow_run_id or 'none'}.",
             estimates_markdown(result),
-            *(f"- {markdown(check.message)}" for check in result.checks if not check.passed),
+            *(f"- {markdown(doubt)}" for doubt in doubts),
         ]
     return "\n\n".join(lines)
-
-
-def _without_traceback(record: logging.LogRecord) -> bool:
-    """Prefect prints a traceback for every run that does not complete; its last state has told the reason."""
-    return not (record.exc_info and isinstance(record.exc_info[1], InputError | RunError | FailedRun | CancelledRun))
-
-
-def _end_with(parent: int) -> None:
-    """Stop as on Ctrl-C once the serving process is gone, and do not then wait long for its server."""
-    with contextlib.suppress(psutil.Error):
-        process = psutil.Process(parent)
-        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(0.5)
-    system.interrupt_main_thread()
-    time.sleep(_LAST_WORDS)
-    os._exit(1)

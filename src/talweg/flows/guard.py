@@ -61,6 +61,6 @@ def guarded(app: Any, secret: str) -> Any:
 
 def _is_foreign(headers: Any) -> bool:
     """Another page may link to this server, and nothing more. Images, scripts and frames are asked with no Origin."""
-    host = headers.get("host", "")
-    is_embedded = headers.get("sec-fetch-site", "none").endswith("-site") and headers.get("sec-fetch-dest") != "document"
+    host, site = headers.get("host", ""), headers.get("sec-fetch-site")
+    is_embedded = site in ("same-site", "cross-site") and headers.get("sec-fetch-dest") != "document"
     return not _THIS_MACHINE.fullmatch(host) or headers.get("origin") not in (None, f"http://{host}") or is_embedded

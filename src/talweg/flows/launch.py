@@ -15,7 +15,7 @@ from talweg.config import Config, load_config
 from talweg.errors import InputError, Interrupted, RunError, brief
 from talweg.flows.network import bypass_proxy, cause
 from talweg.flows.observers import Observer, default_observer
-from talweg.flows.run import TrackedRun, plain_overrides
+from talweg.flows.run import TrackedRun
 from talweg.flows.server import Server, shared_server
 from talweg.results.result import Result
 from talweg.runs.profiles import attached
@@ -79,14 +79,14 @@ def _as_flow(run: TrackedRun, observer: Observer, server: Server | None, connect
                 state = calibration.conduct(run, flow_run)
             except BaseException as error:
                 errors.append(error)
-                if isinstance(error, Interrupted):
-                    return calibration.cancelled(error)
+                if isinstance(error, Interrupted | Exception):
+                    return calibration.ended_by(error, run.config)
                 raise
         if server and flow_run.lost:
             raise Abort  # leaves the flow without the calls that would each wait for the server
         return state
 
-    overrides = plain_overrides(run.config)
+    overrides = run.config.problem.disclosure.settings(run.config.overrides)
     overrides = {key: value for key, value in overrides.items() if len(str(value)) < _LONGEST_PARAMETER}
     fault = ""
     try:

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from talweg.calls.ledger import Ledger
+from talweg.calls.stopping import INTERRUPTED
+from talweg.objectives.conditions import BARRIER
 from talweg.problem import Problem
 from talweg.records import plain
 from talweg.results.result import Result
@@ -80,7 +82,7 @@ def _text(value: Any) -> str:
 def figures(result: Result) -> dict[str, float]:
     """The columns by which runs are sorted. A check is 1 if it passed and 0 if not."""
     found = {"value": result.fun, "nfev": result.nfev, "nfailed": result.nfailed, "optima": len(result.optima)}
-    found["reused"] = result.reused
+    found |= {"reused": result.reused, "best": result.fun}  # a noisy model's lowest answer is not its result
     estimates, errors = entries(result.params, result), entries(result.standard_errors, result)
     for name, key in safe_keys(estimates).items():
         if isinstance(estimates[name], int | float):
@@ -100,20 +102,34 @@ def tags(result: Result) -> dict[str, str]:
     return found | {"verdict": result.verdict, "stopped": result.stopped}
 
 
-class Curves:
-    """The best value against calls: ``best`` of all calls, and ``best.<stage>`` of a stage's own.
+def ending(result: Result) -> tuple[str, str]:
+    """A word and a sentence on how a run ended."""
+    return (INTERRUPTED, resumable(result)) if result.stopped == INTERRUPTED else (result.verdict, result.message)
 
-    It reads the ledger from another thread than the search's.
+
+def resumable(result: Result) -> str:
+    return f"Stopped after {result.nfev:,} calls, which are saved; the next run resumes."
+
+
+class Curves:
+    """The best value against calls: ``best`` of all answers, and ``best.<stage>`` of a stage's own.
+
+    The reused answers stand at step 0. It reads the ledger from another thread than the search's.
     """
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self._sign, self._read = ledger, ledger.sign, 0
+        self._worst = BARRIER if ledger.conditions else math.inf  # from here on, scores are no values of the model
         self._lowest: dict[str, float] = {}
 
     def new_points(self) -> Iterator[Point]:
         """Some of the improvements since the last look, and where each curve now ends."""
         first, stop = self._read + 1, len(self._ledger.scores)
         self._read = stop - 1
+        if first == 1:
+            self._lowest["best"] = min(self._ledger.scores[: self._ledger.reused + 1])
+            if self._lowest["best"] < self._worst:
+                yield Point("best", self._sign * self._lowest["best"], 0)
         for begins, ends, stage in self._ledger.spans():
             begins = max(begins, first)
             scores = np.array(self._ledger.scores[begins : min(ends, stop)])  # a view would stop the ledger growing
@@ -122,5 +138,5 @@ class Curves:
                 self._lowest[key] = lowest[-1]
                 drops = np.flatnonzero(lowest[1:] < lowest[:-1])
                 for i in sorted({*drops[:: 1 + drops.size // _POINTS].tolist(), scores.size - 1}):
-                    if lowest[i + 1] < math.inf:
+                    if lowest[i + 1] < self._worst:
                         yield Point(key, self._sign * float(lowest[i + 1]), begins + i - self._ledger.reused)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-import re
 import urllib.request
+
+from talweg.disclosure import masked
 
 _LOOPBACK = ("127.0.0.1", "localhost")
 _LONGEST_CAUSE = 1500  # characters; the remedy is often the last sentence
@@ -20,11 +21,7 @@ def bypass_proxy() -> None:
         os.environ["no_proxy"] = os.environ["NO_PROXY"] = ",".join(dict.fromkeys([*exempt, *_LOOPBACK]))
 
 
-def without_passwords(text: str) -> str:
-    return re.sub(r"//[^/\s]*@", "//", text)
-
-
 def cause(error: BaseException) -> str:
     """An error on one line, whole."""
-    text = without_passwords(" ".join(str(error).split()))[:_LONGEST_CAUSE].rstrip(".")
+    text = masked(" ".join(str(error).split()))[:_LONGEST_CAUSE].rstrip(".")
     return f"{type(error).__name__}: {text}" if text else type(error).__name__

@@ -23,9 +23,10 @@ from prefect.utilities.urls import url_for
 
 from talweg.calls.stopping import INTERRUPTED, Stopper
 from talweg.calls.threads import Shared
+from talweg.disclosure import masked
 from talweg.errors import RunError
 from talweg.flows import internals
-from talweg.flows.network import cause, without_passwords
+from talweg.flows.network import cause
 from talweg.runs.session import Step
 
 FLOW_NAME = "talweg"
@@ -90,7 +91,7 @@ def require_answer(url: str) -> None:
         raise RunError(f"Prefect's client cannot be set up ({cause(error)}); {advice}") from None
     if silence:
         raise RunError(
-            f"no Prefect server answers at {without_passwords(url)} ({cause(silence)}); "
+            f"no Prefect server answers at {masked(url)} ({cause(silence)}); "
             "start it, or unset PREFECT_API_URL so that talweg starts its own"
         )
 
@@ -102,7 +103,7 @@ class FlowRun:
         context = FlowRunContext.get()
         assert context and context.flow_run
         self._run, self.id = context.flow_run, str(context.flow_run.id)
-        self.link = (not own_server and url_for(self._run)) or f"{_LOCAL_UI}/runs/flow-run/{self.id}"
+        self.link = masked((not own_server and url_for(self._run)) or f"{_LOCAL_UI}/runs/flow-run/{self.id}")
         self.fault = ""  # why the record is not whole
         self.lost = self.cancelled = False  # whether the server was gone at the end, and whether it said Cancel
         self._tasks: dict[UUID, tuple[Any, Any, Any]] = {}  # each task, its run, and the state in which that ended

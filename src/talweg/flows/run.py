@@ -11,15 +11,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from talweg import files, origin
-from talweg.calls.packing import draws_from_python
 from talweg.calls.stopping import INTERRUPTED, OUT_OF_TIME
 from talweg.config import Config
+from talweg.disclosure import masked
 from talweg.errors import InputError, RunError
+from talweg.flows import internals
 from talweg.flows.drift import with_drift
-from talweg.flows.network import without_passwords
 from talweg.flows.observers import Observer
 from talweg.ownership import OwnFiles
-from talweg.records import plain
 from talweg.results import folder
 from talweg.results.result import Result
 from talweg.runs.rehearsal import rehearse
@@ -42,14 +41,20 @@ class TrackedRun:
     """Entering rehearses, opens the run folder and the MLflow run, and makes the trial; ``conclude`` does the rest.
 
     A specification is a run with a ``baseline``. Those that fail leave their error in ``failure``, for the caller to
-    raise once it has shown the other results.
+    raise once it has shown the other results. If ``apart``, even one worker is a process of its own.
     """
 
     result: Result
     stopped: str  # why the result ended, or why a specification was cut short
 
     def __init__(
-        self, config: Config, observer: Observer, flow_run: FlowRun | None = None, baseline: TrackedRun | None = None
+        self,
+        config: Config,
+        observer: Observer,
+        flow_run: FlowRun | None = None,
+        baseline: TrackedRun | None = None,
+        *,
+        apart: bool = False,
     ) -> None:
         self.config, self._observer, self.out = config, observer, default_folder(config)
         self.flow_run, self._baseline = flow_run, baseline
@@ -58,8 +63,7 @@ class TrackedRun:
         self._seconds_left: float | None = min((limit for limit in limits if limit is not None), default=None)
         self._folder = self.out.absolute()
         config.amend(out=self._folder, max_time=None)  # the clock is kept here, to leave out the start-up
-        # Prefect's and MLflow's threads use Python's generator too, and would shift the model's draws.
-        self.session = Session(config.problem, observer.note, apart=draws_from_python(config.problem.objective))
+        self.session, self._apart = Session(config.problem, observer.note, apart=apart), apart
         self.stopper = self.session.stopper
         self.saved: Result | None = None
         self.failure: InputError | RunError | None = None
@@ -74,6 +78,7 @@ class TrackedRun:
             with _DRAWING:
                 rehearse(config.problem)
                 from talweg.flows.tracking import Ids, Tracker
+            internals.leave_random_to_the_model()
             before = Ids.read(out)
             if self.flow_run:
                 self.flow_run.guards(self.stopper)
@@ -133,6 +138,7 @@ class TrackedRun:
     def join(self, flow_run: FlowRun) -> None:
         """For a flow that began after the trial."""
         if not self.flow_run:
+            internals.leave_random_to_the_model()
             self.flow_run = flow_run
             flow_run.guards(self.stopper)
             self.tracker.link(flow_run.id, flow_run.link)
@@ -161,7 +167,7 @@ class TrackedRun:
         self.logged = self.tracker.close(result, self.patience)
         if not self.logged and (not self._baseline or self._baseline.logged):
             self._observer.warn(
-                f"MLflow at {without_passwords(self.tracker.uri)} did not take the whole run ({self.tracker.error}). "
+                f"MLflow at {masked(self.tracker.uri)} did not take the whole run ({self.tracker.error}). "
                 "The result is saved; once that is mended, the same command logs it without a new search."
             )
         if specifications.outcomes:
@@ -170,7 +176,7 @@ class TrackedRun:
 
     def _run(self, specifications: Specifications) -> None:
         def start(config: Config) -> TrackedRun:
-            return TrackedRun(config, self._observer, self.flow_run, self)
+            return TrackedRun(config, self._observer, self.flow_run, self, apart=self._apart)
 
         specifications.run(start, self._halted, self._observer.note)
         self.stopped, self.failure = specifications.cut_short or self.stopped, specifications.failure(self.out)
@@ -185,10 +191,3 @@ class TrackedRun:
         if self._seconds_left is not None and self._seconds_left <= 0:
             self.stopper.stop(OUT_OF_TIME)
         return self.stopper.reason if self.stopper.reason in CUT_SHORT else ""
-
-
-def plain_overrides(config: Config) -> dict[str, Any]:
-    def stored(value: Any) -> Any:
-        return str(value.absolute()) if isinstance(value, Path) else plain(value)
-
-    return {key: stored(value) for key, value in config.overrides.items()}

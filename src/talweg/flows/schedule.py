@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import datetime
 import os
@@ -9,13 +10,15 @@ import re
 import signal
 import zoneinfo
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pydantic
 
 from talweg.config import Config
+from talweg.disclosure import masked
 from talweg.errors import InputError, brief, suggest
-from talweg.flows.run import default_folder, plain_overrides
+from talweg.flows import guard
+from talweg.flows.run import default_folder
 from talweg.flows.server import Server
 from talweg.flows.store import tracking_uri
 from talweg.results import folder
@@ -40,8 +43,7 @@ def schedule_of(cron: str | None, every: str | None, timezone: str) -> Schedule:
         if cron is not None:
             return Cron(cron, timezone=timezone)
         seconds = pydantic.TypeAdapter(Seconds).validate_python(every)
-        # The anchor lies just ahead, so that the first run comes at once and not a whole interval later.
-        anchor = datetime.datetime.now(zoneinfo.ZoneInfo(timezone)) + datetime.timedelta(seconds=min(seconds, 45))
+        anchor = datetime.datetime.now(zoneinfo.ZoneInfo(timezone))
         return Interval(datetime.timedelta(seconds=seconds), anchor_date=anchor, timezone=timezone)
     except (ValueError, OverflowError):
         if cron is not None:
@@ -53,37 +55,39 @@ def schedule_of(cron: str | None, every: str | None, timezone: str) -> Schedule:
 def serve(config: Config, schedule: Schedule, port: int, say: Callable[[str], None], *, strict: bool) -> None:
     """Runs until Ctrl-C or SIGTERM. Each run is a process of its own, so a crash does not end the schedule."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # On Ctrl-C, Prefect's runner would leave a run under way Running for ever. On SIGTERM it cancels it.
+    signal.signal(signal.SIGINT, lambda *_: signal.raise_signal(signal.SIGTERM))
     home = default_folder(config)
     with contextlib.suppress(KeyboardInterrupt), folder.locked(home / ".serve"), Server(port) as server:
         import prefect
         from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
-        from prefect.settings import PREFECT_API_URL, temporary_settings
+        from prefect.runner import Runner
+        from prefect.settings import temporary_settings
         from prefect.types.entrypoint import EntrypointType
 
-        from talweg.flows.calibration import SERVED_BY, calibration_flow
-        from talweg.flows.orchestration import FLOW_NAME, require_answer
+        from talweg.flows import served
+        from talweg.flows.orchestration import FLOW_NAME, reaching, require_answer
 
         url = str(server.wait())
-        os.environ.update({SERVED_BY: str(os.getpid()), "MLFLOW_TRACKING_URI": tracking_uri()})
-        with temporary_settings({PREFECT_API_URL: url}):
+        os.environ["MLFLOW_TRACKING_URI"] = tracking_uri()
+        served.order(config, strict=strict)
+        with temporary_settings(reaching(url, server.headers)):
             require_answer(url)
             name = re.sub(r"[/%&<>]", "_", config.name)
             _free_slot(f"{FLOW_NAME}/{name}")
-            overrides = plain_overrides(config)
-            parameters = {"config": str(config.path and config.path.absolute()), "overrides": overrides}
-            parameters |= {key: overrides.pop(key) for key in ("budget", "workers") if key in overrides}
-            deployment = calibration_flow.to_deployment(
-                name,
-                schedule=schedule,
-                parameters=parameters | {"strict": strict, "series": True},
-                concurrency_limit=ConcurrencyLimitConfig(
-                    limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW
-                ),
-                entrypoint_type=EntrypointType.MODULE_PATH,
+            one = ConcurrencyLimitConfig(limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW)
+            deployment: Any = served.served_flow.to_deployment(
+                name, schedule=schedule, concurrency_limit=one, entrypoint_type=EntrypointType.MODULE_PATH
             )
+            runner = Runner(pause_on_shutdown=True)
+            number: Any = runner.add_deployment(deployment)
+            if schedule.interval:  # its anchor has passed, so the scheduler's first run is a whole interval away
+                with prefect.get_client(sync_client=True) as client:
+                    client.create_flow_run_from_deployment(number)
+            site = url.removesuffix("/api")
             say(f"Serving {FLOW_NAME}/{name} until Ctrl-C. Each run gets a folder in {home}.")
-            say(f"Prefect: {url.removesuffix('/api')}")
-            prefect.serve(deployment, print_starting_message=False)  # type: ignore[arg-type]
+            say(f"Prefect: {guard.entrance(site, server.secret) if server.is_own else masked(site)}")
+            asyncio.run(runner.start())
 
 
 def _free_slot(deployment: str) -> None:

@@ -9,8 +9,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from talweg import files
 from talweg.calls import journal
+from talweg.calls.stopping import INTERRUPTED, OUT_OF_TIME, OUTAGE
 from talweg.config import Config
 from talweg.errors import InputError, RunError
 from talweg.flows.run import default_folder
@@ -18,6 +18,7 @@ from talweg.results import folder
 from talweg.results.result import Result
 
 _STAMP = re.compile(r"\d{8}T\d{6}Z(-\d+)?")
+_TO_RESUME = (INTERRUPTED, OUT_OF_TIME, "unfinished")
 
 
 def continue_series(config: Config) -> None:
@@ -36,10 +37,12 @@ def continue_series(config: Config) -> None:
 
 
 def _was_cut_short(out: Path) -> bool:
+    """A specification that failed has ended: the next run must not wait for it."""
     try:
         with folder.locked(out):
-            parts = [out, *(out / files.SPECIFICATIONS).glob("*")]
-            return any((part / journal.NAME).exists() and not _ended(part) for part in parts)
+            if not (result := _ended(out)):
+                return (out / journal.NAME).exists()
+            return any(outcome.stopped in _TO_RESUME for outcome in result._specifications.values())
     except RunError:  # it is still going on
         return False
 
@@ -47,7 +50,7 @@ def _was_cut_short(out: Path) -> bool:
 def _ended(out: Path) -> Result | None:
     """The result of a run that ended by itself."""
     with contextlib.suppress(InputError):
-        if (result := folder.load(out)).stopped not in ("interrupted", "outage", "unfinished"):
+        if (result := folder.load(out)).stopped not in (*_TO_RESUME, OUTAGE):
             return result
     return None
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import threading
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -38,30 +39,24 @@ def store_file(uri: str) -> Path | None:
 
 
 def open_client(uri: str | None = None) -> MlflowClient:
-    """A client of the store, which is created if need be."""
+    """A client of the store. MLflow takes no lock as it builds one, or migrates one of an older version."""
     bypass_proxy()
     uri = uri or tracking_uri()
-    with _OPENING:
+    with _OPENING, contextlib.ExitStack() as stack:
         from mlflow import MlflowClient
 
-        if not (file := store_file(uri)) or (_exists(file) and not _lock(file).exists()):
-            return MlflowClient(uri)
-        file.parent.mkdir(parents=True, exist_ok=True)
-        with filelock.FileLock(_lock(file)):
-            if not _exists(file):
-                _create(file)
-            client = MlflowClient(uri)
-        with contextlib.suppress(OSError):  # safe, since whoever takes a new lock finds the store
-            _lock(file).unlink()
-        return client
+        if file := store_file(uri):
+            file.parent.mkdir(parents=True, exist_ok=True)
+            with contextlib.suppress(PermissionError):  # another's store may be read
+                stack.enter_context(filelock.FileLock(file.with_name(f".{file.name}.lock")))
+            internals.follow_artifacts(file, artifacts(file)) if _exists(file) else _create(file)
+        client = MlflowClient(uri)
+    internals.leave_random_to_the_model()
+    return client
 
 
-def _lock(file: Path) -> Path:
-    return Path(f"{file}.lock")
-
-
-def artifacts(file: Path) -> str:
-    return (file.absolute().parent / "mlruns").as_uri()
+def artifacts(file: Path) -> Path:
+    return file.absolute().parent / "mlruns"
 
 
 def _exists(file: Path) -> bool:
@@ -69,12 +64,12 @@ def _exists(file: Path) -> bool:
 
 
 def _create(file: Path) -> None:
-    """MLflow takes no lock while it builds a store, and one that is cut short cannot be opened again."""
+    """Under another name, since a store that is cut short cannot be opened again."""
     part = file.with_name(f"{file.name}.part{os.getpid()}")
     for stale in file.parent.glob("*.part*"):
-        if stale.name.startswith(f"{file.name}.part"):
+        if re.fullmatch(rf"{re.escape(file.name)}\.part\d+(-journal|-wal|-shm)?", stale.name):
             stale.unlink()
-    if internals.build_store(_address(part), artifacts(file)):
+    if internals.build_store(_address(part), artifacts(file).as_uri()):
         part.replace(file)
 
 
@@ -87,7 +82,7 @@ def experiment_id(client: MlflowClient, name: str, number: int = 1) -> str:
     experiment = client.get_experiment_by_name(title)
     if experiment is None:
         try:
-            return client.create_experiment(title, artifacts(file) if file else None)
+            return client.create_experiment(title, artifacts(file).as_uri() if file else None)
         except MlflowException:  # another run may have made it meanwhile
             if (experiment := client.get_experiment_by_name(title)) is None:
                 raise
@@ -95,10 +90,17 @@ def experiment_id(client: MlflowClient, name: str, number: int = 1) -> str:
     return str(experiment.experiment_id) if active else experiment_id(client, name, number + 1)
 
 
+def experiments(client: MlflowClient) -> dict[str, str]:
+    """The names of all, by their ids."""
+    pages = [client.search_experiments()]
+    while pages[-1].token:
+        pages.append(client.search_experiments(page_token=pages[-1].token))
+    return {experiment.experiment_id: experiment.name for page in pages for experiment in page}
+
+
 def close_runs_of(flow_run_id: str) -> None:
     """End the runs that a flow run has left running."""
     client = open_client()
-    experiments = [experiment.experiment_id for experiment in client.search_experiments()]
     wanted = f"tags.prefect_flow_run_id = '{flow_run_id}' and attributes.status = 'RUNNING'"
-    for run in client.search_runs(experiments, wanted):
+    for run in client.search_runs(list(experiments(client)), wanted):
         client.set_terminated(run.info.run_id, "KILLED")

@@ -35,7 +35,7 @@ def log_study(findings: Conclusion) -> str:
         ]
         _log(client, parent, {"budget": study.budget, "target": goal.target, "tolerance": goal.tolerance}, points)
         client.log_dict(parent, findings.to_dict(), "study.json")
-        client.log_text(parent, study.config.text, "config.toml")
+        client.log_text(parent, study.config.problem.disclosure.toml(study.config.text), "config.toml")
         for run in study.runs:
             _log_child(client, experiment, parent, findings, run)
         status = "FINISHED"
@@ -46,7 +46,8 @@ def log_study(findings: Conclusion) -> str:
 
 def _log_child(client: MlflowClient, experiment: str, parent: str, findings: Conclusion, run: Attempt) -> None:
     study, label, needed = findings.study, run.contender.label, findings.goal.calls_needed(run)
-    outcome = {"error": run.error[: metrics.MAX_TEXT]} if run.error else {"verdict": run.verdict}
+    shown = study.config.problem.disclosure.text
+    outcome = {"error": shown(run.error)[: metrics.MAX_TEXT]} if run.error else {"verdict": run.verdict}
     tags = {"mlflow.parentRunId": parent, **outcome}
     child = client.create_run(experiment, tags=tags, run_name=f"{label[:200]}, seed {run.seed}").info.run_id
     figures = {"value": study.sign * run.score, "nfev": run.nfev, "success": needed < math.inf, "calls_needed": needed}

@@ -8,7 +8,7 @@ import json
 import math
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from mlflow.exceptions import MlflowException
 from talweg import files
 from talweg.calls.stopping import INTERRUPTED
 from talweg.config import Config
+from talweg.disclosure import shown_path
 from talweg.errors import RunError
 from talweg.flows import metrics, store
 from talweg.flows.metrics import Curves, Point
@@ -30,6 +31,7 @@ from talweg.runs.session import Session
 
 FORMAT = 1
 _ARTIFACTS = (files.RESULT, files.REPORT, files.HISTORY, files.TRACES, files.EXHIBITS)
+_PARENT = "mlflow.parentRunId"
 _MOST_POINTS = 900  # in one request
 _LAST_TRIES = (0.5, 1.5)  # pauses in seconds, for a store that another run has locked
 
@@ -68,10 +70,13 @@ class Tracker:
         self._curves, self._settings = Curves(session.ledger), metrics.parameters(config.problem)
         self.ids = Ids.read(out)
         self.uri: str = parent.uri if parent else store.tracking_uri()
+        top = Path.cwd() if out.is_relative_to(Path.cwd()) else out.parent
+        self._top: Path = parent._top if parent else top  # from which folders are named
+        self._disclosure, self._source = config.problem.disclosure, shown_path(config.path or Path())
         self.experiment, self.error = "", "it gave no answer in time"
         self._client: MlflowClient | None = None
         self._logged: dict[str, float] = {}  # the latest value of each metric
-        self._logged_calls = 0
+        self._logged_calls = -1
         self._points: list[Point] = []
         self._flow_link = self._sent_link = ""
         self._end: Result | BaseException | None = None
@@ -138,11 +143,13 @@ class Tracker:
         if isinstance(end, Result):
             self._log_result(client, end)
         else:
-            status = self._session.status()
-            self._log_figures(client, {"value": status.best, "nfev": status.calls, "nfailed": status.failed})
+            now = self._session.status()
+            self._log_figures(client, {"value": now.best, "nfev": now.calls, "nfailed": now.failed})
         if isinstance(end, BaseException):
-            self._log(client, tags={"mlflow.note.content": self._note(str(end))})
-            client.set_terminated(self._id, "KILLED" if isinstance(end, KeyboardInterrupt) else "FAILED")
+            word, status = (INTERRUPTED, "KILLED") if isinstance(end, KeyboardInterrupt) else ("failed", "FAILED")
+            tags = {"mlflow.runName": self._title(word), "mlflow.note.content": self._note(str(end))}
+            self._log(client, tags=tags | {"verdict": "none", "stopped": word})
+            client.set_terminated(self._id, status)
         self._complete = end is not None
 
     @property
@@ -151,43 +158,53 @@ class Tracker:
 
     def _open(self) -> MlflowClient:
         client, config, parent = store.open_client(self.uri), self._config, self._parent
-        tags = {"run_folder": str(self._out)}
+        tags = {"run_folder": shown_path(self._out, self._top)}
         if parent:
             tags["specification"] = config.name
-            tags |= {"mlflow.parentRunId": parent._id} if parent.ids.mlflow_run_id else {}
+            tags |= {_PARENT: parent._id} if parent.ids.mlflow_run_id else {}
         if self._flow_link:  # whoever closes the run of a crashed flow finds it by this tag, so it comes first
             tags["prefect_flow_run_id"] = str(self.ids.prefect_flow_run_id)
-        if run := _active(client, self.ids.mlflow_run_id):
+        run = _active(client, self.ids.mlflow_run_id)
+        if run and (not parent or run.data.tags.get(_PARENT) == tags.get(_PARENT)):  # an earlier baseline keeps its own
             self._log(client, tags=tags)
-            client.update_run(self._id, status="RUNNING")
+            client.update_run(self._id, status="RUNNING", name=self._title())
         else:
             experiment = store.experiment_id(client, (parent or self)._config.name)
-            source = {"mlflow.source.name": str(config.path.absolute())} if config.path else {}
-            run = client.create_run(experiment, tags=tags | source, run_name=self._title("running"))
-        self.ids.mlflow_run_id, self.ids.run_folder = run.info.run_id, str(self._out)
+            source = {"mlflow.source.name": self._source} if config.path else {}
+            self._mark_replaced(client, experiment)
+            run = client.create_run(experiment, tags=tags | source, run_name=self._title())
+        self.ids.mlflow_run_id, self.ids.run_folder = run.info.run_id, tags["run_folder"]
         self._remember()
         self.experiment, self._logged = run.info.experiment_id, dict(run.data.metrics)
-        self._logged_calls = max((point.step for point in client.get_metric_history(self._id, "best")), default=0)
+        self._logged_calls = max((point.step for point in client.get_metric_history(self._id, "best")), default=-1)
         # MLflow's parameters cannot change, so those of a continued run become tags.
         now, before = self._settings, run.data.params
         shown = {key: run.data.tags.get(f"latest.{key}", value) for key, value in before.items()}
         tags |= {f"latest.{key}": value for key, value in now.items() if shown.get(key, value) != value}
         self._log(client, {key: value for key, value in now.items() if key not in before}, tags)
         if config.text:
-            client.log_text(self._id, config.text, "config.toml")
+            client.log_text(self._id, self._disclosure.toml(config.text), "config.toml")
         for name, content in metrics.documents(config.problem).items():
             client.log_dict(self._id, content, name)
         self._follow_moved(client)
         return client
 
+    def _mark_replaced(self, client: MlflowClient, experiment: str) -> None:
+        """A specification that was edited has a new run beside its last, under the same baseline."""
+        if self._parent:
+            for run in client.search_runs([experiment], f"tags.`{_PARENT}` = '{self._parent._id}'"):
+                if run.data.tags.get("specification") == self._config.name:
+                    client.set_tag(run.info.run_id, "specification", f"{self._config.name} (replaced)")
+                    client.update_run(run.info.run_id, name=f"(replaced) {run.info.run_name}")
+
     def _follow_moved(self, client: MlflowClient) -> None:
         """Point the earlier runs of this folder to where their files are now, and close those that were killed."""
         homes = [self._out, *self._out.parent.glob(f"{glob.escape(self._out.name)}.old-*")]
-        for moved in [*homes[1:], *(shelf for home in homes for shelf in (home / files.EARLIER).glob("*"))]:
-            ids = Ids.read(moved)
-            if ids.run_folder != str(moved) and (run := _active(client, ids.mlflow_run_id)):
-                ids.run_folder = str(moved)
-                client.set_tag(run.info.run_id, "run_folder", ids.run_folder)
+        for moved in (inner for home in homes for inner in _run_folders(home)):
+            ids, place = Ids.read(moved), shown_path(moved, self._top)
+            if ids.run_folder != place and (run := _active(client, ids.mlflow_run_id)):
+                ids.run_folder = place
+                client.set_tag(run.info.run_id, "run_folder", place)
                 if run.info.status == "RUNNING":
                     client.set_terminated(run.info.run_id, "KILLED")
                 ids.write(moved)
@@ -202,29 +219,28 @@ class Tracker:
         }
         if new:
             self._log(client, points=[Point(key, value, step) for key, value in new.items()])
-            self._logged |= new
 
     def _log_result(self, client: MlflowClient, result: Result) -> None:
         self._log_figures(client, metrics.figures(result))
-        title = self._title(f"{result.verdict} {result.fun:.7g}")
-        tags = {"mlflow.runName": title, "mlflow.note.content": self._note(result.message)}
+        word, message = metrics.ending(result)
+        tags = {"mlflow.runName": self._title(f"{word} {result.fun:.7g}"), "mlflow.note.content": self._note(message)}
         self._log(client, tags=metrics.tags(result) | tags)
         for name, path in OwnFiles(self._out).within().items():
             if name.partition("/")[0] in _ARTIFACTS:
                 client.log_artifact(self._id, str(path), name.rpartition("/")[0] or None)
         client.set_terminated(self._id, "KILLED" if result.stopped == INTERRUPTED else "FINISHED")
 
-    def _title(self, state: str) -> str:
-        """The UI shows some twenty characters of it, so what tells most comes first."""
+    def _title(self, end: str = "") -> str:
+        """What tells most comes first. Nothing says that it is running: a killed run could not take that back."""
         problem = self._config.problem
         chosen = [choice.describe() for choice in problem.choices.values() if choice.stage]
-        methods = [" + ".join(table["method"] for table in chosen if table)] if chosen else []
-        first = f"{self._config.name[:100]}: {state}" if self._parent else state
-        return ", ".join([first, f"seed {problem.settings.seed}", *methods])[:200]
+        methods = " + ".join(table["method"] for table in chosen if table)
+        title = ", ".join(filter(None, [end, f"seed {problem.settings.seed}", methods]))
+        return (f"{self._config.name[:100]}: {title}" if self._parent else title)[:200]
 
     def _note(self, text: str) -> str:
         link = f"\n\n[The Prefect flow run]({self._flow_link})" if self._flow_link else ""
-        return markdown(text[:2000]) + link
+        return markdown(self._disclosure.text(text)[:2000]) + link
 
     def _log(
         self,
@@ -241,6 +257,14 @@ class Tracker:
             tags=[RunTag(*item) for item in tags.items()],
             synchronous=True,
         )
+        self._logged |= {point.key: point.value for point in points}
+
+
+def _run_folders(within: Path) -> Iterator[Path]:
+    """A run folder, and those of its earlier runs and its specifications."""
+    yield within
+    for inner in (*(within / files.EARLIER).glob("*"), *(within / files.SPECIFICATIONS).glob("*")):
+        yield from _run_folders(inner)
 
 
 def _active(client: MlflowClient, run_id: str | None) -> Run | None:

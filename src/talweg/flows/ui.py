@@ -6,10 +6,12 @@ import contextlib
 import json
 import os
 import socket
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from talweg.disclosure import masked
 from talweg.errors import InputError, RunError
 from talweg.flows import guard, internals, store
 from talweg.flows.network import cause
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 MAX_LINKS, MAX_COLUMNS = 10, 20
 _CLASSIC = "workflowType=machine_learning"  # or the UI opens its view for language models, which shows no runs
 _VIEW = "talweg"
+_NUMBER_WIDTH, _NAME_WIDTH = 220, 380  # pixels; the table prints 17 digits, and cuts off an exponent that does not fit
 
 
 def serve(port: int, say: Callable[[str], None]) -> None:
@@ -27,19 +30,19 @@ def serve(port: int, say: Callable[[str], None]) -> None:
     uri = store.tracking_uri()
     if uri.startswith(("http://", "https://")):
         for name, page in _pages(uri).items():
-            say(f"{name}: {uri.rstrip('/')}/{page}")
+            say(f"{name}: {masked(uri).rstrip('/')}/{page}")
         return
     file = store.store_file(uri)
     if file and not file.is_file():
         raise InputError(
             f"there is no MLflow store at {file}; go to the folder where you ran talweg run, or set MLFLOW_TRACKING_URI"
         )
-    with _listener(port) as listener:
+    with _listener(port) as listener, warnings.catch_warnings(action="ignore"):  # about the libraries' dependencies
         import uvicorn
 
         say("Starting MLflow's UI...")
         os.environ.update(MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false", MLFLOW_ENABLE_AI_GATEWAY="false")
-        artifacts, port = store.artifacts(file or Path("mlflow.db")), listener.getsockname()[1]
+        artifacts, port = store.artifacts(file or Path("mlflow.db")).as_uri(), listener.getsockname()[1]
         pages, secret = _pages(uri), guard.new_secret()
         app = guard.guarded(internals.mlflow_app(uri, artifacts), secret)
         for name, page in pages.items():
@@ -63,15 +66,18 @@ def _pages(uri: str) -> dict[str, str]:
     """The runs table of each experiment, by its name; the one with the latest run comes first."""
     try:
         client = store.open_client(uri)
-        names = {experiment.experiment_id: experiment.name for experiment in client.search_experiments()}
-        latest = {number: runs for number in names if (runs := client.search_runs([number], max_results=20))}
+        names, latest = store.experiments(client), dict[str, list["Run"]]()
+        while len(latest) < MAX_LINKS and (others := [number for number in names if number not in latest]):
+            if not (last := client.search_runs(others, max_results=1)):
+                break
+            latest[last[0].info.experiment_id] = client.search_runs([last[0].info.experiment_id], max_results=20)
     except Exception as error:  # MLflow lets the errors of every database driver through
         advice = "check mlflow.db or MLFLOW_TRACKING_URI"
         raise RunError(f"cannot read the MLflow store ({cause(error)}); {advice}") from None
     pages = {}
-    for number in sorted(latest, key=lambda number: -latest[number][0].info.start_time)[:MAX_LINKS]:
+    for number, runs in latest.items():
         pages[names[number]] = f"#/experiments/{number}/runs?{_CLASSIC}"
-        if view := _view(latest[number]):
+        if view := _view(runs):
             with contextlib.suppress(Exception):  # without the right to write, the plain table must do
                 client.set_experiment_tag(number, f"mlflow.sharedViewState.{_VIEW}", view)
                 pages[names[number]] += f"&viewStateShareKey={_VIEW}"
@@ -83,5 +89,6 @@ def _view(runs: list[Run]) -> str:
     keys = dict.fromkeys(key for run in runs for key in run.data.metrics)
     estimates = [key for key in keys if key.startswith("estimate.") and len(key) < 50][:MAX_COLUMNS]
     columns = ["tags.`verdict`", *(f"metrics.`{key}`" for key in ("value", "nfev", *estimates))]
-    view = {"selectedColumns": columns, "columnOrder": columns, "columnWidths": dict.fromkeys(columns[3:], 170)}
+    widths = dict.fromkeys([columns[1], *columns[3:]], _NUMBER_WIDTH) | {"attributes.`Run Name`": _NAME_WIDTH}
+    view = {"selectedColumns": columns, "columnOrder": columns, "columnWidths": widths}
     return json.dumps(view, ensure_ascii=False) if "nfev" in keys else ""
