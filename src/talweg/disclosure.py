@@ -161,8 +161,10 @@ class Disclosure:
         self.project, self._inputs, self._digest = project or Path.cwd(), inputs, digest
 
     def text(self, text: str) -> str:
-        """A message or a traceback, which may quote the inputs."""
-        return _NUMBER.sub(self._unless_a_datum, relative(masked(text, self._secrets), self.project))
+        """A message or a traceback, which may quote the inputs, and may have been cut short within one."""
+        beginnings = (secret[:end] for secret in self._secrets for end in range(_SHORTEST_SECRET - 1, len(secret)))
+        text = masked(text, [*self._secrets, *filter(text.endswith, beginnings)])
+        return _NUMBER.sub(self._unless_a_datum, relative(text, self.project))
 
     def value(self, value: Any, name: str = "") -> Any:
         """One of ``fixed`` or ``args``: a number, a flag or a text, and of anything else its kind, shape and digest."""
@@ -249,10 +251,10 @@ class Disclosure:
         return np.unique(np.concatenate(parts))
 
     def _unless_a_datum(self, found: re.Match[str]) -> str:
-        """A number is masked if one of the data rounds to it."""
+        """A number is masked if one of the data begins with it, or rounds to it."""
         _, digits, exponent = Decimal(found[0]).as_tuple()
         if len("".join(map(str, digits)).rstrip("0")) < _TELLING_DIGITS:
             return found[0]
-        number = float(found[0])
-        reach = 0.51 * float(f"1e{exponent}")
-        return MASK if self._data[self._data.searchsorted(number - reach) :][:1] <= number + reach else found[0]
+        number, unit = float(found[0]), float(f"1e{exponent}")
+        nearest = self._data[self._data.searchsorted(number - 0.51 * unit)]
+        return MASK if nearest <= number + 0.999 * unit else found[0]

@@ -74,6 +74,7 @@ def test_a_known_password_is_masked_where_nothing_marks_it(monkeypatch):
     monkeypatch.setenv("LAB_DB", "mysql://ann:in-env-url@db")
     known = disclosure({"db": {"url": "mysql://ann:in%40url@db", "password": "by name"}}, "psql --password flagged")
     assert known.text("from-env, in-env-url, in@url, by name, flagged, ann") == "***, ***, ***, ***, ***, ann"
+    assert known.text("cut short at flagg") == "cut short at ***"
 
 
 def test_a_message_that_quotes_an_input_has_no_password_however_it_is_cut():
@@ -107,8 +108,8 @@ def test_a_folder_above_the_home_folder_is_no_project(monkeypatch):
 def test_data_that_a_message_quotes_are_masked():
     table = pd.DataFrame({"id": [90210417], "wage": [-48213.7719], "name": ["x"], "age": pd.array([None], "Int64")})
     known = disclosure({"table": table, "ragged": [[1.0], [2.0, 0.31415926]], "beta": 0.987654})
-    quoted = "90210417: -48213.7719, 48213.77, 4.82138e+04, 0.31416; but 48213.9, 0.987654 and 2.0"
-    assert known.text(quoted) == "***: -***, ***, ***, ***; but 48213.9, 0.987654 and 2.0"
+    quoted = "90210417: -48213.7719, 48213.77, 4.82138e+04, 0.31416, 48213.7; but 48213.9, 0.987654 and 2.0"
+    assert known.text(quoted) == "***: -***, ***, ***, ***, ***; but 48213.9, 0.987654 and 2.0"
 
 
 def test_fixed_keeps_numbers_and_texts_and_says_what_it_withholds():

@@ -14,6 +14,7 @@ import cyclopts
 
 import talweg
 from talweg.cli import BAD_INPUT, FAILED, INTERRUPTED
+from talweg.disclosure import masked
 from talweg.errors import InputError, RunError
 
 COMMANDS = ("init", "check", "run", "report", "ui", "compare", "tune", "serve")
@@ -69,5 +70,5 @@ def _plain_for_own(usual: Any) -> Any:
 def _leave(message: str, code: int) -> NoReturn:
     from talweg.reporting.markup import printable
 
-    print("\n".join(map(printable, message.split("\n"))), file=sys.stderr)
+    print("\n".join(map(printable, masked(message).split("\n"))), file=sys.stderr)
     sys.exit(code)

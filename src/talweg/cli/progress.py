@@ -15,6 +15,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from talweg.disclosure import masked
 from talweg.flows.observers import Observer
 from talweg.reporting.markup import printable
 from talweg.runs.progress import Gauge
@@ -34,10 +35,10 @@ class Terminal(Observer):
         self._console = Console(stderr=True, soft_wrap=True)
 
     def note(self, text: str) -> None:
-        self._console.print(Text(printable(text)))
+        self._console.print(Text(printable(masked(text))))
 
     def warn(self, text: str) -> None:
-        self._console.print(Text(f"warning: {printable(text)}", "yellow"))
+        self._console.print(Text(f"warning: {printable(masked(text))}", "yellow"))
 
     def waiting(self, session: Session) -> contextlib.AbstractContextManager[object]:
         """For work of unknown length."""

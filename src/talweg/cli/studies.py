@@ -13,6 +13,7 @@ from typing import Any, TextIO
 
 from talweg.cli.progress import Terminal
 from talweg.config import Config
+from talweg.disclosure import masked
 from talweg.files import REPORT
 from talweg.flows.run import default_folder
 from talweg.ownership import OwnFiles
@@ -85,7 +86,7 @@ def _logged(findings: Conclusion, terminal: Terminal) -> str | None:
 
         run_id = log_study(findings)
     except Exception as error:
-        reason = " ".join(str(error).split())[:200]
+        reason = masked(" ".join(str(error).split()))[:200]
         terminal.warn(f"the study is not in MLflow ({reason}); the same command logs it later, without a call")
         return None
     terminal.note(f"Logged as MLflow run {run_id}; see it with: talweg ui")
