@@ -57,6 +57,8 @@ def test_mlflow_shows_two_runs_and_a_report_in_a_real_browser(chromium, tab, ser
         row = page.locator(f'[row-id="{result.mlflow_run_id}"]')
         assert row.locator('[col-id="tags.`verdict`"]').inner_text() == result.verdict
         assert float(row.locator('[col-id="metrics.`value`"]').inner_text()) == pytest.approx(result.fun, rel=1e-4)
+        assert row.locator('[col-id="metrics.`value`"]').bounding_box()["width"] > 200  # or an exponent is cut off
+        assert row.locator('[col-id="attributes.`Run Name`"]').bounding_box()["width"] > 300
 
     page.locator(f'a[href*="{results[0].mlflow_run_id}"]').first.click()
     page.get_by_role("tab", name="Artifacts").click()

@@ -23,7 +23,8 @@ def log_study(findings: Conclusion) -> str:
     """Returns the id of the parent run."""
     study, goal, client = findings.study, findings.goal, store.open_client()
     experiment = store.experiment_id(client, study.config.name)
-    tags = {"study": findings.kind, "mlflow.note.content": markdown(findings.conclusion)}
+    note = markdown(f"{findings.conclusion} {findings.details.get('reason', '')}".strip())
+    tags = {"study": findings.kind, "outcome": findings.details["outcome"], "mlflow.note.content": note}
     parent = client.create_run(experiment, tags=tags, run_name=f"{findings.kind} {study.config.name[:200]}").info.run_id
     status = "FAILED"
     try:

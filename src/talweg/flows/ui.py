@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 MAX_LINKS, MAX_COLUMNS = 10, 20
 _CLASSIC = "workflowType=machine_learning"  # or the UI opens its view for language models, which shows no runs
 _VIEW = "talweg"
-_NUMBER_WIDTH, _NAME_WIDTH = 220, 380  # pixels; the table prints 17 digits, and cuts off an exponent that does not fit
+# In pixels. The table prints 17 digits, and cuts off an exponent that does not fit.
+_NAME_WIDTH, _NUMBER_WIDTH, _WORD_WIDTH = 360, 220, 130
 
 
 def serve(port: int, say: Callable[[str], None]) -> None:
@@ -89,6 +90,7 @@ def _view(runs: list[Run]) -> str:
     keys = dict.fromkeys(key for run in runs for key in run.data.metrics)
     estimates = [key for key in keys if key.startswith("estimate.") and len(key) < 50][:MAX_COLUMNS]
     columns = ["tags.`verdict`", *(f"metrics.`{key}`" for key in ("value", "nfev", *estimates))]
-    widths = dict.fromkeys([columns[1], *columns[3:]], _NUMBER_WIDTH) | {"attributes.`Run Name`": _NAME_WIDTH}
-    view = {"selectedColumns": columns, "columnOrder": columns, "columnWidths": widths}
+    widths = {"attributes.`Run Name`": _NAME_WIDTH} | dict.fromkeys(columns, _NUMBER_WIDTH)
+    widths |= dict.fromkeys(("tags.`verdict`", "metrics.`nfev`"), _WORD_WIDTH)
+    view = {"selectedColumns": columns, "columnOrder": list(widths), "columnWidths": widths}
     return json.dumps(view, ensure_ascii=False) if "nfev" in keys else ""
