@@ -140,7 +140,9 @@ def cancel_in_the_browser_and_kill_the_next(folder, env, tab, prefect):
     flow_run, resumed = waiting(2)
     [mark] = set(folder.glob("waiting-*")) - cancelled
     until(lambda: mlflow.get_run(run).info.status == "RUNNING", "the MLflow run to be taken up")
-    psutil.Process(int(mark.name.partition("-")[2])).parent().kill()  # the model is in a worker
+    worker = psutil.Process(int(mark.name.partition("-")[2]))
+    worker.parent().kill()
+    until(lambda: not alive([worker]), "the worker to end with its run", 10)
     (folder / "go").touch()
     assert (resumed, ends(flow_run, run)) == (run, "Crashed")
     return run
