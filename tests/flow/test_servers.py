@@ -63,9 +63,11 @@ def servers(tracked, tmp_path, prefect_url):
 
 
 @pytest.mark.release
-def test_scheduled_runs_resume_and_report_drift_and_a_run_outlives_its_servers(tab, tracked, servers):
+def test_scheduled_runs_resume_and_report_drift_and_a_run_outlives_its_servers(tab, tracked, servers, capfd):
     processes, env = servers
     scheduled_runs(tracked / "policy", env, tab)
+    printed = "".join(capfd.readouterr())
+    assert "View at" in printed and "hunter22" not in printed and "Traceback" not in printed, printed
     servers_die_mid_run(tracked, processes, env)
 
 
@@ -76,6 +78,7 @@ def scheduled_runs(folder, env, tab):
     (folder / "targets.csv").write_text("name,value,se\nmean,0.2,0.01\n")
     command = [*TALWEG, "serve", "weekly.toml", "--every=5s", "--timezone=Asia/Tokyo"]
     eager = env | {"PREFECT_RUNNER_POLL_FREQUENCY": "2"}
+    eager["PREFECT_API_URL"] = env["PREFECT_API_URL"].replace("//", "//me:hunter22@")
     with prefect_client(env["PREFECT_API_URL"]) as prefect, started(command, folder, eager, None) as serve:
         logged_as = cancel_in_the_browser_and_kill_the_next(folder, env, tab, prefect)
 

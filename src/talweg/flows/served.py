@@ -22,7 +22,7 @@ from prefect.states import Failed
 
 from talweg import system
 from talweg.config import Config
-from talweg.disclosure import public
+from talweg.disclosure import masked, public
 from talweg.errors import InputError, RunError
 from talweg.flows.calibration import calibration_flow, close_in_mlflow
 from talweg.flows.orchestration import FLOW_NAME
@@ -51,8 +51,6 @@ def served_flow(
     """
     given = json.loads(os.environ.pop(_ORDER))
     threading.Thread(target=_end_with, args=(given["server"],), daemon=True).start()
-    for handler in logging.getLogger().handlers:
-        handler.addFilter(_without_traceback)
     config, overrides, strict = Path(given["config"]), given["overrides"], given["strict"]
     try:
         return calibration_flow.fn(config, overrides, strict, True, seed, budget, workers, max_time)
@@ -60,9 +58,14 @@ def served_flow(
         return Failed(message=public(str(error)))
 
 
-def _without_traceback(record: logging.LogRecord) -> bool:
-    """Prefect prints a traceback for every run that does not complete; its last state has told the reason."""
+def _tidied(record: logging.LogRecord) -> bool:
+    """Prefect prints its address whole, and a traceback for a run whose last state has told why it did not complete."""
+    record.msg, record.args = masked(record.getMessage()), None
     return not (record.exc_info and isinstance(record.exc_info[1], FailedRun | CancelledRun))
+
+
+for _handler in logging.getLogger().handlers:  # Prefect's; it prints before the flow begins
+    _handler.addFilter(_tidied)
 
 
 def _end_with(parent: int) -> None:
