@@ -159,7 +159,7 @@ class Config:
         return Moments.of(**{key: self._path(key, given[key]) for key in TARGETS if key in given} | roles)
 
     def _setting(self, key: str, value: Any) -> Any:
-        if key in ("feasible", "gradient", "jacobian", "setup") and value is not None:
+        if key in ("feasible", "gradient", "jacobian", "setup") and not isinstance(value, bool | None):
             return self._callable(value, key)
         if key == "args" and isinstance(value, list) and not self._is_override(key):  # a config has no tuples
             return tuple(value)

@@ -20,8 +20,9 @@ from talweg.objectives.conditions import Conditions
 from talweg.objectives.function import FunctionModel, setup_of
 from talweg.objectives.identity import digest, file_digest, source_of
 from talweg.objectives.moments import Moments
-from talweg.objectives.objective import Model, Objective
+from talweg.objectives.objective import Model, Objective, Parser
 from talweg.objectives.readings import Likelihood, Reading, Value, is_scalar
+from talweg.objectives.slopes import Paired, Slopes
 from talweg.records import plain
 from talweg.settings import CAP_PER_PARAMETER, Settings, choose
 from talweg.space.kinds import Categorical
@@ -33,6 +34,7 @@ from talweg.stages.table import METHODS
 _FEASIBLE_POINTS = 1000
 _MOST_SQUARED = 1000  # independent targets, above which a run's hash no longer holds their weights as a square matrix
 _SEARCH = ("seed", "width", "rounds", "x0", "previous", "gradient", *METHODS)
+_SLOPES = ("gradient", "jacobian")
 _NEWER_SEARCH = {"search": "global", "tolerance": None, "jacobian": False}  # as runs that lack them were made
 
 
@@ -68,7 +70,10 @@ class Problem:
         self.space = Space(parameters, settings.constraints, fixed, feasible, targets)
         outputs = [name for formula in self.space.formulas for name in formula.outputs]
         needed = frozenset([*outputs, *map(array_of, (*outputs, *targets))])
-        self.objective = dataclasses.replace(objective, parse=functools.partial(reading.parse, needed=needed))
+        parse: Parser = functools.partial(reading.parse, needed=needed)
+        if objective.slopes and (key := next((key for key in _SLOPES if getattr(settings, key) is True), None)):
+            parse = Paired(parse, key, objective.slopes)
+        self.objective = dataclasses.replace(objective, parse=parse)
         exact = reading.measure_exact if isinstance(reading, Moments) and reading.exact.any() else None
         is_constrained = exact or self.space.formulas or self.space.cheap
         self.conditions = reading.conditions = (
@@ -87,15 +92,19 @@ class Problem:
         if settings.fixed_se and (reading.kind == "value" or getattr(reading, "covariance", 0) is None):
             self.warnings.append("fixed_se: it has no effect, since this problem gives no standard errors")
         self.starts = self._starts()
+        if settings.search == "none" and len(self.starts) != 1:
+            raise InputError('search: "none" needs the one point to look at; give it as x0', ("search",))
         self.previous = None if settings.previous is None else self._row(settings.previous, "previous")
         self.budget = settings.budget or CAP_PER_PARAMETER * dim + sum(map(self.demand, METHODS))
 
     def _objective(self, model: Any) -> tuple[Objective, Model | None]:
         """The model with its slopes, and the function ``feasible``."""
         settings, parameters, fixed = self.settings, self.parameters, self.settings.fixed
-        for key in ("gradient", "jacobian"):
+        for key in _SLOPES:
             if getattr(settings, key) and settings.vectorized:
                 raise InputError(f"{key}: a vectorised objective cannot have one; remove either", (key,))
+        if settings.gradient is settings.jacobian is True:
+            raise InputError("gradient: the second of the model's pair cannot be both kinds; remove one", ("gradient",))
         if settings.jacobian and not self.has_residuals:
             raise InputError("jacobian: it is for residuals or moments; for one number use gradient", ("jacobian",))
         setup = setup_of(settings.setup, parameters, fixed) if settings.setup else None
@@ -112,8 +121,10 @@ class Problem:
                 model, parameters, fixed, key, vectorized=settings.vectorized, args=settings.args, setup=setup
             )
             model.fixed.warnings = self.warnings
-        gradient, jacobian = called(settings.gradient, "gradient"), called(settings.jacobian, "jacobian")
-        objective = Objective(model, self.reading.parse, gradient, settings.vectorized, jacobian, parameters)
+        given = {key: getattr(settings, key) for key in _SLOPES}
+        gradient, jacobian = (called(None if given[key] is True else given[key], key) for key in _SLOPES)
+        slopes = Slopes(parameters, fixed, getattr(model, "arguments", ()))
+        objective = Objective(model, self.reading.parse, gradient, settings.vectorized, jacobian, slopes)
         return objective, called(settings.feasible, "feasible", (), lenient=True)
 
     def demand(self, role: str) -> int:
@@ -226,8 +237,8 @@ class Problem:
             "x0": [self.parameters.named(row) for row in self.starts],
             "previous": None if self.previous is None else self.parameters.named(self.previous),
             **self.disclosure.fixed(self.settings.fixed),
-            "gradient": self.settings.gradient is not None,
-            "jacobian": self.settings.jacobian is not None,
+            "gradient": bool(self.settings.gradient),
+            "jacobian": bool(self.settings.jacobian),
             **(self.reading.describe() if isinstance(self.reading, Moments) else {}),
             **({"unused_columns": unused} if unused else {}),
         }

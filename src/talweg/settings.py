@@ -55,6 +55,12 @@ def _as_tuple(value: Any) -> Any:
     return value if isinstance(value, tuple) else (value,)
 
 
+def _slopes(value: Any) -> Any:
+    if not (value is None or isinstance(value, bool) or callable(value)):
+        raise ValueError("give a function, or true if the model returns its answer and its slopes as a pair")
+    return value or None if isinstance(value, bool) else value
+
+
 def _seconds(value: Any) -> Any:
     units = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
     for unit, seconds in units.items():
@@ -75,7 +81,7 @@ class Settings(pydantic.BaseModel):
 
     budget: Count | None = None
     stop_when_confirmed: bool | None = None  # by default, when there is no budget
-    search: Literal["global", "local"] = "global"
+    search: Literal["global", "local", "none"] = "global"
     tolerance: Annotated[Size, Field(gt=0)] | None = None  # a difference in the objective that does not matter
     max_time: Seconds | None = None
     seed: Annotated[int, Field(ge=0), BeforeValidator(_not_bool)] = 0
@@ -93,8 +99,8 @@ class Settings(pydantic.BaseModel):
     setup: Callable[..., Any] | None = None
     constraints: Annotated[list[Any], BeforeValidator(_as_sources)] = []  # texts, and SciPy's objects
     feasible: Callable[..., Any] | None = None
-    gradient: Callable[..., Any] | None = None
-    jacobian: Callable[..., Any] | None = None
+    gradient: Annotated[Any, BeforeValidator(_slopes)] = None  # a function; or True, if the model returns a pair
+    jacobian: Annotated[Any, BeforeValidator(_slopes)] = None
     vectorized: bool = False
     likelihood: bool = False
     data: Annotated[list[Path], BeforeValidator(_as_list)] = []

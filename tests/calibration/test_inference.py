@@ -292,12 +292,12 @@ def local(model, bounds, targets, x0, **options):
 
 @pytest.fixture
 def costs(monkeypatch):
-    """The calls of each survey of a best point."""
+    """The calls of each survey of a best point, which serves the local checks too."""
     spent, run = [], Survey.run
 
-    def counted(self, *arguments):
+    def counted(self, **options):
         before = self._context.spent
-        done = run(self, *arguments)
+        done = run(self, **options)
         spent.append(self._context.spent - before)
         return done
 
@@ -321,7 +321,7 @@ def test_kinked_moments_take_six_calls_a_parameter_whatever_the_bounds(costs, wi
     result = local(model, dict.fromkeys("ab", (-3 * width, 3 * width)), each(*model(1, 1), se=0.03), [1, 1])
     slopes = np.array([np.subtract(model(*1 + step), model(*1 - step)) / 0.2 for step in 0.1 * np.eye(2)]).T
     assert errors(result) == pytest.approx(0.03 * np.linalg.norm(np.linalg.inv(slopes), axis=1), rel=0.15)
-    assert costs[-1] <= 6 * 2 + 4 + 2  # one window may have to grow
+    assert costs[-1] <= 6 * 2 + 8  # the line that tells how rough they are
 
 
 def test_a_smooth_likelihood_takes_one_hessian(costs):
@@ -329,7 +329,7 @@ def test_a_smooth_likelihood_takes_one_hessian(costs):
     outcome = design.sum(axis=1) + DRAWS[:400]
     result = likelihood(lambda b: (outcome - design @ b) ** 2 / 2, [(-50, 50)] * 5, [1] * 5)
     assert errors(result) == pytest.approx(np.linalg.norm(np.linalg.pinv(design), axis=1), rel=1e-5)
-    assert costs[-1] <= 5 * (5 + 3)
+    assert costs[-1] <= 5 * (5 + 3) + 4  # the centre's terms, the line that tests it, and Newton's step
 
 
 def test_a_small_budget_goes_to_the_search_and_its_calls_give_rough_errors():

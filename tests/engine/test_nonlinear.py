@@ -7,9 +7,11 @@ import pytest
 from engine_kit import assert_identical, unsaved
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.optimize import minimize as scipy_minimize
+from talweg.local.faces import Faces
+from talweg.local.model import Curvature
+from talweg.local.step import lowest
 
 import talweg
-from talweg.stages.constrained.quadratic import solve_programme
 
 BOX = {"a": (-2, 2), "b": (-2, 2)}
 HS71 = [1, 4.7429996, 3.8211500, 1.3794083]  # Hock and Schittkowski (1981), problem 71
@@ -32,7 +34,7 @@ def test_the_quadratic_programme_is_that_of_scipy(seed):
     rng = np.random.default_rng(seed)
     root, gradient, normals, start = (rng.normal(size=shape) for shape in ((6, 4), 4, (7, 4), 4))
     hessian, limits = root.T @ root, normals @ start + np.r_[0, rng.random(6)]
-    x, multipliers = solve_programme(hessian, gradient, normals, limits, 1, start)
+    x, multipliers = lowest(gradient, Curvature.of_root(root), Faces(normals, limits), 1e6, start, 1)
     kept = LinearConstraint(normals[:1], limits[0], limits[0]), LinearConstraint(normals[1:], ub=limits[1:])
     expected = scipy_minimize(lambda z: z @ hessian @ z / 2 + gradient @ z, start, constraints=kept, tol=1e-13).x
     assert x == pytest.approx(expected, abs=1e-5)

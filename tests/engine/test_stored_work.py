@@ -20,9 +20,9 @@ from talweg.api import solve
 from talweg.calls import journal
 from talweg.cli.starter.python.model import moments
 from talweg.config import load_config
+from talweg.local import nearby
 from talweg.reporting import exhibits
 from talweg.search import context
-from talweg.stages.polish import least_squares
 
 BOUNDS = {"beta": (0.9, 0.999), "delta": {"bounds": (0.005, 0.3), "scale": "log"}, "alpha": (0.1, 0.6)}
 TARGETS = {
@@ -55,7 +55,7 @@ class Growth:
 def upgrade(monkeypatch):
     """Another release on another processor: no search takes the steps that it took."""
     monkeypatch.setattr(talweg, "__version__", "99.0")
-    monkeypatch.setattr(least_squares, "DIFFERENCE", 1.01e-7)
+    monkeypatch.setattr(nearby, "_BEND", 0.505)
     generator = context.Context.generator
     monkeypatch.setattr(context.Context, "generator", lambda self, kind: generator(self, kind + " "))
 

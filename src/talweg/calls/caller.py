@@ -18,6 +18,7 @@ from talweg.calls.stopping import Stop, Stopper
 from talweg.disclosure import Disclosure
 from talweg.objectives.answers import MAX_ERROR_TEXT, Answer, Answers, Malformed, Request, Wants, failure_of
 from talweg.objectives.objective import Objective
+from talweg.objectives.slopes import Paired
 
 _WATCHED_CALLS = 32
 _OWN_DRAWS = 2  # the repeat under which each point gets draws of its own, so that noise averages out
@@ -81,7 +82,8 @@ class Caller:
                 return objective.at_once(rows, wants, scalar=self._scalar)
             finally:
                 self._end(held)
-        model, scalar = getattr(objective.model, "direct", objective.model), self._scalar
+        model = getattr(objective.model, "direct", objective.model)
+        scalar = self._scalar and not isinstance(objective.parse, Paired)
         has_slopes = objective.gradient or objective.jacobian
         for row in rows.copy():  # the model may edit its argument
             if stopper.reason:

@@ -42,6 +42,7 @@ class Track:
     converged: bool = False
     joined: bool = False  # it was ended early, in the basin of a known optimum
     nfev: int = 0
+    slopes: Array | None = None  # of the residuals along the cube, by the differences with which it ended; not stored
 
 
 @dataclass(eq=False)

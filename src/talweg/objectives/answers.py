@@ -20,6 +20,7 @@ from talweg.tables.labels import Labels, axes_of, entry_name, leaves
 MAX_ERROR_TEXT = 4000
 MAX_UNASKED = 200  # entries of an array that is kept although no target or constraint names it
 NOTHING = np.empty(0)
+ALL_TERMS = 2**62
 # Among an answer's extras, under names that no constraint can hold:
 OBSERVATIONS = "# of observations"  # the terms that a likelihood was summed from
 COUNTED = "# counted"  # the moments are a table of counts, which has no entry for what never occurred
@@ -29,7 +30,7 @@ class Wants(NamedTuple):
     """What a call should bring back beyond its numbers, and why it is made if its point was called before."""
 
     gradient: bool = False
-    terms: bool = False  # of a likelihood, by observation
+    terms: int = 0  # of a likelihood, added up into at most so many sums
     repeat: int = 0  # above 0 under another random state, to test for noise; below 0 to see if the model still works
     fixed: tuple[tuple[str, float], ...] = ()  # values to use in place of those under `fixed`
 

@@ -74,5 +74,9 @@ class Conditions:
             return math.nan
         if not found.met:
             return BARRIER * (1 + math.log1p(min(1e3 * float(shares.sum()), 1e300)))
-        excess = float(np.maximum(shares - MET * found.equal, 0).sum())
-        return min(value + _PRICE * (1 + abs(value)) * excess, BARRIER / 2)
+        return min(value + _PRICE * (1 + abs(value)) * excess(found), BARRIER / 2)
+
+
+def excess(found: Measured) -> float:
+    """The violations as shares of their sizes, beyond what is not worth mending."""
+    return float(np.maximum(found.violations / found.sizes - MET * found.equal, 0).sum())

@@ -46,6 +46,7 @@ class FunctionModel:
             raise InputError(f"{key}: found {brief(function)}; give a function", (key,))
         self.function, self._parameters, self._vectorized = function, parameters, vectorized
         arguments = _arguments(function)
+        self.arguments = list(arguments or ())
         if lenient and arguments and not any(a.kind is a.VAR_KEYWORD for a in arguments.values()):
             fixed = {name: value for name, value in fixed.items() if name in arguments}
         # Python folds look-alike letters in identifiers (µ, ϕ), but not in the keys of a dict.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,8 +14,7 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.errors import brief
 from talweg.objectives.answers import Answer, Answers, Malformed, Wants, failure_of
-from talweg.objectives.slopes import gradient_of, jacobian_of
-from talweg.space.parameters import Parameters
+from talweg.objectives.slopes import Slopes
 
 Parser = Callable[[Any, Wants], float | Answer]
 """Makes an answer of what a model returned. Raises ``Malformed``."""
@@ -45,7 +45,7 @@ class Objective:
     gradient: Model | None = None
     vectorized: bool = False
     jacobian: Model | None = None
-    parameters: Parameters | None = None  # needed with either kind of slopes
+    slopes: Slopes | None = None  # needed with either kind
     seen: Seen = dataclasses.field(default_factory=Seen, compare=False)
 
     def with_fixed(self, changes: tuple[tuple[str, float], ...]) -> Objective:
@@ -55,15 +55,10 @@ class Objective:
 
     def with_slopes(self, row: Array, found: float | Answer) -> float | Answer:
         """An answer with the gradient and the Jacobian, as far as the user gave them."""
-        assert self.parameters
-        answer = found if isinstance(found, Answer) else Answer(np.array([found]))
-        if not (np.isfinite(answer.numbers).all() or (answer.names and np.isfinite(answer.numbers).any())):
-            return found
-        if self.gradient:
-            answer = answer._replace(gradient=gradient_of(self.gradient(row.copy()), self.parameters))
-        if self.jacobian:
-            answer = answer._replace(jacobian=jacobian_of(self.jacobian(row.copy()), answer, self.parameters).ravel())
-        return answer
+        for key, model in (("gradient", self.gradient), ("jacobian", self.jacobian)):
+            if model and self.slopes:
+                found = self.slopes.added(found, key, functools.partial(model, row.copy()))
+        return found
 
     def at_once(self, rows: Array, wants: Wants, *, scalar: bool) -> Answers:
         """One call of a vectorised model. If it raises, halves are tried, to find the rows at fault."""

@@ -92,7 +92,7 @@ class Likelihood(Value):
         _refuse_gradient(returned)
         terms = _vector(returned, "a number, or one for each observation,")
         extras |= {OBSERVATIONS: terms.size} if terms.size > 1 else {}
-        return Answer(terms if wants.terms else np.array([_total(terms)]), extras=extras) if extras else _total(terms)
+        return Answer(folded(terms, wants.terms or 1), extras=extras) if extras else _total(terms)
 
 
 @dataclass
@@ -158,6 +158,15 @@ def _vector(returned: Any, due: str) -> Array:
         advice = f"look for {cause}, or use .ravel() if every entry is meant"
         raise Malformed(f"returned an array of shape {np.shape(returned)} where {due} is due; {advice}")
     return found
+
+
+@np.errstate(all="ignore")
+def folded(terms: Array, count: int) -> Array:
+    """At most ``count`` sums. Each takes its terms from all over the sample, which may be sorted."""
+    if terms.size <= count:
+        return terms
+    sums = np.bincount(np.arange(terms.size) % count, terms) if count > 1 else terms.sum(keepdims=True)
+    return np.asarray(sums, dtype=float)
 
 
 @np.errstate(all="ignore")

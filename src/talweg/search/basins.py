@@ -52,7 +52,7 @@ class Basins:
         basins = basins[:_MOST_BASINS]
         around = context.evidence.examination.surroundings
         for basin in basins if context.problem.has_residuals else ():
-            slopes = shape.fine_slopes(context, basin.entry)
+            slopes = shape.last_slopes(basin.ends)
             if basin is agreement.basins[0] and context.shape.slopes is not None and around:
                 slopes = (
                     None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import weakref
 import zlib
@@ -17,7 +18,8 @@ from talweg.calls.evaluator import Evaluator
 from talweg.calls.history import Traces
 from talweg.calls.lanes import Job, Lane, Track, dealt
 from talweg.calls.ledger import NO_CALL
-from talweg.objectives.answers import Wants
+from talweg.objectives.answers import OBSERVATIONS, Wants
+from talweg.objectives.readings import folded
 from talweg.problem import Problem
 from talweg.search.candidates import EACH_POINT, Candidates, Start
 from talweg.search.evidence import Evidence
@@ -26,6 +28,8 @@ from talweg.search.scales import asked_tolerance, chi_square_unit, local_spread
 from talweg.search.shape import Shape, shape_at_best
 from talweg.stages.base import Known, Search, Stage, Task, Tracked
 from talweg.stages.table import method_name
+
+_GROUPS = 50  # a parameter
 
 
 class Context:
@@ -63,6 +67,10 @@ class Context:
     @property
     def left(self) -> int:
         return max(0, self.budget - self.spent)
+
+    @property
+    def searches(self) -> bool:
+        return bool(self.dim) and self.problem.settings.search != "none"
 
     @property
     def hurried(self) -> bool:
@@ -107,6 +115,13 @@ class Context:
         entries, reach = self.ledger.known(), 30 + 10 * self.dim
         place = int((entries == entry).argmax()) if entries.size else 0
         return entries[max(0, place - reach) : place + reach]
+
+    @property
+    def groups(self) -> int:
+        """The sums in which a polish wants a likelihood's terms: enough to tell the curvature to a quarter or so."""
+        entry = self.best.entry
+        many = self.ledger.answer(entry).extras.get(OBSERVATIONS, 0) > 2 * self.dim
+        return _GROUPS * self.dim if many and not (self.problem.settings.gradient or self.problem.conditions) else 0
 
     def known(self) -> Known:
         """The same object until a further call is settled. Of very many calls, the best and the latest."""
@@ -192,11 +207,13 @@ class Context:
             return Job(search, method, origin=EACH_POINT)
         if start is None:
             return Job(search, method, name=name, origin=f"{self.problem.settings.seed} {name}")
-        return Job(search, method, name=name, origin=start.origin, start=start.entry, best=start.entry)
+        job = Job(search, method, name=name, origin=start.origin, start=start.entry, best=start.entry)
+        task.keep = functools.partial(setattr, job, "slopes")
+        return job
 
     def polish(self, stage: Stage, budget: int, start: Start, **options: Any) -> Job:
         job = self.job(stage, budget, start, **options)
-        job.wants = Wants(gradient=True)
+        job.wants = Wants(gradient=True, terms=self.groups)
         return job
 
     def probe(self, search: Callable[[Task], Search], start: Start, wants: Wants) -> Job:
@@ -237,6 +254,10 @@ class Context:
             found = problem.reading.slopes(ledger.answer(entry_at(at)))
             return None if found is None else space.cube_gradient(at, found)
 
+        def terms(at: Array) -> Any:
+            found = ledger.answer(entry_at(at)).numbers
+            return ledger.sign * folded(found, self.groups) if found.size > 1 else None
+
         name, rng = self.generator(kind)
         return name, Task(
             dim=self.dim,
@@ -251,11 +272,14 @@ class Context:
             project=space.project,
             inequalities=space.inequalities if space.has_faces else None,
             residuals=(lambda at: ledger.residuals.get(entry_at(at))) if problem.has_residuals else None,
-            gradient=gradient if problem.objective.gradient else None,
-            jacobian=jacobian if problem.objective.jacobian else None,
+            gradient=gradient if problem.settings.gradient else None,
+            jacobian=jacobian if problem.settings.jacobian else None,
             known=self.known,
             tolerance=self.tolerance,
             rounding=self.rounding,
+            terms=terms if self.groups and kind != "probe" else None,
+            stretched=space.stretched,
+            sizes=space.sizes,
         )
 
 

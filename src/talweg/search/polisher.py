@@ -13,9 +13,8 @@ from talweg.search.rules import RULES
 from talweg.search.scales import precision
 from talweg.stages.base import Stage
 from talweg.stages.polish.auto import Auto
-from talweg.stages.polish.finish import Finish
-from talweg.stages.polish.relay import Relay
-from talweg.stages.polish.surrogate import Surrogate
+from talweg.stages.polish.descents import Surrogate
+from talweg.stages.polish.relay import Finish, Relay
 
 
 class Polisher:
@@ -33,7 +32,7 @@ class Polisher:
         context, problem = self._context, self._context.problem
         most = RULES.most_fitted_residuals if problem.has_residuals else RULES.most_fitted_values
         dear = context.stops_early or context.budget <= RULES.dear_budget * context.dim
-        suits = not (self._chosen or context.space.discrete or problem.settings.gradient or problem.settings.jacobian)
+        suits = not (self._chosen or context.space.discrete)
         return dear and suits and context.dim <= most and context.spent < RULES.most_fitted_calls
 
     def maker(self, share: int, radius: float = RULES.first_radius, *, led: bool = False) -> Callable[[Start], Job]:
@@ -46,6 +45,8 @@ class Polisher:
         found, hurried = any(end.done for end in context.evidence.ends), context.hurried
         calls = RULES.fitted_calls_of_residuals if context.problem.has_residuals else RULES.fitted_calls_of_values
         frugal = self.frugal and context.spent < (calls + RULES.fitted_calls_by_square * context.dim) * context.dim
+        # Given slopes are a model for no calls, and a likelihood's terms give the curvature with the gradient.
+        frugal &= not (context.problem.settings.gradient or context.problem.settings.jacobian or context.groups)
         tolerance = 0.0
         if frugal and context.unit and context.problem.has_residuals:
             exploring = Agreement(context).exploring
@@ -78,7 +79,7 @@ class Polisher:
             stalled = end.answer is False or not context.problem.has_residuals
             if gap <= near or (stalled and gap <= RULES.stalled_contender * context.spread):
                 self._coarse.remove(end)
-                stage = Finish(coarse=end.converged) if rough_will_do else Auto()
+                stage = Finish(end.converged, rough=context.evidence.roughness > 0) if rough_will_do else Auto()
                 jobs.append(
                     job := context.polish(stage, share, Start(end.best, end.origin), searches=RULES.most_starts)
                 )
@@ -98,7 +99,7 @@ class Polisher:
                     other for other in evidence.ends if other.best == end.best and other is not job
                 ]
                 for other in followers:
-                    other.best, other.converged = job.best, job.converged
+                    other.best, other.converged, other.slopes = job.best, job.converged, job.slopes
                 evidence.count(followers)
                 evidence.drop(job)
 

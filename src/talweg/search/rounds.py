@@ -42,11 +42,11 @@ class Rounds:
         self._context, self._inheritance, self._checks = context, inheritance, checks
         problem, self._polisher = context.problem, polisher
         self._count = (
-            1 if problem.settings.search == "local" else problem.settings.rounds or (1 if problem.one_pass else None)
+            1 if problem.settings.search != "global" else problem.settings.rounds or (1 if problem.one_pass else None)
         )
         annealing = Annealing(context)
         self._planner: Plans = Textbook(context) if problem.one_pass else Planner(context, polisher, annealing)
-        self._planner = Local(context, polisher) if problem.settings.search == "local" else self._planner
+        self._planner = Local(context, polisher) if problem.settings.search != "global" else self._planner
         self._opening = None if self._count else Opening(context, polisher, annealing)
         self._averaging: Averaging | None = None
         self._grown = 0
@@ -56,7 +56,7 @@ class Rounds:
 
         Returns why they stopped.
         """
-        reason = (yield from self._search()) if self._context.dim else "finished"
+        reason = (yield from self._search()) if self._context.searches else "finished"
         yield "check", functools.partial(self._checks.examine, final=True)
         return reason
 
@@ -97,7 +97,7 @@ class Rounds:
     def _is_settled(self) -> bool:
         if self._averaging:
             return self._averaging.settled
-        settled = Agreement(self._context).settled and self._context.problem.settings.search != "local"
+        settled = Agreement(self._context).settled and self._context.problem.settings.search == "global"
         return settled and not self._polisher.unfinished and not self._checks.is_due()
 
     def _size(self, left: int, done: int) -> int:

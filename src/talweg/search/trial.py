@@ -10,7 +10,7 @@ from talweg.calls.history import failure_groups
 from talweg.calls.lanes import Lane
 from talweg.errors import InputError, RunError
 from talweg.objectives.answers import Wants
-from talweg.search.candidates import EACH_POINT
+from talweg.search.candidates import EACH_POINT, Start
 from talweg.search.context import Context, given
 from talweg.search.rules import RULES
 from talweg.stages.scan.samples import Central, Random
@@ -28,13 +28,13 @@ def try_out(context: Context, points: int = 4) -> None:
     if not context.dim:
         context.run("trial", [Lane([given(context.space.middle[None], EACH_POINT)], context.left)])
         return
-    middle = problem.settings.search == "local" and not len(problem.starts)
+    middle = problem.settings.search != "global" and not len(problem.starts)
     jobs = [given(context.space.middle[None] if middle else problem.starts, EACH_POINT)]
-    if problem.previous is not None:
+    if problem.previous is not None and problem.settings.search != "none":
         jobs.append(given(problem.previous[None], None))
     if not (
         context.adopted
-        or problem.settings.search == "local"
+        or problem.settings.search != "global"
         or (problem.choices["scan"].skipped and len(problem.starts))
     ):
         if context.wide and not problem.one_pass:
@@ -43,9 +43,18 @@ def try_out(context: Context, points: int = 4) -> None:
     context.spend("trial", jobs, min(1, allowed), 1)  # alone, so that a wrong kind of answer costs one call
     context.spend("trial", jobs, limit - len(ledger.order), len(jobs))
 
-    if allowed:
+    if problem.settings.search == "none":
+        _stay_at_the_start(context)
+    elif allowed:
         _find_a_value(context)
     _test_for_noise(context, limit - len(ledger.order))
+
+
+def _stay_at_the_start(context: Context) -> None:
+    """No other call displaces it, however much better."""
+    entry = context.ledger.find(context.problem.starts[0])
+    context.candidates.pin(Start(entry, None))
+    require_a_value(context)
 
 
 def _find_a_value(context: Context) -> None:

@@ -16,6 +16,9 @@ from talweg.arrays import Array
 
 # The cube's face stands for infinity; stopping this far short of it keeps every value finite.
 _SHORT = 1e-9
+# Ranges, in sizes of their smallest value (1 at least): a wide one is no measure of a step, and a linear map of a vast
+# one would leave that value few digits.
+_WIDE, _VAST = 1e3, 1e9
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,25 @@ class Real:
 
     @property
     def is_affine(self) -> bool:
-        return self.type == "real" and self.scale == "linear" and math.isfinite(self.upper - self.lower)
+        return self.type == "real" and self.scale == "linear" and self._breadth < _VAST
+
+    @property
+    def is_stretched(self) -> bool:
+        return self.type == "real" and self.scale == "linear" and self._breadth > _WIDE
+
+    @property
+    def _breadth(self) -> float:
+        return (self.upper - self.lower) / max(self.typical or 1, self.lower, -self.upper)
+
+    @property
+    def _is_vast(self) -> bool:
+        """Its bounds stand in for none, so each order of magnitude gets the same share of the cube."""
+        return self.is_stretched and not self.is_affine and math.isfinite(self.lower) and math.isfinite(self.upper)
+
+    def unit(self, value: float) -> float:
+        if self.is_affine:
+            return min(self.upper - self.lower, _WIDE * max(abs(value), self.typical or 1))
+        return 4 * max(abs(value), self._size(next(filter(math.isfinite, self.limits), 0) * (not self._is_vast)))
 
     def _reach(self) -> tuple[float, float]:
         """The ends of the continuous range that the cube covers."""
@@ -55,6 +76,8 @@ class Real:
     def from_cube(self, u: Any) -> Any:
         """Analytic in ``u``, so that a complex step gives its exact slope."""
         lower, upper = self._reach()
+        if self._is_vast:
+            return np.sinh(math.asinh(lower) * (1 - u) + math.asinh(upper) * u)
         if math.isfinite(upper - lower):
             if self.scale == "log":
                 return lower ** (1 - u) * upper**u
@@ -71,6 +94,8 @@ class Real:
 
     def to_cube(self, x: Array) -> Any:
         lower, upper = self._reach()
+        if self._is_vast:
+            return (np.arcsinh(x) - math.asinh(lower)) / (math.asinh(upper) - math.asinh(lower))
         if math.isfinite(upper - lower):
             if self.scale == "log":
                 return np.log(x / lower) / math.log(upper / lower)
@@ -127,6 +152,7 @@ class Categorical:
 
     type: ClassVar[str] = "categorical"
     is_affine: ClassVar[bool] = False
+    is_stretched: ClassVar[bool] = False
 
     @property
     def width(self) -> int:

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.local.design import at_once
+from talweg.local.faces import Faces
 from talweg.polytope import shortest_step
 from talweg.space.cheap import Cheap
 
@@ -21,17 +23,14 @@ _OVERSHOOT = 1e-3  # of a violation; aiming at a curved face itself would creep 
 
 def cheap_slopes(space: Space, cheap: Cheap, point: Array) -> Array:
     """Of the gaps, along the coordinates of the cube."""
-    steps = np.where(point > 0.5, -_DIFFERENCE, _DIFFERENCE)
-    moved = space.project(point + np.diag(steps)[space.continuous])
-    gaps = np.array([cheap.measure(row).gaps for row in space.from_cube(np.vstack([point, moved]))])
-    if space.has_faces:  # a linear constraint may have cut a step short, so the other side is taken too
-        other = space.project(point - np.diag(steps)[space.continuous])
-        moved, gaps = (
-            np.vstack([moved, other]),
-            np.vstack([gaps, *(cheap.measure(r).gaps for r in space.from_cube(other))]),
-        )
-    changes = np.nan_to_num(gaps[1:] - gaps[0], posinf=0, neginf=0)
-    return np.asarray(np.linalg.lstsq(moved - point, changes, rcond=1e-6)[0].T)
+    faces = Faces.of_box(point, 1 - point, space.inequalities(point))
+
+    def gaps(steps: Array) -> Array:
+        return np.array([cheap.measure(row).gaps for row in space.from_cube(point + steps)])
+
+    steps = faces.frame(_DIFFERENCE * np.eye(space.dim)[space.continuous])
+    slopes = at_once(gaps, gaps(0 * point[None])[0], steps, faces.room, central=False).slopes
+    return np.asarray(np.linalg.lstsq(steps, np.nan_to_num(slopes, posinf=0, neginf=0), rcond=1e-6)[0].T)
 
 
 def restored(space: Space, point: Array, *, equalities: bool = False) -> Array:

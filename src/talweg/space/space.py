@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ from talweg.space.restoration import restored
 from talweg.stages.base import Discrete
 
 _NEARLY_SINGULAR = 1e-5  # an eigenvalue of a covariance's correlations
+_ON_A_BOUND = 1e-7  # of the range, and of the bound's size
 
 
 class Space:
@@ -69,6 +71,8 @@ class Space:
         self._curved = [(p, columns) for p, columns in parameters if not p.is_affine and columns.start in self.free]
         self._curved = [(p, columns) for p, columns in self._curved if not self.joint[columns.start]]
         self.discrete = tuple(self._discrete(p, columns) for p, columns in self._curved if p.type != "real")
+        owners = ((i, self._owners[column]) for i, column in enumerate(self.free.tolist()) if not self.joint[column])
+        self.stretched = {i: owner for i, owner in owners if isinstance(owner, Real) and owner.is_stretched}
 
     def _sort(
         self, given: Sequence[Any], fixed: Mapping[str, Any], outputs: Collection[str] | None
@@ -153,6 +157,11 @@ class Space:
         """How fast each free column grows with its coordinate; 0 for a discrete one."""
         return np.diag(self._jacobian(point)).copy() if self._joints else self._own_slopes(point)
 
+    def sizes(self, point: Array) -> Array:
+        """The step in each coordinate that changes its column by its own size, or by 1 if that is more."""
+        sizes = np.maximum(np.abs(self.from_cube(point[None])[0, self.free]), 1)
+        return np.asarray(sizes / np.maximum(np.abs(self.slopes(point)), 1e-100))
+
     def _jacobian(self, point: Array) -> Array:
         """Of the free columns, along the coordinates."""
         jacobian, whole = np.diag(self._own_slopes(point)), np.zeros(self.lower.size)
@@ -201,14 +210,16 @@ class Space:
             cloud = self.project(np.random.default_rng(0).random((20 + 2 * self.dim, self.dim)))
         return np.asarray(self.from_cube(cloud.mean(axis=0, keepdims=True))[0])
 
-    def edges(self, row: Array, reach: float = 1e-7) -> dict[str, str]:
-        """The real parameters that lie on a bound, each with its side: lower or upper."""
+    def edges(self, row: Array) -> dict[str, str]:
+        """The real parameters that lie on a bound, each with its side. A wide range brings no value nearer to one."""
         sides = {}
         for parameter, columns in self.parameters:
             if isinstance(parameter, Real) and parameter.type == "real" and parameter.lower < parameter.upper:
-                u = parameter.to_cube(row[columns])[0]
-                if min(u, 1 - u) <= reach:
-                    sides[parameter.name] = "lower" if u < 0.5 else "upper"
+                value, u = row[columns.start], parameter.to_cube(row[columns])[0]
+                limit = parameter.limits[int(u > 0.5)]
+                near = abs(value - limit) <= _ON_A_BOUND * max(abs(limit), 1) and math.isfinite(limit)
+                if min(u, 1 - u) <= (_ON_A_BOUND if near else 1e-12 * math.isinf(limit)):
+                    sides[parameter.name] = "upper" if u > 0.5 else "lower"
         return sides
 
     def binding(self, row: Array) -> list[str]:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from talweg.arrays import Array, Indices
+from talweg.local.faces import Faces
 
 Search = Generator[Array, Array, Any]
 """``values = yield points``: ``(n, dim)`` points give ``n`` values, with +inf for a failure."""
@@ -27,6 +28,17 @@ class Discrete(NamedTuple):
     coordinates: slice
     count: float  # type: ignore[assignment]
     shift: Callable[[float, int], float] | None = None
+
+
+class Stretched(Protocol):
+    """A parameter on a linear scale whose bounds are open or far apart, so that the cube is no measure of its steps."""
+
+    def from_cube(self, u: Any) -> Any: ...
+
+    def to_cube(self, x: Array) -> Any: ...
+
+    def unit(self, value: float) -> float:
+        """A long step from this value."""
 
 
 class Known(NamedTuple):
@@ -75,6 +87,10 @@ class Task:
     known: Callable[[], Known] | None = None  # the calls of all finished stages, and those reused from earlier runs
     tolerance: float = 0.0  # a difference in value that does not matter, where the problem has one
     rounding: float = 4e-15  # the share of a value that may be rounding error; far more in single precision
+    terms: Callable[[Array], Array | None] | None = None  # of a likelihood, or sums of them; like the residuals
+    stretched: Mapping[int, Stretched] = field(default_factory=dict)  # by coordinate
+    sizes: Callable[[Array], Array] = np.ones_like  # the steps that change each parameter by about its own size
+    keep: Callable[[Array], None] = field(default=_nothing)  # takes the residuals' slopes where a descent ended
 
     @property
     def continuous(self) -> Indices:
@@ -83,6 +99,10 @@ class Task:
         for part in self.discrete:
             smooth[part.coordinates] = False
         return np.flatnonzero(smooth)
+
+    def faces(self, point: Array) -> Faces:
+        """The cube's and the user's, seen from a point."""
+        return Faces.of_box(point, 1 - point, *([self.inequalities(point)] if self.inequalities else []))
 
     def at(self, start: Array, value: float) -> Task:
         return dataclasses.replace(self, start=start, start_value=value)
@@ -129,7 +149,7 @@ class Tracked:
         """Search from the best point so far; if ``smooth``, over the real parameters only."""
         task, lift = self.task.at(self.point, self.value), _same
         if smooth and task.discrete:
-            task, lift = _real_part(task)
+            task, lift = real_part(task)
             if not task.dim:
                 return True
         search, values = method(task), None
@@ -147,7 +167,7 @@ def _same(points: Array, /) -> Array:
     return points
 
 
-def _real_part(task: Task) -> tuple[Task, Callable[[Array], Array]]:
+def real_part(task: Task) -> tuple[Task, Callable[[Array], Array]]:
     real = task.continuous
 
     def lift(points: Array) -> Array:
@@ -160,14 +180,12 @@ def _real_part(task: Task) -> tuple[Task, Callable[[Array], Array]]:
         normals, slack = task.inequalities(lift(point))
         return normals[:, real], slack
 
-    def gradient(point: Array) -> Array | None:
-        whole = task.gradient and task.gradient(lift(point))
-        return None if whole is None else whole[real]
+    def lifted(reader: Callable[[Array], Any] | None, columns: Any = slice(None)) -> Any:
+        return reader and (lambda point: None if (whole := reader(lift(point))) is None else whole[..., columns])
 
     def record(**columns: Any) -> None:
         task.record(**{name: lift(cells) if np.ndim(cells) == 2 else cells for name, cells in columns.items()})
 
-    residuals = task.residuals
     part = dataclasses.replace(
         task,
         dim=real.size,
@@ -175,10 +193,14 @@ def _real_part(task: Task) -> tuple[Task, Callable[[Array], Array]]:
         discrete=(),
         project=lambda points: task.project(lift(points))[:, real],
         inequalities=task.inequalities and inequalities,
-        residuals=residuals and (lambda point: residuals(lift(point))),
-        gradient=task.gradient and gradient,
+        residuals=lifted(task.residuals),
+        terms=lifted(task.terms),
+        gradient=lifted(task.gradient, real),
+        jacobian=lifted(task.jacobian, real),
+        sizes=lifted(task.sizes, real),
+        stretched={place: task.stretched[i] for place, i in enumerate(real.tolist()) if i in task.stretched},
         record=record,
         known=None,
-        jacobian=None,
+        keep=_nothing,
     )
     return part, lift

@@ -7,13 +7,11 @@ from talweg.stages.anneal.metropolis import Metropolis
 from talweg.stages.anneal.sweep import Sweep
 from talweg.stages.base import Stage
 from talweg.stages.polish.auto import Auto
-from talweg.stages.polish.bfgs import Bfgs
 from talweg.stages.polish.brent import Brent
+from talweg.stages.polish.descents import Bfgs, LeastSquares, Surrogate
 from talweg.stages.polish.greedy import Greedy
 from talweg.stages.polish.lbfgsb import Lbfgsb
-from talweg.stages.polish.least_squares import LeastSquares
 from talweg.stages.polish.nelder_mead import NelderMead
-from talweg.stages.polish.surrogate import Surrogate
 from talweg.stages.scan.cmaes import Cmaes
 from talweg.stages.scan.cuckoo import Cuckoo
 from talweg.stages.scan.de import DifferentialEvolution

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from talweg.analysis.inference.slopes import INNER, extrapolated
 from talweg.arrays import Array
 from talweg.errors import InputError, brief, listing, suggest
+from talweg.local.design import RUNG, Differences, anywhere, at_once, extrapolated
 from talweg.records import Inference
 from talweg.space.parameters import Parameters
 
@@ -68,7 +68,7 @@ def derive(
             warnings.warn(f"derive: the function fails near the estimate: {failures[0]}", stacklevel=3)
         for name, column in lacking.items():
             step = 0.01 * (abs(centre[column]) or 1) * (np.arange(centre.size) == column)
-            if (depends := np.nan_to_num(_chord(np.array([moved(step), moved(-step)]))) != 0).any():
+            if (depends := np.nan_to_num(_differences(moved, step[None], 1).slopes[0]) != 0).any():
                 errors[depends], names = math.nan, listing(np.array(list(found))[depends])
                 message = f"derive: no standard error for {names}, since {name} has none: {inference.notes[name]}"
                 warnings.warn(message, stacklevel=3)
@@ -95,10 +95,15 @@ def _axes(inference: Inference, parameters: Parameters) -> tuple[Array, dict[str
     return axes, lacking, float(next(halves, 0))
 
 
-def _chord(sides: Array) -> Array:
-    """From the changes on both ``sides``: their mean, or the one that works."""
-    above, below = sides[..., 0, :], -sides[..., 1, :]
-    return np.where(np.isnan(above), below, np.where(np.isnan(below), above, (above + below) / 2))
+def _differences(moved: Callable[[Array], Array], steps: Array, size: float) -> Differences:
+    """A first output says whether the function worked at all. The others are per standard error."""
+
+    def call(moves: Array) -> Array:
+        changes = np.array([moved(move) for move in moves]) / size
+        return np.column_stack([np.where(np.isnan(changes).all(axis=1), math.nan, 0), changes])
+
+    found = at_once(call, np.zeros(1 + moved(0 * steps[0]).size), size * steps, anywhere)
+    return found._replace(changes=found.changes[..., 1:])
 
 
 def _errors(moved: Callable[[Array], Array], axes: Array) -> Array:
@@ -107,25 +112,21 @@ def _errors(moved: Callable[[Array], Array], axes: Array) -> Array:
     Elsewhere the function is rough: it gets the slopes of wide steps, and the scatter about a parabola on top.
     """
 
-    def sides(size: float) -> Array:
-        return np.array([[moved(size * axis), moved(-size * axis)] for axis in axes])
-
     def size(slopes: Array) -> Array:
         return np.asarray(np.linalg.norm(slopes, axis=0))
 
-    outer = sides(_WIDE)
-    fine, wide = _chord(sides(_FINE)) / _FINE, _chord(outer) / _WIDE
-    wide = np.where(np.isnan(wide), fine, wide)
+    fine, outer = _differences(moved, axes, _FINE).slopes, _differences(moved, axes, _WIDE)
+    wide = np.where(np.isnan(outer.slopes), fine, outer.slopes)
     if (smooth := (far := size(wide - fine)) <= _SMOOTH * size(fine)).all():
         return size(fine)
-    middle = _chord(inner := sides(INNER * _WIDE)) / (INNER * _WIDE)
+    middle = (inner := _differences(moved, axes, RUNG * _WIDE)).slopes
     near = size(middle - fine)
     smooth |= size(extrapolated(middle, wide) - fine) <= _SMOOTH * size(fine)
-    smooth |= (near > 1e-3 * far) & (near < 1.2 * INNER**2 * far)
-    steps = np.array([0, 1, -1, INNER, -INNER])
-    changes = np.concatenate([0 * outer[:, :1], outer, inner], axis=1)
-    misses = changes - np.vander(steps, 3) @ np.linalg.pinv(np.vander(steps, 3)) @ changes
-    scatter = np.nan_to_num(np.square(misses).sum(axis=1) / (steps.size - 3)).mean(axis=0)
+    smooth |= (near > 1e-3 * far) & (near < 1.2 * RUNG**2 * far)
+    powers = np.r_[0 * outer.offsets[:1], outer.offsets, RUNG * inner.offsets].T[..., None] ** np.arange(3)
+    changes = _WIDE * np.r_[0 * outer.changes[:1], outer.changes, RUNG * inner.changes].transpose(1, 0, 2)
+    misses = changes - powers @ np.linalg.pinv(powers) @ changes
+    scatter = np.nan_to_num(np.square(misses).sum(axis=1) / 2).mean(axis=0)
     return np.where(smooth, size(fine), np.sqrt(size(wide) ** 2 + scatter))
 
 

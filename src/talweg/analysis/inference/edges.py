@@ -1,4 +1,8 @@
-"""Edges that no bound or constraint declares: of a penalty, of failures, or of ``feasible``."""
+"""Edges that no bound or constraint declares: of a penalty, of failures, or of ``feasible``.
+
+At an optimum the value rises on both sides, and fourfold as the step doubles. Against an edge it rises twofold on the
+open side, and leaps on the other.
+"""
 
 from __future__ import annotations
 
@@ -7,37 +11,40 @@ from collections.abc import Callable
 
 import numpy as np
 
-from talweg.analysis.inference.neighbourhood import Line, Neighbourhood, Probe, together
+from talweg.analysis.inference.ground import Asker
 from talweg.arrays import Array
+from talweg.local.design import Calls
 
-_FELT = 0.02  # chi-squared units: the rise at which steps stop growing
-_WALL = 30  # times the rise on the open side
-_LINEAR = 3  # a rise grows twofold with its step on a slope, and fourfold at an optimum
+_FIRST = 3e-4  # of a parameter's size: a search ends nearer than this to an edge that holds it
+_FELT = 0.02  # χ² units: the rise at which steps stop growing
+_LEAP = 30  # times the rise on the open side, and χ² units at least: no jump of a simulated moment is so high
 
 
-def binding_edges(around: Neighbourhood, rise: Callable[[Array], float]) -> Probe[list[tuple[Array, str]]]:
+def binding_edges(ask: Asker, rise: Callable[[Array], float]) -> Calls[list[tuple[Array, str]]]:
     """The axes on which the objective falls towards a wall, each with that wall in words.
 
-    ``rise`` turns outputs into the objective's rise over the centre, in chi-squared units; NaN for a failure.
+    ``rise`` turns outputs into the objective's rise over the centre, in χ² units; NaN for a failure.
     """
-    walls = yield from together([_wall(around, around.line(axis), rise) for axis in around.axes])
-    return [(axis, wall) for axis, wall in zip(around.axes, walls, strict=True) if wall]
 
+    def rises(steps: Array) -> Calls[Array]:
+        found = [rise(outputs) for outputs in (yield from ask(steps))]
+        return np.nan_to_num(found, nan=math.inf, posinf=math.inf)
 
-def _wall(around: Neighbourhood, line: Line, rise: Callable[[Array], float]) -> Probe[str]:
-    step = min(3e-4 * line.size, line.room)
-    while True:
-        sides = np.outer([step, -step], line.axis)
-        rises = np.nan_to_num([rise(outputs) for outputs in (yield sides)], nan=math.inf, posinf=math.inf)
-        if rises.max() > _FELT or step >= line.room:
-            break
-        step = min(step * np.clip(math.sqrt(2 * _FELT / max(rises.max(), 1e-300)), 2, 30), line.room)
-    shut, open_ = rises.argmax(), rises.min()
-    if not 0 < _WALL * open_ < rises[shut]:
-        return ""
-    (half,) = yield sides[1 - shut, None] / 2
-    if not open_ / _LINEAR < rise(half) < open_ / 1.5:
-        return ""
-    if rises[shut] < math.inf:
-        return "the edge of a penalty, where the objective jumps"
-    return "the edge of a region where the model fails" if around.allows(sides[shut]) else "the edge of `feasible`"
+    around, axes = ask.around, ask.around.axes
+    room = np.minimum(around.room(axes), around.room(-axes))
+    lengths, sides, due = np.minimum(_FIRST, room), np.zeros((2, len(axes))), room > 0
+    while due.any():
+        steps = (axes * lengths[:, None])[due]
+        sides[:, due] = (yield from rises(np.r_[steps, -steps])).reshape(2, -1)
+        due &= (sides.max(axis=0) <= _FELT) & (lengths < room)
+        growth = np.clip(np.sqrt(2 * _FELT / np.maximum(sides.max(axis=0), 1e-300)), 2, 30)
+        lengths = np.where(due, np.minimum(lengths * growth, room), lengths)
+    shut, open_ = sides.max(axis=0), sides.min(axis=0)
+    leaps = (open_ > 0) & (shut > _LEAP * np.maximum(open_, 1))
+    towards = (axes * (lengths * np.where(sides[0] > sides[1], 1, -1))[:, None])[leaps]
+    halves, found = (yield from rises(-towards / 2)), []
+    for step, half, low, high in zip(towards, halves, open_[leaps], shut[leaps], strict=True):
+        if low / 3 < half < low / 1.5:
+            edge = "a region where the model fails" if around.allows(step) else "`feasible`"
+            found.append((step, f"the edge of {'a penalty, where the objective jumps' if high < math.inf else edge}"))
+    return found

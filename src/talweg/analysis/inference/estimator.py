@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from talweg.analysis.inference import fit, information, sandwich, summary
+from talweg.analysis.inference import fit, summary
 from talweg.analysis.inference.findings import NO_OPTIMUM, NOT_IDENTIFIED, Findings, noted
+from talweg.analysis.inference.held import integers
 from talweg.analysis.inference.outputs import at_the_estimate
-from talweg.analysis.inference.survey import Survey, integers, neighbourhood
-from talweg.calls.precision import is_single
+from talweg.analysis.inference.survey import Survey, neighbourhood
 from talweg.errors import listing
+from talweg.local.measure import calls_for
 from talweg.objectives.conditions import BARRIER
 from talweg.objectives.moments import Moments
 from talweg.records import Check, Inference
@@ -24,7 +25,8 @@ _METHODS = {"likelihood": "hessian", "residuals": "classical", "moments": "sandw
 _STOPPED = "the run was stopped before the differences were taken; run it again to resume"
 _SATURATED = "there are no more residuals than parameters"
 _INFEASIBLE = "no point was found that meets the constraints"
-_SCARCE = 25  # calls a parameter, up to which all go to the search
+_FOR_THE_SEARCH = 14  # calls a parameter, in which a descent ends as a rule: standard errors are of no use before that
+_THERE, _ROUGHLY_THERE = 1e-3, 1.5  # standard errors from the best point, within which they need not be measured again
 _SINGLE = (
     "The model's answers are in single precision, so the differences were taken over wider steps, and the standard "
     "errors are good to about 1%. Compute in double precision (float64) for a sharper optimum in fewer calls."
@@ -41,7 +43,7 @@ class Estimator:
 
     @property
     def _stored(self) -> dict[str, Any]:
-        """``centre``, ``findings``, ``flat``, ``edges``, the ``best`` row at the end, and why it is ``unfinished``."""
+        """``centre``, ``findings``, ``flat``, ``edges``, and why it is ``unfinished``."""
         return self._context.evidence.estimate
 
     @property
@@ -62,49 +64,66 @@ class Estimator:
         """The estimated whole numbers and the uncertain fixed values."""
         return len(integers(self._context)) + len(self._context.problem.settings.fixed_se)
 
-    def _costs(self, axes: int) -> tuple[int, ...]:
+    def costs(self) -> tuple[int, int, int]:
         """The calls for a smooth model, those that a rough one takes as a rule, and those for a troubled one."""
-        likelihood = self._method == "hessian"
-        more = 2 * self._held() * (2 * axes + 1 if likelihood else 1) + 2 * axes * bool(self._context.space.formulas)
-        if self._context.evidence.averaged:  # its regression has the slopes
+        context, settings = self._context, self._context.problem.settings
+        axes, squares = context.space.continuous.size, context.problem.has_residuals
+        more = 2 * self._held() * (1 if squares else 2 * axes + 1) + 2 * axes * bool(context.space.formulas)
+        if context.evidence.averaged:  # its regression has the slopes
             return more, more, more
-        return tuple(calls + more for calls in (information if likelihood else sandwich).calls_for(axes))
+        fewest, wide = calls_for(axes, linear=squares, given=bool(settings.jacobian if squares else settings.gradient))
+        return more + fewest, more + fewest + (3 * wide if squares else 2 * axes), more + fewest + 6 * wide
 
     def reserve(self) -> int:
         """Calls to keep back from the search. A budget that was raised for want of them keeps them, however small."""
         budget = self._context.budget
         if (calls := self._reserve(budget)) > budget // 15 and Agreement(self._context).misfit:
             calls = budget // 15  # a better valley matters more
+        if not self._unfinished and Agreement(self._context).value_confirmed:
+            calls = min(calls, self.costs()[0])  # they are measured, and the best point will hardly move
         return max(calls, int(self._stored.get("wanted", 0)))
 
     def _reserve(self, budget: int) -> int:
-        fewest, usual, most = self._costs(self._context.space.continuous.size)
-        if not self._method or self._saturated() or budget <= _SCARCE * self._context.dim or fewest > budget // 4:
+        fewest, usual, most = self.costs()
+        if not self._method or self._saturated() or budget - fewest < _FOR_THE_SEARCH * self._context.dim:
             return 0
-        around = self._context.evidence.examination.surroundings
-        if self._moments and around and around.texture != "smooth":  # starts have met, and windows must adapt
-            return min(most, budget // 4)
-        return min(most, max(usual if usual <= budget // 5 else fewest, budget // (8 if self._moments else 20)))
+        return min(most, max(usual if usual <= budget // 4 else fewest, budget // 20))
+
+    def survey(self, limit: int, *, wide: bool = True) -> Survey:
+        """Make the calls around the best point. If they run out, earlier findings nearby still stand."""
+        context, before = self._context, self._stored
+        context.evidence.estimate = {"centre": context.ledger.row(context.best.entry).copy()}
+        survey, left = Survey(context, self._stored, limit), limit - context.spent
+        if left >= self.costs()[0] / 2 and survey.run(wide=wide):
+            self._stored["unfinished"] = ""
+        elif "findings" in before and not before.get("unfinished", True) and not self._has_moved(before, 2):
+            context.evidence.estimate = before
+        else:
+            survey.from_stored_calls()
+            wanted = next((calls for calls in self.costs() if calls > left), 2 * left)
+            self._stored.update(unfinished=self._advice(wanted), wanted=wanted)
+        return survey
+
+    def _has_moved(self, stored: dict[str, Any], errors: float) -> bool:
+        """Whether the best point is further than so many standard errors from where they were measured."""
+        context = self._context
+        allowed = errors * Findings.restored(stored["findings"]).errors + 1e-7 * neighbourhood(context, stored).sizes
+        return bool((np.abs(context.ledger.row(context.best.entry) - stored["centre"]) > allowed).any())
 
     def estimate(self, unidentified: Collection[str]) -> None:
-        """Make the calls around the best point, within what is left of the budget."""
-        context = self._context
+        """See that the standard errors are those of the best point, within what is left of the budget."""
+        context, findings = self._context, self._findings
         if not self._method or self._saturated() or not context.lowest < BARRIER:
             return
-        row = context.ledger.row(context.best.entry).copy()
-        if not self._unfinished and np.array_equal(self._stored["best"], row) and not context.evidence.averaged:
-            self._stored["flat"] = list(unidentified)
-            return
-        context.evidence.estimate = {"centre": row, "flat": list(unidentified)}
-        around, left = neighbourhood(context, self._stored), context.left
-        costs = self._costs(len(around.axes) + len(around.exits))
-        done = Survey(context, self._stored).run(*costs[:2])
-        self._stored.update(
-            unfinished="", best=context.ledger.row(context.best.entry), single=is_single(context.ledger)
-        )
-        if not done:
-            wanted = next((calls for calls in costs[1:] if calls > left), 2 * left)
-            self._stored.update(unfinished=self._advice(wanted), wanted=wanted)
+        stands = findings and not self._has_moved(self._stored, _ROUGHLY_THERE if findings.rough else _THERE)
+        if self._unfinished or not stands or context.evidence.averaged:
+            self.survey(context.budget)
+        self._stored["flat"] = list(unidentified)
+
+    def look_for_edges(self, limit: int) -> None:
+        """For a number with no standard errors."""
+        self._context.evidence.estimate = {"centre": self._context.ledger.row(self._context.best.entry).copy()}
+        Survey(self._context, self._stored, limit).look_for_edges()
 
     def _advice(self, wanted: int) -> str:
         """A run that is resumed keeps the calls back; one that starts again must be able to spare them."""
@@ -141,6 +160,7 @@ class Estimator:
             allowed = findings.errors + 1e-6 * around.sizes
             astray = (np.abs(findings.shift) > 2 * allowed) | (np.abs(row - around.centre) > 2 * allowed)
             # The calls that were not made might have cleared up whatever was in doubt.
+            astray &= context.problem.settings.search != "none"
             notes = noted(astray, self._unfinished if findings.regressed else NO_OPTIMUM)
             notes |= {column: self._unfinished or note for column, note in findings.notes.items()}
         named = {parameter.name: notes[columns.start] for parameter, columns in parameters if columns.start in notes}
@@ -189,7 +209,7 @@ class Estimator:
         answer, errors = at_the_estimate(context), np.empty(0)
         quoted = inference.standard_errors[inference.method] if inference else {}
         held = neighbourhood(context, self._stored).bound
-        if findings and self._notes()[1].items() <= held.items():
+        if findings and inference and self._notes()[1].items() <= held.items():
             errors = findings.output_errors[-answer.numbers.size :]
         return {
             "standard_errors": context.problem.parameters.nested(quoted),

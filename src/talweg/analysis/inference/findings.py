@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
@@ -66,9 +65,6 @@ class Findings:
         found = cls(**stored)
         found.notes = {int(column): note for column, note in found.notes.items()}  # JSON has only text as keys
         return found
-
-
-Keep = Callable[[Findings], None]
 
 
 def deviations(covariance: Array) -> Array:

@@ -3,42 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Mapping
 
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.local.design import at_once
+from talweg.local.faces import Faces
 from talweg.space.kinds import Real
 from talweg.space.space import Space
-
-T = TypeVar("T")
-Probe = Generator[Array, list[Array], T]
-"""``outputs = yield steps``: for each step from the centre a vector, which is all NaN if the call failed."""
 
 WIDEST = 0.25  # of a parameter's range: no difference reaches further
 _INSIDE, _RETURNS = 1e-13, 40  # of its size, by which a curved inequality is kept; and steps back to it, at most
 _SMALLEST = 0.01  # the size of a parameter near 0: of its range, or of 1 if that is less
-
-
-class Line(NamedTuple):
-    """The points ``centre + t * axis``. The other fields are values of t."""
-
-    axis: Array
-    up: float  # to the first bound or constraint
-    down: float
-    span: float  # at which some parameter has crossed its whole range
-    size: float  # at which some parameter has changed by about its own size
-
-    @property
-    def room(self) -> float:
-        """The longest step that can be taken both ways."""
-        return min(self.up, self.down, WIDEST * self.span)
-
-    @property
-    def reach(self) -> float:
-        """The longest step that can be taken one way."""
-        return min(max(self.up, self.down), WIDEST * self.span)
 
 
 class Neighbourhood:
@@ -53,7 +30,7 @@ class Neighbourhood:
         self, space: Space, centre: Array, held: Mapping[str, str] | None = None, tied: Array | None = None
     ) -> None:
         self.centre, self._space = centre, space
-        sides, held = _sides(space, centre), held or {}
+        sides, held = space.edges(centre), held or {}
         self.constant: dict[str, str] = {}
         self.bound = {name: f"on the {side} bound" for name, side in sides.items()}
         self.bound |= {name: f"on {edge}" for name, edge in held.items()}
@@ -68,11 +45,14 @@ class Neighbourhood:
                 leaving[columns] = {"lower": 1, "upper": -1}.get(sides.get(parameter.name, ""), 0)
                 moving[columns] = parameter.name not in self.bound
         self.sizes = np.clip(np.abs(centre), _SMALLEST * np.minimum(self.ranges, 1), self.ranges)
+        self.units = np.where(self.sizes > 0, self.sizes, 1)
         constraints = space.region.constraints if space.region else []
         gaps, sizes = space.region.gaps(centre[None]) if space.region else np.empty((2, 1, 0))
         binds = np.array([c.relation == "==" for c in constraints], dtype=bool) | (gaps[0] >= -1e-7 * sizes[0])
         normals = np.array([c.coefficients for c in constraints]).reshape(-1, centre.size)
-        self._normals, self._slack = normals[~binds], -gaps[0, ~binds]
+        widest = np.where(self.ranges > 0, WIDEST * self.ranges, math.inf)
+        below, above = np.minimum([centre - space.lower, space.upper - centre], widest)
+        self._faces = Faces.of_box(below, above, (normals[~binds], -gaps[0, ~binds])).within(np.diag(self.units))
         kept = np.vstack([normals[binds], self._curve(_along(normals[binds], self.sizes * moving))])
         kept = kept if tied is None else np.vstack([kept, tied])
         self.axes = _along(kept, self.sizes * moving)
@@ -93,12 +73,12 @@ class Neighbourhood:
             return np.empty((0, self.centre.size))
         self._binds, self.curved = found.binding, [found.texts[i] for i in np.flatnonzero(found.binding)]
         self._aims = np.where(found.equal, found.gaps, np.minimum(found.gaps, -_INSIDE * found.sizes))[self._binds]
-        steps = [min(1e-6 * line.size, line.room) for line in map(self.line, axes)]
-        sides = [
-            (self._off(self.centre + t * a) - self._off(self.centre - t * a)) / (2 * t)
-            for a, t in zip(axes, steps, strict=True)
-        ]
-        slopes = np.nan_to_num(np.array(sides).reshape(len(axes), self._aims.size).T, posinf=0, neginf=0)
+
+        def off(steps: Array) -> Array:
+            return np.array([self._off(self.centre + step) for step in steps])
+
+        slopes = at_once(off, self._off(self.centre), 1e-6 * axes, self.room).slopes.T / 1e-6
+        slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
         self._back = np.linalg.pinv(slopes).T @ axes
         return np.asarray(slopes @ np.linalg.solve(axes @ axes.T, axes))
 
@@ -121,30 +101,15 @@ class Neighbourhood:
     def allows(self, step: Array) -> bool:
         return bool(self._space.allows(self.rows(step[None]))[0])
 
-    def line(self, axis: Array) -> Line:
-        moving = axis != 0
-        span, size = (float((length[moving] / np.abs(axis[moving])).min()) for length in (self.ranges, self.sizes))
-        return Line(axis, self._reach(axis), self._reach(-axis), span, size)
-
-    def _reach(self, axis: Array) -> float:
-        usage = np.r_[axis, -axis, self._normals @ axis]
-        slack = np.r_[self._space.upper - self.centre, self.centre - self._space.lower, self._slack]
-        return float((slack[usage > 0] / usage[usage > 0]).min(initial=math.inf))
-
-
-def _sides(space: Space, centre: Array) -> dict[str, str]:
-    """The parameters on a bound. A wide range is no reason to think a value near one."""
-    sides, edges = {}, space.edges(centre)
-    for parameter, columns in space.parameters:
-        if side := edges.get(parameter.name):
-            value, limit = centre[columns.start], parameter.limits[side == "upper"]
-            if abs(value - limit) <= 1e-6 * max(abs(value), 1) or not math.isfinite(limit):
-                sides[parameter.name] = side
-    return sides
+    def room(self, steps: Array) -> Array:
+        """The largest multiple of each step that keeps the limits, and is not too wide for a difference."""
+        return self._faces.room(steps / self.units)
 
 
 def _range(parameter: Real, value: Array) -> float:
     """The width of the bounds or, on a log scale or with an open side, its equivalent near ``value``."""
+    if parameter.is_stretched and not parameter.is_affine:
+        return parameter.unit(float(value[0]))
     here, middle = parameter.from_cube(np.r_[parameter.to_cube(value), 0.5] + 1e-30j).imag * 1e30
     return float(min(here, 4 * max(abs(value[0]), middle)))
 
@@ -160,19 +125,3 @@ def _along(normals: Array, sizes: Array) -> Array:
     shared = np.zeros((len(null), sizes.size))
     shared[:, tied] = np.where(np.abs(null) > 1e-12, null, 0)
     return np.asarray(np.vstack([own, shared]) * sizes)
-
-
-def together(probes: Sequence[Probe[T]]) -> Probe[list[T]]:
-    """Run probes side by side, so that workers get all their steps as one batch."""
-    answers: dict[int, T] = {}
-    replies: dict[int, list[Array] | None] = dict.fromkeys(range(len(probes)))
-    while replies:
-        asked = {}
-        for i, reply in replies.items():
-            try:
-                asked[i] = next(probes[i]) if reply is None else probes[i].send(reply)
-            except StopIteration as end:
-                answers[i] = end.value
-        outputs = iter((yield np.vstack(list(asked.values()))) if asked else ())
-        replies = {i: [next(outputs) for _ in steps] for i, steps in asked.items()}
-    return [answers[i] for i in range(len(probes))]

@@ -1,46 +1,43 @@
-"""Pays for the calls around the best point: few while all is well, and more on each sign of trouble."""
+"""Measures the local model at the best point, once, for the local checks and the standard errors alike."""
 
 from __future__ import annotations
 
 import math
-import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from talweg.analysis.inference.edges import binding_edges
-from talweg.analysis.inference.findings import DROWNED, Findings, Response, involved, noted
+from talweg.analysis.inference.findings import CRAMPED, DROWNED, UNSTABLE, Findings, Response, involved, noted
+from talweg.analysis.inference.ground import Asker, Ground
+from talweg.analysis.inference.held import Work, allow_for_held
 from talweg.analysis.inference.information import Information
-from talweg.analysis.inference.neighbourhood import Neighbourhood, Probe, together
+from talweg.analysis.inference.neighbourhood import Neighbourhood
 from talweg.analysis.inference.outputs import Outputs, at_the_estimate
-from talweg.analysis.inference.regression import regress
 from talweg.analysis.inference.sandwich import Sandwich
 from talweg.analysis.inference.ties import Ties
 from talweg.arrays import Array
 from talweg.calls.lanes import Job, Lane
-from talweg.calls.ledger import NO_CALL, NUDGED, repeat_tag
-from talweg.calls.precision import is_single
-from talweg.objectives.answers import Answer, Wants
-from talweg.search.context import Context, given
-from talweg.stages.base import Search
+from talweg.calls.precision import EPSILON, is_single, looks_single
+from talweg.local.design import Calls, differences
+from talweg.local.measure import Measure, Measurement
+from talweg.local.model import Curvature, LocalModel
+from talweg.objectives.answers import ALL_TERMS, Answer, Wants
+from talweg.search import shape
+from talweg.search.context import Context
+from talweg.search.evidence import Surroundings
+from talweg.stages.base import Search, Task
 
-Read = Callable[[Array, Answer], Array]  # a row and its answer, as outputs
-
-_TERMS = Wants(terms=True)
-_WRONG_JACOBIAN = "The jacobian does not agree with differences of the model, which were used instead; correct it."
-_ASTRAY, _ASTRAY_ROUGH = 0.3, 2.0  # standard errors to the slopes' optimum, beyond which an edge is looked for
-_AS_GOOD = 3.84  # chi-squared units within which another whole number cannot be rejected
-_NUDGE = 1e-3  # of a fixed value, by which it is moved if its standard error is 0
-_NOISY_NUDGE = 3  # standard errors, by which it is moved under noise
-_TRUSTED = 0.2  # the doubt in a regression's standard errors, as their share, up to which they are given
-
-
-def integers(context: Context) -> dict[str, int]:
-    """The column of each whole number that is estimated."""
-    pairs = context.problem.parameters
-    return {p.name: columns.start for p, columns in pairs if p.type == "integer" and p.limits[0] < p.limits[1]}
+_TERMS = Wants(terms=ALL_TERMS)
+_SLOPES = Wants(gradient=True, terms=ALL_TERMS)
+_WRONG_SLOPES = "The {} does not agree with differences of the model, which were used instead; correct it."
+_ASTRAY = 0.3  # standard errors to the slopes' optimum, beyond which an edge is looked for
+_WALL = 1e3  # χ² units: a call about a standard error away that is so high has met a penalty
+_TOLERATED, _TRUSTED = 0.35, 0.2  # gaps between two opinions of a standard error: of differences, and of stored calls
+# Standard errors of less than this share of a parameter's size are not stepped by: with χ² units, and without.
+_SHORTEST, _SHORTEST_WITHOUT_UNITS = 1e-6, 1e-3
+_SMOOTH_STEP, _NOISY_STEP = 0.01, 4.0  # standard errors, for a likelihood's slopes where something held has moved
 
 
 def neighbourhood(context: Context, stored: dict[str, Any]) -> Neighbourhood:
@@ -51,203 +48,275 @@ def neighbourhood(context: Context, stored: dict[str, Any]) -> Neighbourhood:
 class Survey:
     """Whatever it finds goes into ``stored`` at once, since the budget or a signal may end it at any call."""
 
-    def __init__(self, context: Context, stored: dict[str, Any]) -> None:
-        self._context, self._stored = context, stored
-        self._outputs = Outputs(context)
-        self._single = is_single(context.ledger)
-        self._findings: Findings | None = None
-        self._met_failure = False
-        self._answer = at_the_estimate(context)
+    def __init__(self, context: Context, stored: dict[str, Any], limit: int) -> None:
+        self._context, self._stored, self._limit, self._value = context, stored, limit, context.lowest
+        self._outputs, self._answer = Outputs(context), at_the_estimate(context)
         self._ties = Ties(context.problem, stored["centre"], self._answer)
-        self._look()
+        self._around = neighbourhood(context, stored)
+        self._stored.update(binding=[*self._around.curved, *self._ties.texts], single=is_single(context.ledger))
+        self._sampling = self._outputs.sampling() if context.problem.has_residuals else None
+        # One number with no units gets some: a hundredth of a step across the cube, as it bends near the point.
+        self._unit = self._sampling.unit if self._sampling else context.unit or 1e-4 * context.spread
+        self._method: Sandwich | Information | None = None
+        self._findings: Findings | None = None
+        self._guide = self._regressed(slice(None))
+        self.surroundings: Surroundings | None = None
+        self.isolated = False  # whether no move keeps the value
 
-    def _look(self) -> None:
-        self._around = around = neighbourhood(self._context, self._stored)
-        self._stored["binding"], outputs = [*around.curved, *self._ties.texts], self._outputs
-        self._method: Information | Sandwich
-        if self._context.problem.has_residuals:
-            sampling = outputs.sampling()
-            pilot = regress(*outputs.stored(around, sampling), sampling, rough=True)
-            self._method = Sandwich(around, outputs.centre, sampling, pilot, single=self._single)
-        else:
-            self._method = Information(around, float(outputs.centre.sum()), single=self._single)
+    def run(self, *, wide: bool) -> bool:
+        """Whether the budget was enough. Unless ``wide``, it ends where tiny differences do not hold."""
+        if averaged := self._context.evidence.averaged:
+            return not self._from_average(averaged) or self._allow_for_held()
+        if self._ties.texts:
+            if not (normals := self._pay([(self._ties.normals, Wants())])):
+                return False
+            self._stored["normals"] = normals[0]
+            self._around = neighbourhood(self._context, self._stored)
+        return bool(self._pay([(lambda ask: self._measure(ask, wide=wide), _TERMS)])) and self._allow_for_held()
+
+    def look_for_edges(self) -> None:
+        self._pay([(self._edges, Wants())])
+
+    def _allow_for_held(self) -> bool:
+        if not (self._method and self._findings):
+            return True
+        done = allow_for_held(self._context, self._around.centre, self._method, self._findings, self._pay)
+        self._keep(self._findings)
+        return done
 
     def _keep(self, findings: Findings) -> None:
         self._findings, self._stored["findings"] = findings, findings.stored()
 
-    def run(self, fewest: int, usual: int) -> bool:
-        """Whether the budget was enough. If it is short of the ``usual`` calls, stored ones may stand in for them."""
-        left = self._context.left
-        if averaged := self._context.evidence.averaged:
-            return not self._from_average(averaged) or self._allow_for_held()
-        if self._ties.texts:
-            if not (jobs := self._pay([(self._ties.normals(self._around), _TERMS)], self._ties.read)):
-                return False
-            self._stored["normals"] = jobs[0].answer
-            self._look()
-        if left >= fewest / 2 and self._pay([(self._measure(self._given()), _TERMS)]):
-            if self._findings and self._findings.rough and isinstance(self._method, Sandwich):
-                self._method.roughen(
-                    self._findings, self._outputs.stored(self._around, self._outputs.sampling(), latest=True)[1]
-                )
-            return self._allow_for_held()
-        if self._findings is None and left < usual and isinstance(self._method, Sandwich):
-            sampling = self._outputs.sampling()
-            # If there were calls enough for a smooth model, this one is not.
-            fit = regress(*self._outputs.stored(self._around, sampling), sampling, rough=left >= fewest)
-            if fit and (found := self._method.regressed(fit)) and not found.notes and found.disagreement < _TRUSTED:
-                self._keep(found)
-        return False
-
-    def _from_average(self, averaged: dict[str, Any]) -> bool:
-        """Under noise the search's regression has the slopes, and says how well it has placed the optimum."""
-        found, width, slopes = None, self._around.centre.size, self._outputs.slopes(self._answer)
-        if isinstance(self._method, Information):
-            back = np.linalg.pinv(averaged["axes"])
-            found = self._method.averaged(back @ averaged["hessian"] @ back.T)
-        elif slopes is not None:
-            found = self._method.averaged(slopes, averaged["residual_variances"])
-        if not (found and averaged["isolated"]):
-            self._keep(
-                Findings({"": np.zeros((width, width))}, noted(np.ones(width, bool), DROWNED), 0, np.zeros(width))
-            )
-            return False
-        sizes = np.where(self._around.sizes > 0, self._around.sizes, 1)
-        variances, vectors = np.linalg.eigh(averaged["covariance"] / sizes / sizes[:, None])
-        for variance, shift in zip(variances.clip(0), vectors.T * sizes, strict=True):
-            found.widen(Response(shift, 0, np.empty(0) if slopes is None else slopes @ shift), variance)
-        found.disagreement = math.nan
-        self._keep(found)
-        return True
-
-    def _given(self) -> Array | None:
-        """The model's own slopes. If it was not asked for them at the best point, a point next to it serves."""
-        context, around = self._context, self._around
-        if not context.problem.objective.jacobian or not len(around.axes):
-            return None
-        if self._answer.jacobian is not None:
-            return self._outputs.slopes(self._answer)
-        line = around.line(around.axes[0])
-        rows = around.rows(min(1e-10 * line.size, line.up) * line.axis[None])
-        context.run("check", [Lane([given(rows, wants=Wants(gradient=True))], context.left)])
-        return self._outputs.slopes(context.ledger.answer(context.ledger.index.get(rows.tobytes(), NO_CALL)))
-
-    def _quickly(self, slopes: Array | None) -> Probe[bool]:
-        if isinstance(self._method, Information):
-            return (yield from self._method.quickly(self._keep))
-        seen = self._context.evidence.examination.surroundings
-        done = yield from self._method.quickly(self._keep, slopes, kinked=seen is not None and seen.texture == "kinked")
-        if self._findings and self._method.contradicted:
-            self._findings.doubts.append(_WRONG_JACOBIAN)
-            self._keep(self._findings)
-        return done
-
-    def _measure(self, slopes: Array | None) -> Probe[None]:
-        done = yield from self._quickly(slopes)
-        if not done or self._met_failure or self._troubled():
-            around, space = self._around, self._context.space
-            edges: dict[str, str] = {}
-            for axis, wall in (yield from binding_edges(around, self._method.rise)):
-                touching = involved(axis[None], around.sizes, 1e-6)
-                edges |= {p.name: wall for p, columns in space.parameters if touching[columns.start]}
-            if edges:
-                self._stored["edges"], self._findings = edges, None
-                self._stored.pop("findings", None)
-                self._look()
-                done = yield from self._quickly(slopes)
-        if not done:
-            yield from self._method.thoroughly(self._keep)
-
-    def _troubled(self) -> bool:
-        assert self._findings
-        found = self._findings
-        allowed = (_ASTRAY_ROUGH if found.rough else _ASTRAY) * found.errors + 1e-6 * self._around.sizes
-        return bool(found.notes or (np.abs(found.shift) > allowed).any())
-
-    def _allow_for_held(self) -> bool:
-        """Widen the standard errors for what the differences held: whole numbers, and uncertain fixed values."""
-        assert self._findings
-        found, settings, counted = self._findings, self._context.problem.settings, list[Response]()
-        if integers(self._context) and not self._pay([(self._integers(found, counted), _TERMS)]):
-            return False
-        far = _NOISY_NUDGE if self._context.evidence.averaged else 1
-        steps = {name: far * se or _NUDGE * (abs(settings.fixed[name]) or 1) for name, se in settings.fixed_se.items()}
-        nudges = [_nudge(name, settings.fixed[name] + side * step) for name, step in steps.items() for side in (-1, 1)]
-        jobs = self._pay([(self._method.response(0 * self._around.centre), wants) for wants in nudges])
-        if len(jobs) < len(nudges):
-            return False
-        sampled, variances = next(iter(found.covariances.values())), []
-        for (name, step), *pair in zip(steps.items(), jobs[::2], jobs[1::2], strict=True):
-            if not (near := {side: job.answer for side, job in zip((-1, 1), pair, strict=True) if job.answer}):
-                found.doubts.append(f"The model fails when {name} moves by {step:g}, so its fixed_se is left out.")
-                continue
-            counted.append(slope := _slope(near, step))
-            variances.append(settings.fixed_se[name] ** 2)
-            found.responses[name] = slope.shift
-            found.widen(slope, variances[-1])
-        found.covariances |= {"without_fixed": sampled} if steps else {}
-        found.j_test = self._method.j_test(counted, variances) if counted else found.j_test
-        self._keep(found)
-        return True
-
-    def _integers(self, found: Findings, counted: list[Response]) -> Probe[None]:
-        """Each counts in the J test. One whose neighbour fits as well is treated as if it were continuous."""
-        space, centre = self._context.space, self._around.centre
-        for name, column in integers(self._context).items():
-            sides = [side for side in (-1, 1) if space.lower[column] <= centre[column] + side <= space.upper[column]]
-            offsets = np.outer(sides, np.arange(centre.size) == column).astype(float)
-            answers = yield from together([self._method.response(offset) for offset in offsets])
-            if not (near := {side: answer for side, answer in zip(sides, answers, strict=True) if answer}):
-                continue
-            counted.append(slope := _slope(near, 1))
-            if (least := min(answer.cost for answer in near.values())) < _AS_GOOD:
-                found.rivals[name] = centre[column] + min(near, key=lambda side: near[side].cost)
-                chance, width = special.expit(-least / 2), space.upper[column] - space.lower[column]
-                found.widen(slope, max(1 / max(slope.cost, 4 / width**2), chance * (1 - chance)))
-
-    def _pay(self, probes: Sequence[tuple[Probe[Any], Wants]], read: Read | None = None) -> list[Job]:
-        """Run probes side by side within the budget. Returns their jobs, or none if some did not finish."""
-        context = self._context
-        jobs = [
-            Job(self._search(probe, wants, read or self._read), in_rows=True, wants=wants) for probe, wants in probes
-        ]
-        # A lane needs a share to start, even if there is no call to make.
-        idle = not (len(self._around.axes) or len(self._around.exits) or integers(context)) and len(jobs) == 1
-        if jobs and (context.left >= len(jobs) or idle):
-            context.run("check", [Lane([job], max(context.left // len(jobs), 1)) for job in jobs])
-        return jobs if all(job.done for job in jobs) else []
+    def _pay(self, work: Sequence[Work]) -> list[Any] | None:
+        """Side by side, within the limit. A lane needs a share to start, even if it has no call to make."""
+        context, jobs = self._context, []
+        for task, wants in work:
+            ask = Asker(context.ledger, self._around, self._read, wants)
+            ask.job = Job(_quietly(task(ask)), in_rows=True, best=context.best.entry)
+            jobs.append(ask.job)
+        left = self._limit - context.spent
+        if jobs and (left >= len(jobs) or not (len(self._around.axes) or len(self._around.exits) or jobs[1:])):
+            context.run("check", [Lane([job], max(left // len(jobs), 1)) for job in jobs])
+        return [job.answer for job in jobs] if all(job.done for job in jobs) else None
 
     def _read(self, row: Array, answer: Answer) -> Array:
         outputs = self._outputs.of(answer)
-        if self._ties.texts and isinstance(self._method, Information):
-            return outputs + self._ties.term(row, answer) / outputs.size
+        if self._ties.texts and not self._sampling:
+            outputs[0] += self._ties.term(row, answer)
         return outputs
 
-    def _search(self, probe: Probe[Any], wants: Wants, read: Read) -> Search:
-        """The probe as the engine runs it: rows go out, and what their calls kept comes back."""
-        ledger, tag = self._context.ledger, repeat_tag(wants.repeat)
-        outputs: Any = None
-        while True:
-            try:
-                with np.errstate(all="ignore"):  # a failed call is NaN, which every test turns down
-                    steps = probe.send(outputs)
-            except StopIteration as end:
-                return end.value
-            rows, outputs = self._around.rows(np.nan_to_num(steps)), []
-            for part in np.array_split(rows, 1 + len(rows) // 1000):  # a larger batch is not kept by point
-                yield part
-                outputs += [read(r, ledger.answer(ledger.index.get(r.tobytes() + tag, NO_CALL))) for r in part]
-            self._met_failure |= any(math.isnan(found[0]) for found in outputs)
+    def _pace(self, signals: Array) -> Array:
+        if self._sampling:
+            return np.array([self._sampling.pace(slope) for slope in signals])
+        return np.asarray(np.sqrt(np.abs(signals[:, 0]) / (2 * self._unit)))
+
+    def _rise(self, outputs: Array) -> float:
+        loss = self._outputs.loss
+        return (loss.value(outputs) - loss.value(self._outputs.centre)) / (self._unit or 1)
+
+    def _measure(self, ask: Asker, *, wide: bool) -> Calls[None]:
+        yield from self._complete_centre(ask)
+        measure, exits, found = yield from self._quickly(ask)
+        astray = found is not None and self._is_astray()
+        if (astray or ask.highest > self._value + _WALL * self._unit) and (yield from self._edges(ask)):
+            measure, exits, found = yield from self._quickly(ask)
+        if found is None and wide:
+            yield from measure.widely(self._along_axes(self._guide), lambda found: self._conclude(ask, found, exits))
+        if self._is_astray(0):  # the model's own step has the last digits, or shows a better point
+            assert self._findings
+            shift = self._findings.shift / max(1, np.abs(self._findings.shift / (self._findings.errors + 1e-300)).max())
+            yield from ask(shift[None] * min(1, self._around.room(shift[None])[0]))
+        if self.surroundings:
+            gain = self._value - self._context.value(ask.job)
+            self.surroundings = self.surroundings._replace(gain=max(gain, self.surroundings.gain))
+
+    def _is_astray(self, share: float = _ASTRAY) -> bool:
+        found = self._findings
+        return bool(found and (np.abs(found.shift) > share * found.errors + 1e-8 * self._around.sizes).any())
+
+    def _complete_centre(self, ask: Asker) -> Calls[None]:
+        """Where the call at the best point kept no terms or slopes, one beside it does."""
+        settings, axes, outputs = self._context.problem.settings, self._around.axes, self._outputs
+        lacks_slopes = settings.jacobian and self._answer.jacobian is None
+        if len(axes) and (lacks_slopes or (not self._sampling and np.isnan(outputs.centre).any())):
+            beside = list[Answer]()
+            step = 1e-12 * axes[:1] * (1 if self._around.room(axes[:1])[0] > 1e-12 else -1)
+            yield from ask(step, _SLOPES, lambda row, answer: np.array(beside.append(answer)))  # type: ignore[func-returns-value]
+            self._answer = self._answer._replace(jacobian=beside[0].jacobian)
+            outputs.centre = np.where(np.isnan(outputs.centre), outputs.of(beside[0]), outputs.centre)
+        self._stored["single"] |= not self._sampling and looks_single(outputs.centre[1:])
+
+    def _quickly(self, ask: Asker) -> Calls[tuple[Measure, Array, Measurement | None]]:
+        """The model's own slopes, else tiny differences. Also returns the slopes on leaving each bound."""
+        around, outputs, settings = self._around, self._outputs, self._context.problem.settings
+        rounding = 2 * EPSILON if self._stored["single"] else Task.rounding
+        shortest = _SHORTEST if self._context.unit else _SHORTEST_WITHOUT_UNITS
+        ground = Ground(ask, outputs.loss, outputs.centre, self._pace, rounding, max(shortest, rounding**0.5))
+        measure, found, given = Measure(ground), None, "jacobian" if self._sampling else "gradient"
+        steps = rounding ** (1 / 3) * around.exits
+        exits = (yield from differences(ask, outputs.centre, steps, around.room)).slopes
+        if tried := bool(getattr(settings, given) and ground.dim and not self._ties.texts):
+            found = yield from self._with_given(ground, measure)
+        if found is None and (found := (yield from measure.finely())) is None:
+            return measure, exits, None
+        yield from self._conclude(ask, found, exits)
+        if tried and measure.first and measure.contradicts and self._findings:
+            self._findings.doubts.append(_WRONG_SLOPES.format(given))
+            self._keep(self._findings)
+        return measure, exits, found
+
+    def _with_given(self, ground: Ground, measure: Measure) -> Calls[Measurement | None]:
+        """A Jacobian is the model itself. A gradient gives the Hessian for two calls a parameter."""
+        axes, dim, sign = self._around.axes, ground.dim, self._context.ledger.sign
+        if self._sampling:
+            slopes = self._outputs.slopes(self._answer)
+            return None if slopes is None else (yield from measure.given(np.eye(dim), slopes @ axes.T))
+        if self._around.curved:
+            return None
+
+        def read(row: Array, answer: Answer) -> Array:
+            gradient = np.full(dim, math.nan) if answer.gradient is None else sign * axes @ answer.gradient
+            return np.concatenate([self._read(row, answer), gradient])
+
+        def call(steps: Array) -> Calls[Array]:
+            return ground.ask(steps @ axes, _SLOPES, read)
+
+        # A plain number needs only the signs of its curvature, for which forward differences will do.
+        steps = np.eye(dim) * ground.rounding ** (1 / (2 + (central := bool(self._context.unit))))
+        centre = read(self._around.centre, self._answer)
+        centre[:-dim] = ground.centre
+        if np.isnan(centre[-1]):
+            centre[-dim:] = (yield from call(1e-7 * steps[:1]))[0, -dim:]
+        slopes = (yield from differences(call, centre, steps, ground.room, central=central)).slopes / steps[0, 0]
+        slopes[:, 0], hessian = centre[-dim:], slopes[:, -dim:]
+        if not np.isfinite(hessian).all():
+            return None
+        return (yield from measure.given(np.eye(dim), slopes[:, :-dim].T, (hessian + hessian.T) / 2))
+
+    def _edges(self, ask: Asker) -> Calls[bool]:
+        """Whether some parameters are held by an edge. They are then left where they are."""
+        edges: dict[str, str] = {}
+        for axis, wall in (yield from binding_edges(ask, self._rise)):
+            touching = involved(axis[None], self._around.sizes, 1e-6)
+            edges |= {p.name: wall for p, columns in self._context.space.parameters if touching[columns.start]}
+        if edges:
+            self._stored["edges"], self._findings, self.surroundings = edges, None, None
+            self._stored.pop("findings", None)
+            self._around = ask.around = neighbourhood(self._context, self._stored)
+        return bool(edges)
+
+    def _method_for(self, model: LocalModel, step: float) -> Sandwich | Information:
+        axes, centre = model.basis.T @ self._around.axes, self._outputs.centre
+        if self._sampling:
+            return Sandwich(self._around, centre, self._sampling, axes, model.jacobian)
+        return Information(centre[0], axes, model.jacobian, model.curvature, step)
+
+    def _conclude(self, ask: Asker, found: Measurement, exits: Array) -> Calls[None]:
+        """The findings, with a name for each trouble."""
+        around, model, rough = self._around, found.model, found.texture != "smooth"
+        self._note_surroundings(ask, found, exits)
+        if found.preliminary:
+            return
+        method = self._method_for(model, max(found.window, _SMOOTH_STEP))
+        findings = method.findings()
+        findings.rough, findings.disagreement = rough, found.gap
+        if found.opinions:
+            self._compare(findings, [self._method_for(opinion, 0).findings() for opinion in found.opinions])
+        troubles = yield from method.troubles(ask, found.flat @ around.axes, exits, rough=rough)
+        troubles += [(axis, CRAMPED) for axis in found.cramped @ around.axes]
+        units = around.ranges if rough else np.linalg.norm(found.units @ around.axes, axis=0)
+        for axis, trouble in troubles:
+            findings.notes |= noted(involved(axis[None], units, 0.15 if rough else 1e-3), trouble)
+        self._method = method
+        self._keep(findings)
+        leaving = self._outputs.loss.gradient(model.outputs, exits.T) * self._around.exits.any(axis=1)
+        pinned = bool(self._sampling or (leaving > 1e-9 * self._unit).all())
+        self.isolated = pinned and not (rough or findings.notes or found.idle or "edges" in self._stored)
+        if isinstance(method, Sandwich) and rough:
+            method.roughen(findings, self._outputs.latest(6 * len(around.axes) + 12))
+        elif isinstance(method, Sandwich) and model.basis.size:
+            allowed = 0.1 * findings.output_errors + 1e-9 * np.abs(self._outputs.centre)
+            if (np.abs(found.strays) > allowed)[self._outputs.loss.size :].any():
+                yield from method.widen_others(ask, findings)
+        self._keep(findings)
+
+    def _note_surroundings(self, ask: Asker, found: Measurement, exits: Array) -> None:
+        model, around = found.model, self._around
+        gradient = np.linalg.pinv(model.basis.T @ around.axes) @ model.gradient if model.basis.size else 0
+        slope = float(np.abs(gradient * around.ranges).max())
+        texture = "bordering on failures" if len(found.cramped) or "edges" in self._stored else found.texture
+        gain = self._value - self._context.value(ask.job)
+        self.surroundings = Surroundings(gain, slope, texture, model.roughness, found.idle)
+
+    def _compare(self, findings: Findings, opinions: list[Findings]) -> None:
+        errors, (one, other) = findings.errors, opinions
+        gaps = np.abs(one.errors - other.errors) / np.where(errors > 1e-9 * self._around.sizes, errors, math.inf)
+        findings.notes = noted((gaps > _TOLERATED) | (errors > self._around.ranges), UNSTABLE) | findings.notes
+        findings.disagreement = float(np.delete(gaps, list(findings.notes)).max(initial=0))
+
+    def _regressed(self, part: slice) -> Array | None:
+        """The residuals' slopes along the cube, from a part of the search's own calls."""
+        context = self._context
+        if not self._sampling or context.space.discrete or self._outputs.has_exact:
+            return None
+        return shape.regressed(context, self._unit, part)
+
+    def _along_axes(self, slopes: Array | None) -> Array | None:
+        """The outputs' slopes, from those of the residuals along the cube."""
+        if slopes is None or not len(self._around.axes):
+            return None
+        around, space = self._around, self._context.space
+        ends = space.to_cube(around.rows(1e-6 * np.r_[around.axes, -around.axes])).reshape(2, len(around.axes), -1)
+        found = np.full((self._outputs.centre.size, len(around.axes)), math.nan)
+        found[: len(slopes)] = slopes @ (ends[0] - ends[1]).T / 2e-6
+        return found if found[: len(slopes)].any(axis=0).all() else None
+
+    def from_stored_calls(self) -> None:
+        """Where the budget has no room for differences: if two halves of the search's calls agree on the errors."""
+        views = [self._along_axes(s) for s in (self._guide, *map(self._regressed, np.s_[::2, 1::2]))]
+        if self._findings or not self._sampling or any(view is None for view in views):
+            return
+        around, centre, sampling = self._around, self._outputs.centre, self._sampling
+        found, *opinions = (
+            Sandwich(around, centre, sampling, around.axes, v).findings() for v in views if v is not None
+        )
+        self._compare(found, opinions)
+        if not found.notes and found.disagreement < _TRUSTED:
+            found.rough, found.regressed = True, min(len(self._context.known().values), 12 * self._context.dim)
+            self._keep(found)
+
+    def _from_average(self, averaged: dict[str, Any]) -> bool:
+        """Under noise the search's regression has the slopes, and says how well it has placed the optimum."""
+        around, width, slopes = self._around, self._around.centre.size, self._outputs.slopes(self._answer)
+        if not self._sampling:
+            back = around.axes @ np.linalg.pinv(averaged["axes"])
+            curvature = Curvature.of_matrix(back @ averaged["hessian"] @ back.T)
+            level = np.zeros((1, len(around.axes)))
+            if (curvature.sizes > 0).all():
+                self._method = Information(self._outputs.centre[0], around.axes, level, curvature, _NOISY_STEP)
+        elif slopes is not None and shape.is_full_rank((along := slopes @ around.axes.T)[: self._sampling.count]):
+            self._method = Sandwich(around, self._outputs.centre, self._sampling, around.axes, along)
+            self._method.noise = averaged["residual_variances"]
+        if not (self._method and averaged["isolated"]):
+            notes = noted(np.ones(width, bool), DROWNED)
+            self._keep(Findings({"": np.zeros((width, width))}, notes, 0, np.zeros(width)))
+            return False
+        found, sizes = self._method.findings(), around.units
+        variances, vectors = np.linalg.eigh(averaged["covariance"] / sizes / sizes[:, None])
+        for variance, shift in zip(variances.clip(0), vectors.T * sizes, strict=True):
+            found.widen(Response(shift, 0, np.empty(0) if slopes is None else slopes @ shift), variance)
+        found.rough, found.disagreement = True, math.nan
+        self._keep(found)
+        return True
 
 
-def _nudge(name: str, value: float) -> Wants:
-    """A call with another fixed value is stored as a repeat, under a number that tells which."""
-    number = 1 + zlib.crc32(f"{name} {float(value)!r}".encode()) % (2**31 - 1)
-    return Wants(terms=True, repeat=number * NUDGED, fixed=((name, float(value)),))
-
-
-def _slope(near: dict[int, Response], step: float) -> Response:
-    """The response to a unit change, from those to a ``step`` to one side or both."""
-    weights = np.array(list(near)) / len(near) / step
-    shift, outputs = weights @ [r.shift for r in near.values()], weights @ [r.outputs for r in near.values()]
-    return Response(shift, sum(r.cost for r in near.values()) / len(near) / step**2, outputs)
+def _quietly(work: Calls[Any]) -> Search:
+    """A failed call is NaN, which every test turns down. The model's own warnings are left as they are."""
+    values: Any = None
+    while True:
+        try:
+            with np.errstate(all="ignore"):
+                points = work.send(values)
+        except StopIteration as end:
+            return end.value
+        values = yield points

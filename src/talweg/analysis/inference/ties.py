@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
 
-from talweg.analysis.inference.neighbourhood import Neighbourhood, Probe, together
-from talweg.analysis.inference.slopes import tangent
+from talweg.analysis.inference.ground import Asker
 from talweg.arrays import Array
+from talweg.local.design import Calls, differences
 from talweg.objectives.answers import Answer, Malformed
 from talweg.objectives.moments import Moments
 from talweg.problem import Problem
@@ -48,10 +49,9 @@ class Ties:
         """What the Lagrangian adds to the objective's change."""
         return float(self.multipliers @ (self.read(row, answer) - self.read(self._row, self._answer))[1:])
 
-    def normals(self, around: Neighbourhood) -> Probe[Array]:
-        """The constraints' gradients, as far as the axes reach. The outputs must be those of ``read``."""
-        centre, lines = self.read(self._row, self._answer), map(around.line, around.axes)
-        slopes = yield from together([tangent(line, min(_STEP * line.size, line.reach), centre) for line in lines])
-        found = np.nan_to_num(np.array(slopes).reshape(-1, centre.size).T)
+    def normals(self, ask: Asker) -> Calls[Array]:
+        """The constraints' gradients, as far as the axes reach."""
+        centre, axes, call = self.read(self._row, self._answer), ask.around.axes, functools.partial(ask, read=self.read)
+        found = np.nan_to_num((yield from differences(call, centre, _STEP * axes, ask.around.room)).slopes.T) / _STEP
         self.multipliers = -np.linalg.lstsq(found[1:].T, found[0])[0]
-        return np.asarray(found[1:] @ np.linalg.solve(around.axes @ around.axes.T, around.axes))
+        return np.asarray(found[1:] @ np.linalg.solve(axes @ axes.T, axes))

@@ -19,7 +19,7 @@ from talweg.search.context import Context
 from talweg.space.kinds import Real
 from talweg.space.space import Space
 from talweg.stages.base import Task, Tracked
-from talweg.stages.polish.local import polish_reals
+from talweg.stages.polish.descents import polish_reals
 
 STEPS = 4  # to each side of the estimate, at least
 _STEP_IN_ERRORS, _STEP_IN_CUBE = 0.75, 0.05  # where there is a standard error, and where there is none
@@ -215,6 +215,8 @@ class Profile:
             inequalities=space.inequalities if space.has_faces else None,
             residuals=task.residuals and (lambda point: ledger.residuals.get(entry_at(point))),
             gradient=task.gradient and gradient,
+            stretched=space.stretched,
+            sizes=space.sizes,
         )
 
     def _descend(self, task: Task, space: Space, point: Point) -> Rows:

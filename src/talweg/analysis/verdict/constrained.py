@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from talweg.analysis.inference.estimator import Estimator
-from talweg.analysis.verdict.judgement import MAX_OPTIMA, call_checks
+from talweg.analysis.verdict.judgement import MAX_OPTIMA, NO_SEARCH, call_checks
 from talweg.errors import listing
 from talweg.objectives.conditions import BARRIER
 from talweg.records import Check, Optimum
 from talweg.search.constrained.ends import FEWEST_STARTS, Ends
-from talweg.search.constrained.oracle import faintest, measured
+from talweg.search.constrained.gaps import faintest, measured
 from talweg.search.constrained.starts import Starts
 from talweg.search.context import Context
 
@@ -44,7 +44,7 @@ class ConstrainedExaminer:
 
     def stages(self) -> Generator[tuple[str, Callable[[], None]], None, str]:
         """Each must run before the next is asked for. Returns why they stopped."""
-        reason = (yield from self._starts.stages()) if self._context.dim else "finished"
+        reason = (yield from self._starts.stages()) if self._context.searches else "finished"
         yield "check", self._estimate
         return reason
 
@@ -111,7 +111,8 @@ class ConstrainedExaminer:
             yield Check("parameters_agree", not apart, apart, message if apart else same)
         message = "The polish converged at the best point: no step that keeps the constraints promises a gain."
         lacking = "The polish did not converge at the best point. Raise the budget."
-        yield Check("polish_confirms", bool(ends.top), math.nan, message if ends.top else lacking)
+        if context.searches:
+            yield Check("polish_confirms", bool(ends.top), math.nan, message if ends.top else lacking)
 
         edges = [f"{name} is on its {side} bound" for name, side in space.edges(row).items()]
         binding = [found.texts[place] for place in np.flatnonzero(found.binding & ~found.equal)]
@@ -146,6 +147,8 @@ class ConstrainedExaminer:
         )
         if unidentified:
             return "not_identified", checks["identified"].message + caveat
+        if self._context.problem.settings.search == "none":
+            return "unconfirmed", NO_SEARCH
         if self._starts.is_local:
             found = "The search converged at a local optimum." if ends.top else checks["polish_confirms"].message
             return (

@@ -14,7 +14,6 @@ from talweg.analysis.verdict import probes
 from talweg.arrays import Array
 from talweg.calls.lanes import Lane
 from talweg.objectives.answers import Wants
-from talweg.search import shape
 from talweg.search.context import Context, given
 from talweg.search.evidence import Examination, Surroundings
 from talweg.search.optima import Agreement, Basin, separation, standard_errors
@@ -59,12 +58,8 @@ class Examiner:
             return True
         # In a flat valley, independent starts would not have met, unless a limit had gathered them.
         agreement, row = Agreement(self._context), context.ledger.row(context.best.entry)
-        if (
-            len(agreement.top) == 1
-            and (around := self.surroundings)
-            and not around.idle
-            and _slopes_pin_it(context, around)
-        ):
+        alone = len(agreement.top) == 1 and (agreement.hits > 1 or context.problem.settings.search != "global")
+        if alone and self.surroundings and standard_errors(context) is not None:  # rough slopes pin it down
             return True
         met = agreement.basins[0].met > 1 and len(agreement.top) == 1
         return met and not context.space.edges(row) and not context.space.binding(row)
@@ -82,9 +77,8 @@ class Examiner:
         if self._context.problem.choices["polish"].skipped:
             return 0
         kick = min(budget // 30, 100 * self._reals) if self._wants_kick() or not self._context.evidence.ends else 0
-        around = 2 * self._reals * len(probes.distances(residuals=self._context.problem.has_residuals))
-        if self._context.unit and self._context.problem.has_residuals:
-            around, kick = 2 * self._reals, 0
+        around = (0 if self.estimator.reserve() else self.estimator.costs()[0]) if self._surveys else 4 * self._reals
+        kick *= not (self._context.unit and self._context.problem.has_residuals)
         few = self._context.hurried and Agreement(self._context).hits < RULES.least_hits - 1
         return 0 if few else min(budget // 10, around * (not self.surroundings) + 1 + kick)
 
@@ -166,16 +160,30 @@ class Examiner:
             if found.jitter > max(context.tolerance, RULES.jitter * context.spread):
                 evidence.noise = found.jitter
                 return
-        probe: Callable[[Task], Search] = probes.surroundings
-        if (slopes := context.shape.slopes) is not None:
-            fine = shape.fine_slopes(context, context.best.entry)
-            probe = functools.partial(probes.statistical_surroundings, slopes=slopes, fine=fine, unit=context.unit)
-        found.surroundings = around = self._pay(probe, limit)[1]
+        found.surroundings = around = self._survey(limit) if self._surveys else None
+        if not (around or context.problem.has_residuals):
+            found.surroundings = around = self._pay(probes.surroundings, limit)[1]
+            if around and around.texture != "smooth" and not context.unit:
+                self.estimator.look_for_edges(limit) if around.texture != "stepped" else None
         if around and around.gain <= value_tolerance(context):
             found.at = context.lowest
         for axis in np.eye(self._reals) if around and around.idle else ():
             if self._is_flat_along(probes.FAR / 100 * axis, limit):
                 break
+
+    @property
+    def _surveys(self) -> bool:
+        """Whether the whole local model is measured: where that is cheap, or standard errors need it anyway."""
+        problem = self._context.problem
+        return bool(problem.has_residuals or problem.settings.gradient or self.estimator.reserve())
+
+    def _survey(self, limit: int) -> Surroundings | None:
+        """It may use the calls that are kept for the standard errors, since it gives those too."""
+        context = self._context
+        limit = min(context.budget, limit + self.estimator.reserve())
+        survey = self.estimator.survey(limit, wide=context.problem.has_residuals or bool(context.unit))
+        self._found.kicked = survey.isolated and not context.space.discrete
+        return survey.surroundings
 
     def _is_flat_along(self, step: Array, limit: int) -> bool:
         context, tolerance = self._context, max(rounding(self._context), 3 * self._found.jitter)
@@ -247,15 +255,3 @@ class Examiner:
         job = context.probe(lambda task: Tracked(task).run(probe, smooth=True), context.best, Wants(terms=True))
         context.run("check", [Lane([job], limit - context.spent)])
         return job.done, job.answer
-
-
-def _slopes_pin_it(context: Context, around: Surroundings) -> bool:
-    """Whether the residuals' Jacobian has full rank, which no point of a flat valley's has."""
-    if not context.problem.has_residuals or context.space.discrete:
-        return False
-    if around.texture != "smooth":
-        return standard_errors(context) is not None and (
-            Agreement(context).hits > 1 or context.problem.settings.search == "local"
-        )
-    fine = shape.fine_slopes(context, context.best.entry)
-    return fine is not None and shape.is_full_rank(fine)

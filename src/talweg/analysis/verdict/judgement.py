@@ -17,6 +17,7 @@ from talweg.search.optima import Agreement, Basin, separation
 from talweg.search.rules import RULES
 
 MAX_OPTIMA = 100
+NO_SEARCH = 'No search was made: this is the fit at x0. search = "local" or "global" looks for a better one.'
 _NOISY_GAP = 0.5  # χ² units, within which an estimate under noise counts as the optimum
 
 
@@ -24,7 +25,7 @@ def judge(context: Context, examiner: Examiner, stopped: str) -> dict[str, Any]:
     """The fields of a result that say how far to trust it."""
     agreement, parameters = Agreement(context), context.problem.parameters
     found = [
-        *_agreement_checks(context, agreement),
+        *(_agreement_checks(context, agreement) if context.problem.settings.search != "none" else ()),
         *_local_checks(context, examiner, agreement),
         *call_checks(context),
     ]
@@ -70,7 +71,7 @@ def _verdict(
     more = _more(context, agreement, stopped)
     caveat = (
         ""
-        if agreement.value_confirmed or context.problem.settings.search == "local"
+        if agreement.value_confirmed or context.problem.settings.search != "global"
         else f" Few starts reached this value, so a better one may exist. {more}"
     )
     if context.evidence.noise and not context.evidence.averaged:
@@ -93,6 +94,9 @@ def _verdict(
             f"The best value was reached at {len(agreement.top)} separate points. Choose among them on other "
             f"grounds, or add bounds or constraints that leave one.{caveat}"
         )
+    if not context.searches:
+        level = checks.get("gradient_zero")
+        return "unconfirmed", NO_SEARCH if not level or level.passed else f"{level.message} {NO_SEARCH}"
     if context.problem.settings.search == "local":
         doubts = [
             checks[name] for name in ("polish_confirms", "gradient_zero") if name in checks and not checks[name].passed
@@ -179,9 +183,8 @@ def _local_checks(context: Context, examiner: Examiner, agreement: Agreement) ->
         if around.texture == "smooth":
             message = f"No nearby point is better; the steepest slope is {around.slope:.2g} over a parameter's range."
         if not level:
-            message = (
-                f"A nearby point was better by {around.gain:.3g}. Raise the budget, so that the polish can finish."
-            )
+            advice = " Raise the budget, so that the polish can finish." * context.searches
+            message = f"A nearby point was better by {around.gain:.3g}.{advice}"
         yield Check("gradient_zero", level, around.slope, message)
 
     edges = [f"{name} is on its {side} bound" for name, side in space.edges(row).items()]

@@ -9,9 +9,8 @@ import numpy as np
 
 from talweg.arrays import Array, Mask
 from talweg.objectives.conditions import BARRIER
+from talweg.search.constrained.sqp import Sqp, Texture
 from talweg.search.context import Context
-from talweg.stages.constrained.oracle import Texture
-from talweg.stages.constrained.sqp import Sqp
 
 LEAST_HITS = 3  # two starts that meet prove little
 FEWEST_STARTS = 6  # for any claim: the feasible set may have several parts
@@ -35,7 +34,7 @@ def apart(context: Context, texture: Texture, entry: int, others: list[int]) -> 
     gaps = np.abs(points[1:] - points[0])
     for part in context.space.discrete:
         gaps[:, part.coordinates] = gaps[:, part.coordinates] > 1e-12
-    if texture.rung:
+    if texture.rough:
         return np.asarray(gaps > _ROUGHLY_APART)
     sizes = np.maximum(np.maximum(np.abs(rows[1:]), np.abs(rows[0])), 1)
     return np.asarray((gaps > _APART) | ((gaps > _BLUR) & (np.abs(rows[1:] - rows[0]) > _APART_IN_SIZE * sizes)))

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.search.constrained.oracle import measured
+from talweg.search.constrained.gaps import measured
 from talweg.search.context import Context
 from talweg.space.restoration import restored
 

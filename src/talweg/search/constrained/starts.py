@@ -13,13 +13,12 @@ from talweg.calls.lanes import Job, Lane
 from talweg.objectives.conditions import BARRIER
 from talweg.search.candidates import EACH_POINT, Start
 from talweg.search.constrained.ends import HITS_FOR_EACH_TIE, LEAST_STARTS, Ends
-from talweg.search.constrained.oracle import LedgerOracle, faintest, measured
+from talweg.search.constrained.gaps import faintest, measured
 from talweg.search.constrained.sampling import promising, spread_out
+from talweg.search.constrained.sqp import Sqp, Texture
 from talweg.search.context import Context, given
 from talweg.search.textbook import Textbook
 from talweg.space.restoration import restored
-from talweg.stages.constrained.oracle import Texture
-from talweg.stages.constrained.sqp import Sqp
 
 _FIRST_ROUND, _GROWTH = 4, 1.5  # searches in a round
 _FOR_NAMED_STAGES = 0.6  # of the budget
@@ -45,7 +44,7 @@ class Starts:
 
     @property
     def is_local(self) -> bool:
-        return self._context.problem.settings.search == "local"
+        return self._context.problem.settings.search != "global"
 
     def ends(self) -> Ends:
         return Ends(self._context, self.texture)
@@ -140,8 +139,7 @@ class Starts:
         return next(iter(context.distinct_starts(1)), None)
 
     def _job(self, start: Start, radius: float, optima: list[int]) -> Job:
-        oracle = LedgerOracle(self._context, self.texture, start.entry, optima)
-        return self._context.polish(Sqp(oracle, radius), self._left, start)
+        return self._context.polish(Sqp(self._context, self.texture, start.entry, optima, radius), self._left, start)
 
     def is_kicked(self) -> bool:
         """Whether it is known if the best value holds along some way."""
@@ -160,8 +158,8 @@ class Starts:
         nearest = min(ends.top[1:], key=lambda end: np.abs(end.point - best.point).max())
         way, flat = np.zeros(context.dim), None
         way[context.space.continuous] = (nearest.point - best.point)[context.space.continuous]
-        length = min(_LONGEST_KICK * (3 if self.texture.rung else 1), 0.38 * np.abs(way).max())
-        for share in _KICKS[: 1 if self.texture.rung else None] if length else ():
+        length = min(_LONGEST_KICK * (3 if self.texture.rough else 1), 0.38 * np.abs(way).max())
+        for share in _KICKS[: 1 if self.texture.rough else None] if length else ():
             point = restored(context.space, best.point + share * length * way / np.abs(way).max(), equalities=True)
             probe = given(context.space.from_cube(point[None]))
             context.run("check", [Lane([probe], self._left)])
@@ -179,7 +177,7 @@ class Starts:
             change = context.ledger.row(job.best) - context.ledger.row(best.entry)
             still = (
                 np.abs(context.points([job.best])[0] - best.point)
-                < (0.2 if self.texture.rung else 0.01) * moved * share * length
+                < (0.2 if self.texture.rough else 0.01) * moved * share * length
             )
             change[context.space.free[still & ~context.space.joint[context.space.free]]] = 0
             flat = change if flat is None else flat

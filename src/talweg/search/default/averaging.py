@@ -15,15 +15,15 @@ import numpy as np
 
 from talweg.arrays import Array, Indices
 from talweg.calls.lanes import Lane, Track
+from talweg.local.model import Curvature
+from talweg.local.step import lowest
 from talweg.objectives.answers import Wants
 from talweg.search.candidates import EACH_POINT, Start
 from talweg.search.context import Context, given
 from talweg.search.optima import Agreement
 from talweg.search.rules import RULES
-from talweg.stages import local_fit
 from talweg.stages.base import Search, Stage, Task
-from talweg.stages.polish.faces import Faces
-from talweg.stages.polish.surrogate import Walk
+from talweg.stages.polish.descents import by_regression
 from talweg.stages.scan.samples import Halton
 from talweg.stages.surface import FARTHEST, Surface
 
@@ -32,6 +32,7 @@ _DESCENT_SHARE = 0.3  # of a round
 _DESCENT_TOLERANCE = 0.1  # of the noise in a value
 _RISE_OF_RESIDUALS = 5**2  # variances of a residual, from the ellipsoid's middle to its rim; or all their variances
 _RISE_OF_VALUES = 8  # standard deviations
+_RISE_IN_UNITS = 4  # χ² units at least: a solver's tolerance bends slopes over shorter steps, and does not average out
 _FIRST_CAP, _WIDEST = 0.16, 0.25  # the ellipsoid's longest axis, in the cube
 _MISFIT = 1.3  # the variance about the surface over that of the noise, above which the ellipsoid shrinks
 _MIDDLE_SHARE = 0.2  # of the calls
@@ -50,7 +51,8 @@ class _Descent(Stage):
     name: ClassVar[str] = "surrogate"
 
     def search(self, task: Task) -> Search:
-        return Walk(task, RULES.first_radius, alone=self.alone, noise=self.noise).run()
+        end = yield from by_regression(task, RULES.first_radius, alone=self.alone, noise=self.noise)
+        return end.status == "converged"
 
 
 class Averaging:
@@ -81,7 +83,7 @@ class Averaging:
     @property
     def settled(self) -> bool:
         context = self._context
-        return self._precise and (context.problem.settings.search == "local" or Agreement(context).value_confirmed)
+        return self._precise and (context.problem.settings.search != "global" or Agreement(context).value_confirmed)
 
     def round(self, budget: int) -> list[tuple[str, Callable[[], None]]]:
         self._limit = self._context.spent + budget
@@ -93,7 +95,7 @@ class Averaging:
 
     def _scan(self) -> None:
         context = self._context
-        if context.problem.settings.search != "local" and (count := min(3 * RULES.least_starts, self._left // 20)):
+        if context.problem.settings.search == "global" and (count := min(3 * RULES.least_starts, self._left // 20)):
             if not context.evidence.ends and not len(context.problem.starts):
                 context.spend("scan", [given(context.space.middle[None], EACH_POINT)], 1, 1)
             context.run("scan", [Lane([context.job(Halton(), count)], count)])
@@ -107,9 +109,9 @@ class Averaging:
     def _descend(self, share: int) -> None:
         """Descents on wide steps, which end where their gains are lost in the noise."""
         context, limit = self._context, self._context.spent + share
-        count = 0 if context.problem.settings.search == "local" else RULES.least_starts // 2
+        count = 0 if context.problem.settings.search != "global" else RULES.least_starts // 2
         starts = dict.fromkeys([*context.given_starts(), *context.distinct_starts(count)])
-        for start in list(starts)[: 1 if context.problem.settings.search == "local" else None]:
+        for start in list(starts)[: 1 if context.problem.settings.search != "global" else None]:
             if (left := limit - context.spent) < 2 * self._dim:
                 break
             job = context.polish(
@@ -199,15 +201,16 @@ class Averaging:
             if surface.of_residuals
             else _RISE_OF_VALUES * surface.deviation
         )
+        rise = max(rise, _RISE_IN_UNITS * context.unit)
         task = context.task_at_best()
         for _ in range(3 if context.problem.has_residuals else 1):
             gradient, hessian, spread = surface.quadratic(z)
             # A direction whose slope and bend are lost in the noise is followed only gently.
             sizes, axes = np.linalg.eigh(hessian)
             damped = (axes * (np.abs(sizes) + np.sqrt(np.maximum(np.diag(axes.T @ spread @ axes), 0)))) @ axes.T
-            faces = Faces(task, context.space.project((self._centre + self._basis @ z)[None])[0])
+            faces = task.faces(context.space.project((self._centre + self._basis @ z)[None])[0]).within(self._basis)
             room = max(0.1, _LONGEST_STEP - float(np.linalg.norm(z)))
-            z = z + local_fit.step_within(gradient, damped, room, faces.usage(self._basis), faces.slack)
+            z = z + lowest(gradient, Curvature.of_matrix(damped), faces, room)[0]
         self._gap = float(np.trace(np.linalg.solve(damped, spread)) + z @ damped @ z) / 2
         self._centre = context.space.project((self._centre + self._basis @ z)[None])[0]
         self._cap = min(_WIDEST, self._cap * (0.85 if surface.misfit > _MISFIT else 1.05))

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from talweg.stages.base import Search, Stage, Task, Tracked
 from talweg.stages.neighbours import KINDS, Move, every_move, make
+from talweg.stages.polish.descents import polish_reals
 from talweg.stages.polish.greedy import descend, in_turns, is_gain
-from talweg.stages.polish.local import polish_reals
 
 
 @dataclass(frozen=True)

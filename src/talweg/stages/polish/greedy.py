@@ -11,7 +11,7 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.stages.base import Search, Stage, Task, Tracked
 from talweg.stages.neighbours import KINDS, Move, every_move, make
-from talweg.stages.polish.local import polish_reals
+from talweg.stages.polish.descents import polish_reals
 
 _LARGEST_BATCH = 64
 _LEVELS = max(map(len, KINDS.values()))

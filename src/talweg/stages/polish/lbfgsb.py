@@ -9,6 +9,8 @@ from typing import ClassVar
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.local.design import at_once
+from talweg.local.faces import Faces
 from talweg.stages.base import Search, Stage, Task, require
 from talweg.stages.polish.scipy_adapter import Evaluate, confirmed, recorder
 
@@ -41,12 +43,13 @@ class Lbfgsb(Stage):
         given = task.gradient and task.gradient(point)
         if given is not None and np.isfinite(given).all():
             return given
-        steps = self.difference * np.eye(task.dim)
-        points = np.clip(point + np.r_[steps, -steps], 0, 1)
-        values = evaluate(points)
-        points[values == math.inf], values = point, np.where(values == math.inf, value, values)  # one-sided there
-        lengths = (points[: task.dim] - points[task.dim :]).diagonal()
-        return np.asarray(np.nan_to_num((values[: task.dim] - values[task.dim :]) / lengths, posinf=0, neginf=0))
+
+        def call(steps: Array) -> Array:
+            values = evaluate(np.clip(point + steps, 0, 1))
+            return np.where(values < math.inf, values, math.nan)[:, None]
+
+        room, steps = Faces.of_box(point, 1 - point).room, self.difference * np.eye(task.dim)
+        return np.asarray(np.nan_to_num(at_once(call, np.array([value]), steps, room).slopes[:, 0]) / self.difference)
 
     def _solve(self, task: Task, evaluate: Evaluate) -> bool:
         from scipy.optimize import minimize

@@ -1,0 +1,48 @@
+"""Bounds and linear inequalities as a local method meets them: which steps from a point stay within them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from talweg.arrays import Array
+
+
+class Faces(NamedTuple):
+    """A step is allowed if ``normals @ step <= slack``."""
+
+    normals: Array
+    slack: Array
+
+    @classmethod
+    def of_box(cls, below: Array, above: Array, *others: tuple[Array, Array]) -> Faces:
+        """With so much room ``below`` and ``above`` in each coordinate."""
+        eye = np.eye(below.size)
+        normals, slack = zip((-eye, below), (eye, above), *others, strict=True)
+        return cls(np.concatenate(normals), np.maximum(np.concatenate(slack), 0))
+
+    def within(self, basis: Array) -> Faces:
+        """For moves that stand for the steps ``basis @ move``."""
+        return Faces(self.normals @ basis, self.slack)
+
+    def room(self, steps: Array) -> Array:
+        """The largest multiple of a step that is allowed, or of each row of several."""
+        usage = steps @ self.normals.T
+        rounding = 1e-10 * np.abs(steps).max(axis=-1, keepdims=True) * np.abs(self.normals).max(axis=1)
+        towards = usage > rounding  # else it runs along the face
+        return np.asarray(np.where(towards, self.slack / np.where(towards, usage, 1), np.inf).min(axis=-1))
+
+    def frame(self, steps: Array) -> Array:
+        """Rows that span what ``steps`` do, of which each runs along all near faces, or leaves just one of them."""
+        usage = self.normals @ steps.T
+        near = 2 * np.abs(usage).max(axis=1) > self.slack
+        if not near.any():
+            return steps
+        normals = usage[near] / np.linalg.norm(usage[near], axis=1, keepdims=True)
+        turn, triangle, _ = linalg.qr(normals.T, pivoting=True, check_finite=False)
+        k = int((np.abs(np.diag(triangle)) > 1e-9).sum())
+        inward = -np.linalg.inv(triangle[:k, :k].T)
+        turn[:, :k] = turn[:, :k] @ (inward / np.linalg.norm(inward, axis=0))
+        return np.asarray(turn.T @ steps)

@@ -1,1 +1,0 @@
-"""The polish under nonlinear constraints."""

@@ -1,0 +1,135 @@
+"""A task as a descent sees it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from talweg.arrays import Array
+from talweg.local.design import Calls
+from talweg.local.faces import Faces
+from talweg.local.loss import Loss, Squares, Terms
+from talweg.local.site import Point, Points
+from talweg.stages.base import Task
+
+_NARROW = 4  # up to so many workers are better filled with searches side by side, which cost no call more
+_BESIDE = 1e-12  # a point this near is as good as the start
+
+
+class TaskSite:
+    """Its coordinates are the cube's, but for the task's ``stretched`` ones, which are linear in their parameters.
+
+    It reads any residuals, unless told to read the ``value_alone``, and a likelihood's ``terms`` if asked.
+    """
+
+    def __init__(self, task: Task, *, value_alone: bool = False, terms: bool = False) -> None:
+        self.task, self.rng, self.rounding = task, task.rng, task.rounding
+        self.batch = 1 if task.width <= _NARROW else task.width
+        residuals = task.residuals(task.start) if task.residuals and not value_alone else None
+        self.loss: Loss = Loss() if residuals is None else Squares(residuals.size)
+        self._wants_terms = terms and task.terms is not None
+        starts = {i: float(axis.from_cube(task.start[i])) for i, axis in task.stretched.items()}
+        self._units = {i: task.stretched[i].unit(value) for i, value in starts.items()}
+        self._lower, self._upper = self._from_cube(np.array([np.zeros(task.dim), np.ones(task.dim)]))
+        self._known: tuple[Any, Points | None] = None, None
+        self._asked: dict[bytes, Array] = {}
+
+    def _from_cube(self, points: Array) -> Array:
+        points = points.copy() if self._units else points
+        for i, unit in self._units.items():
+            points[:, i] = self.task.stretched[i].from_cube(points[:, i]) / unit
+        return points
+
+    def to_cube(self, points: Array) -> Array:
+        """What rounding left beside a face is put exactly on it."""
+        points = np.clip(points, self._lower, self._upper)
+        low, high = points - self._lower < 1e-14, self._upper - points < 1e-14
+        for i, unit in self._units.items():
+            points[:, i] = self.task.stretched[i].to_cube(points[:, i] * unit)
+        points[low], points[high] = 0, 1
+        return points
+
+    def pace(self, point: Array) -> Array:
+        """How fast each coordinate of the cube moves with the site's, at a point of the cube."""
+        pace = np.ones(point.size)
+        for i, unit in self._units.items():
+            pace[i] = unit * 1e-30 / self.task.stretched[i].from_cube(point[i] + 1e-30j).imag
+        return pace
+
+    def begin(self) -> Calls[Point]:
+        """The start. Where the call there kept no terms or slopes, one beside it does."""
+        task, point = self.task, self.task.start
+        value, readers = task.start_value, (task.jacobian, task.gradient, task.terms if self._wants_terms else None)
+        if any(reader and reader(point) is None for reader in readers):
+            beside = task.project(point[None] + _BESIDE * np.where(point < 0.5, 1, -1))
+            if (found := float((yield from self.ask(beside))[0])) < math.inf:
+                point, value = beside[0], found
+        if self._wants_terms and task.terms and (terms := task.terms(point)) is not None:
+            self.loss = Terms(1 + terms.size)
+        x = self._from_cube(point[None])[0]
+        self._asked[x.tobytes()] = point
+        return self.read(x, point, value)
+
+    def read(self, x: Array, point: Array, value: float) -> Point:
+        """The call at a ``point`` of the cube, which is ``x`` here."""
+        task, size = self.task, self.loss.size
+        if size == 1 and not self.loss.linear:
+            return Point(x, value, np.array([value if value < math.inf else math.nan]))
+        reader = task.residuals if self.loss.linear else task.terms
+        found = reader(point) if reader and value < math.inf else None
+        if self.loss.linear:
+            whole = found is not None and found.size == size
+            return Point(x, value, found) if whole else Point(x, math.inf, np.full(size, math.nan))  # type: ignore[arg-type]
+        outputs = np.full(size, math.nan)
+        outputs[0] = value if value < math.inf else math.nan
+        outputs[1:] = found if found is not None and found.size == size - 1 else math.nan
+        return Point(x, value, outputs)
+
+    def place(self, points: Array, *, stepping: bool) -> Array:
+        return self.task.project(self.to_cube(points))
+
+    def ask(self, points: Array) -> Calls[Array]:
+        return (yield points)
+
+    def call(self, points: Array, *, stepping: bool = False) -> Calls[list[Point]]:
+        placed = self.place(np.nan_to_num(points), stepping=stepping)
+        values = yield from self.ask(placed)
+        xs = self._from_cube(placed)
+        if stepping and self._units:  # the way back to the cube may round otherwise
+            self._asked |= {x.tobytes(): point for x, point in zip(xs, placed, strict=True)}
+        return list(map(self.read, xs, placed, values.tolist()))
+
+    def point_of(self, x: Array) -> Array:
+        """In the cube, exactly as it was called."""
+        return self._asked.get(x.tobytes(), self.to_cube(x[None])[0]) if self._units else x
+
+    def project(self, points: Array) -> Array:
+        return self._from_cube(self.task.project(self.to_cube(points)))
+
+    def faces(self, x: Array, *, walls: bool = False) -> Faces:
+        if not self.task.inequalities:
+            return Faces.of_box(x - self._lower, self._upper - x)
+        normals, slack = self.task.inequalities(point := self.point_of(x))
+        return Faces.of_box(x - self._lower, self._upper - x, (normals * self.pace(point), slack))
+
+    def sizes(self, x: Array) -> Array:
+        point = self.point_of(x)
+        return np.asarray(np.minimum(self.task.sizes(point) / self.pace(point), self._upper - self._lower))
+
+    def widest(self, x: Array) -> float:
+        return max([1.0, *(abs(x[i]) * 4 for i in self._units if self._upper[i] - self._lower[i] > 1)])
+
+    def slopes(self, point: Point) -> Array | None:
+        given, at = self.task.jacobian if self.loss.linear else self.task.gradient, self.point_of(point.x)
+        if not given or (found := given(at)) is None or not np.isfinite(found).all():
+            return None
+        return np.atleast_2d(found) * self.pace(at)
+
+    def known(self) -> Points | None:
+        known = self.task.known and self.task.known()
+        if known and known is not self._known[0] and len(known.values):
+            outputs = known.residuals if self.loss.linear else known.values[:, None]
+            self._known = known, Points(self._from_cube(known.points), outputs)  # type: ignore[arg-type]
+        return self._known[1]
