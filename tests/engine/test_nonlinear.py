@@ -7,11 +7,11 @@ import pytest
 from engine_kit import assert_identical, unsaved
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.optimize import minimize as scipy_minimize
+
+import talweg
 from talweg.local.faces import Faces
 from talweg.local.model import Curvature
 from talweg.local.step import lowest
-
-import talweg
 
 BOX = {"a": (-2, 2), "b": (-2, 2)}
 HS71 = [1, 4.7429996, 3.8211500, 1.3794083]  # Hock and Schittkowski (1981), problem 71

@@ -23,7 +23,7 @@ Caller = Callable[[Array], Calls[Array]]
 Room = Callable[[Array], Array]
 """The largest multiple of each step that is allowed."""
 
-RUNG = 0.382  # the ratio of neighbouring steps: far from any simple fraction, so no count of jumps agrees by chance
+RATIO = 0.382  # the ratio of neighbouring steps: far from any simple fraction, so no count of jumps agrees by chance
 _LOPSIDED = 0.25  # with less room than this share of a step on one side, both points go to the other
 _RETREAT = 1 / 8  # of a step that failed on both sides
 _ATTEMPTS = 5
@@ -108,8 +108,8 @@ def at_once(function: Callable[[Array], Array], centre: Array, steps: Array, roo
 
 
 def extrapolated(inner: Array, outer: Array) -> Array:
-    """Richardson's extrapolation to a step of 0, from central differences over steps in the ratio ``RUNG``."""
-    return inner + (inner - outer) * RUNG**2 / (1 - RUNG**2)
+    """Richardson's extrapolation to a step of 0, from central differences over steps in the ratio ``RATIO``."""
+    return inner + (inner - outer) * RATIO**2 / (1 - RATIO**2)
 
 
 def anywhere(steps: Array) -> Array:

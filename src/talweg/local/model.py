@@ -99,5 +99,13 @@ class LocalModel:
         miss[0] -= 0 if self.loss.linear else self.curvature.along(move) / 2
         return np.asarray(miss)
 
+    def rebased(self, basis: Array) -> LocalModel:
+        """Along other steps, which must lie within its own."""
+        sizes = np.linalg.norm(self.basis, axis=0)
+        turn = np.linalg.lstsq(self.basis / sizes, basis)[0] / sizes[:, None]
+        return dataclasses.replace(
+            self, basis=basis, jacobian=self.jacobian @ turn, curvature=self.curvature.within(turn)
+        )
+
     def shifted(self, miss: Array) -> LocalModel:
         return dataclasses.replace(self, outputs=self.outputs + miss)

@@ -45,7 +45,7 @@ class Secant:
         self._axes = np.eye(dim) if guess is None else np.linalg.eigh(guess)[1]
         self._model: LocalModel | None = None  # carried to the position
         self._anchor: tuple[Point, LocalModel] | None = None  # where slopes were last taken
-        self._central = self._has_differed = self._is_own = False
+        self._central = self._has_scale = self._is_own = False
         self._trusts_given, self._drop, self._cost, self._misses = True, math.inf, 0, 0
         self._updates = 0
         self.last: Differences | None = None
@@ -171,14 +171,11 @@ class Secant:
                 return own
             if own is not None and _misfit(own, move, change) < _misfit(root, move, change):
                 root = own
-            elif not self._has_differed and (slope := move @ change) > 0:  # Shanno and Phua's first scale
+            elif not self._has_scale and (slope := move @ change) > 0:  # Shanno and Phua's first scale
                 root = np.eye(self._dim) * math.sqrt(change @ change / slope)
             self._updates += 1
-            root, self._has_differed = (
-                _updated(root, move, change, young=self._updates <= self._dim or bool(loss.equal.size)),
-                True,
-            )
-        self._has_differed |= own is not None or found is not None
+            root = _updated(root, move, change, young=self._updates <= self._dim or bool(loss.equal.size))
+        self._has_scale |= bool(self._anchor) or own is not None or found is not None
         root = np.eye(self._dim) * math.sqrt(least) if root is None else root
         if found is not None:
             bends = np.abs(np.nan_to_num(found.bends[:, 0] + found.bends[:, loss.size :] @ position.multipliers))

@@ -13,7 +13,7 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import InputError, brief, listing, suggest
-from talweg.local.design import RUNG, Differences, anywhere, at_once, extrapolated
+from talweg.local.design import RATIO, Differences, anywhere, at_once, extrapolated
 from talweg.records import Inference
 from talweg.space.parameters import Parameters
 
@@ -119,12 +119,12 @@ def _errors(moved: Callable[[Array], Array], axes: Array) -> Array:
     wide = np.where(np.isnan(outer.slopes), fine, outer.slopes)
     if (smooth := (far := size(wide - fine)) <= _SMOOTH * size(fine)).all():
         return size(fine)
-    middle = (inner := _differences(moved, axes, RUNG * _WIDE)).slopes
+    middle = (inner := _differences(moved, axes, RATIO * _WIDE)).slopes
     near = size(middle - fine)
     smooth |= size(extrapolated(middle, wide) - fine) <= _SMOOTH * size(fine)
-    smooth |= (near > 1e-3 * far) & (near < 1.2 * RUNG**2 * far)
-    powers = np.r_[0 * outer.offsets[:1], outer.offsets, RUNG * inner.offsets].T[..., None] ** np.arange(3)
-    changes = _WIDE * np.r_[0 * outer.changes[:1], outer.changes, RUNG * inner.changes].transpose(1, 0, 2)
+    smooth |= (near > 1e-3 * far) & (near < 1.2 * RATIO**2 * far)
+    powers = np.r_[0 * outer.offsets[:1], outer.offsets, RATIO * inner.offsets].T[..., None] ** np.arange(3)
+    changes = _WIDE * np.r_[0 * outer.changes[:1], outer.changes, RATIO * inner.changes].transpose(1, 0, 2)
     misses = changes - powers @ np.linalg.pinv(powers) @ changes
     scatter = np.nan_to_num(np.square(misses).sum(axis=1) / 2).mean(axis=0)
     return np.where(smooth, size(fine), np.sqrt(size(wide) ** 2 + scatter))
