@@ -32,6 +32,13 @@ def test_curvature_over_a_standard_error_is_no_roughness(moment, target, options
     assert check(result, "standard_errors").passed
 
 
+@pytest.mark.parametrize("bound", [3, 100])
+@pytest.mark.parametrize("se", [0.05, 0.3, 2])
+def test_a_share_that_levels_off_within_a_standard_error_is_smooth(se, bound):
+    result = talweg.calibrate(lambda a: [special.expit(5 * a)], {"a": (-bound, bound)}, {"m": (0.6, se)}, x0=[0.1])
+    assert errors(result) == pytest.approx([se / (5 * 0.6 * 0.4)], rel=1e-3)
+
+
 @pytest.mark.parametrize("seed", range(24))
 def test_curved_moments_have_their_analytic_errors(seed):
     rng = np.random.default_rng(seed)

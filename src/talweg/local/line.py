@@ -63,11 +63,13 @@ class Line:
         def gap(signal: Array) -> float:
             miss = signal[: stencil.size] - foreseen
             found = max(np.abs(parts @ miss).max() / np.abs(parts @ foreseen).max(), _relative(miss, foreseen))
+            found = max(found, _relative(miss, signal[: stencil.size]))  # so that it fades where the outputs level off
             return float(np.nan_to_num(found, nan=_NO_MATCH))
 
         best = outer = self._signals[0]
         self.gap = gap(outer)
-        for place in range(1, _SHORTEST + 1):
+        grown = math.log(np.clip(stencil.ground.pace(foreseen[None])[0], 1, RATIO**-_SHORTEST), 1 / RATIO)
+        for place in range(1, _SHORTEST + 1 + round(grown)):
             if gap(best) < SMOOTH:
                 break
             inner = yield from self._signal(place)

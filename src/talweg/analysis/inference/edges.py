@@ -12,12 +12,21 @@ from collections.abc import Callable
 import numpy as np
 
 from talweg.analysis.inference.ground import Asker
+from talweg.analysis.inference.neighbourhood import Neighbourhood
 from talweg.arrays import Array
 from talweg.local.design import Calls
 
 _FIRST = 3e-4  # of a parameter's size: a search ends nearer than this to an edge that holds it
 _FELT = 0.02  # χ² units: the rise at which steps stop growing
 _LEAP = 30  # times the rise on the open side, and χ² units at least: no jump of a simulated moment is so high
+FEASIBLE = "the edge of `feasible`"
+
+
+def refused(around: Neighbourhood) -> Array:
+    """The steps just beside the point that are not allowed. They cost no call, so no budget hides them."""
+    steps = np.r_[around.axes, -around.axes]
+    steps *= np.minimum(_FIRST, around.room(steps))[:, None]
+    return np.asarray(steps[[not around.allows(step) for step in steps]])
 
 
 def binding_edges(ask: Asker, rise: Callable[[Array], float]) -> Calls[list[tuple[Array, str]]]:
@@ -45,6 +54,6 @@ def binding_edges(ask: Asker, rise: Callable[[Array], float]) -> Calls[list[tupl
     halves, found = (yield from rises(-towards / 2)), []
     for step, half, low, high in zip(towards, halves, open_[leaps], shut[leaps], strict=True):
         if low / 3 < half < low / 1.5:
-            edge = "a region where the model fails" if around.allows(step) else "`feasible`"
-            found.append((step, f"the edge of {'a penalty, where the objective jumps' if high < math.inf else edge}"))
+            wall = "a penalty, where the objective jumps" if high < math.inf else "a region where the model fails"
+            found.append((step, f"the edge of {wall}" if around.allows(step) else FEASIBLE))
     return found

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from talweg.analysis.inference import fit, summary
+from talweg.analysis.inference.edges import FEASIBLE, refused
 from talweg.analysis.inference.findings import NO_OPTIMUM, NOT_IDENTIFIED, Findings, noted
 from talweg.analysis.inference.held import integers
 from talweg.analysis.inference.outputs import at_the_estimate
@@ -144,7 +145,11 @@ class Estimator:
     @property
     def edges(self) -> dict[str, str]:
         """The parameters that are held by the edge of a penalty, of failures or of ``feasible``, and by which."""
-        return dict(self._stored.get("edges", {}))
+        found: dict[str, str] = self._stored.get("edges", {})
+        if not self._context.problem.settings.feasible:
+            return dict(found)
+        around = neighbourhood(self._context, {})
+        return dict.fromkeys(around.moved_by(refused(around)), FEASIBLE) | found
 
     def _notes(self) -> tuple[dict[str, str], dict[str, str]]:
         """Why parameters have no standard error: those that never could, and those that call for action."""

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from talweg.analysis.inference.findings import involved
 from talweg.arrays import Array
 from talweg.local.design import at_once
 from talweg.local.faces import Faces
@@ -100,6 +101,11 @@ class Neighbourhood:
 
     def allows(self, step: Array) -> bool:
         return bool(self._space.allows(self.rows(step[None]))[0])
+
+    def moved_by(self, steps: Array) -> list[str]:
+        """The names of the parameters."""
+        moving = involved(steps, self.sizes, 1e-6)
+        return [parameter.name for parameter, columns in self._space.parameters if moving[columns.start]]
 
     def room(self, steps: Array) -> Array:
         """The largest multiple of each step that keeps the limits, and is not too wide for a difference."""

@@ -117,7 +117,7 @@ class Survey:
     def _measure(self, ask: Asker, *, wide: bool) -> Calls[None]:
         yield from self._complete_centre(ask)
         measure, exits, found = yield from self._quickly(ask)
-        astray = found is not None and self._is_astray()
+        astray = found is not None and self._context.searches and self._is_astray()
         if (astray or ask.highest > self._value + _WALL * self._unit) and (yield from self._edges(ask)):
             measure, exits, found = yield from self._quickly(ask)
         if found is None and wide:
@@ -131,8 +131,11 @@ class Survey:
             self.surroundings = self.surroundings._replace(gain=max(gain, self.surroundings.gain))
 
     def _is_astray(self, share: float = _ASTRAY) -> bool:
-        found = self._findings
-        return bool(found and (np.abs(found.shift) > share * found.errors + 1e-8 * self._around.sizes).any())
+        """Whether the slopes point elsewhere. Those of a parameter in trouble mean nothing."""
+        if not (found := self._findings):
+            return False
+        astray = np.abs(found.shift) > share * found.errors + 1e-8 * self._around.sizes
+        return bool(np.delete(astray, list(found.notes)).any())
 
     def _complete_centre(self, ask: Asker) -> Calls[None]:
         """Where the call at the best point kept no terms or slopes, one beside it does."""
@@ -197,8 +200,7 @@ class Survey:
         """Whether some parameters are held by an edge. They are then left where they are."""
         edges: dict[str, str] = {}
         for axis, wall in (yield from binding_edges(ask, self._rise)):
-            touching = involved(axis[None], self._around.sizes, 1e-6)
-            edges |= {p.name: wall for p, columns in self._context.space.parameters if touching[columns.start]}
+            edges |= dict.fromkeys(self._around.moved_by(axis[None]), wall)
         if edges:
             self._stored["edges"], self._findings, self.surroundings = edges, None, None
             self._stored.pop("findings", None)
