@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from talweg.analysis.verdict import bugs
 from talweg.analysis.verdict.constrained import ConstrainedExaminer
 from talweg.analysis.verdict.examiner import Examiner
 from talweg.analysis.verdict.judgement import judge
@@ -72,6 +73,7 @@ def result_of(
         judgement, tolerance = examiner.judge(stopped), examiner.tolerance
     else:
         judgement, tolerance = judge(context, examiner, stopped), value_tolerance(context)
+    failures = failure_groups(ledger, entries, problem.parameters)
     return Result(
         x=row.copy(),
         params=problem.parameters.named(row),
@@ -80,9 +82,9 @@ def result_of(
         nfailed=ledger.nfailed,
         reused=ledger.reused,
         stopped=stopped,
-        **judgement,
+        **judgement | bugs.doubted(failures),
         stages=list(stages),
-        failures=failure_groups(ledger, entries, problem.parameters),
+        failures=failures,
         warnings=list(problem.warnings),
         parameters=plain(problem.parameters.describe()),
         settings=facts.settings,
