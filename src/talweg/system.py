@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import re
 import select
@@ -18,7 +19,7 @@ from pathlib import Path
 from typing import Any
 
 WINDOWS = sys.platform == "win32"
-STOP_SIGNALS = tuple(getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name))
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # as network file systems answer
 _MOST_HANDLES = 60  # Windows waits on 63 at most
 _GLANCE = 0.002  # seconds spent on each group of handles, where there are several
 
@@ -109,6 +110,18 @@ def end_descendants(pid: int) -> None:
                 child.kill()
 
 
+def end_latest_children(since: float) -> None:
+    """Tell the descendants that began after this time to end, if a terminal's Ctrl-C would have reached them."""
+    if sys.platform != "win32":
+        import psutil
+
+        for child in psutil.Process().children(recursive=True):
+            with contextlib.suppress(psutil.Error, OSError):
+                # Linux dates a process from the boot, which it gives in whole seconds.
+                if child.create_time() > since - 1 and os.getpgid(child.pid) == os.getpgrp():
+                    child.terminate()
+
+
 def end_tree(pid: int) -> None:
     """Kill a process, its descendants, and the orphans in the process group that it leads."""
     end_descendants(pid)
@@ -142,6 +155,14 @@ def input_has_ended() -> bool:
     return bool(select.select([0], [], [], 0)[0])
 
 
+def stop_signals() -> list[int]:
+    """A hang-up and a batch system's warning count only where they would kill, and so not under ``nohup``."""
+    known = signal.Signals.__members__
+    asked = [known[name] for name in ("SIGINT", "SIGTERM", "SIGBREAK") if name in known]
+    fatal = [known[name] for name in ("SIGHUP", "SIGUSR1", "SIGUSR2") if name in known]
+    return [*asked, *(number for number in fatal if signal.getsignal(number) == signal.SIG_DFL)]
+
+
 def interrupt_main_thread() -> None:
     """Run the handler of SIGINT there, even if the thread is asleep."""
     if sys.platform == "win32":
@@ -168,6 +189,26 @@ def _wait(connections: Sequence[Any], seconds: float) -> list[Any]:
     except InterruptedError:  # on Windows Ctrl-C ends this wait, and every later one until a sleep clears it
         time.sleep(_GLANCE)
         return []
+
+
+@contextlib.contextmanager
+def file_lock(path: Path, *, wait: bool = True) -> Iterator[None]:
+    """The system frees it when a process dies. Where the file system has no locks there is none.
+
+    A marker file in its place would outlive a killed job, and no other host could tell that it is stale.
+    """
+    import filelock
+
+    lock = filelock.FileLock(path, blocking=wait, thread_local=False, fallback_to_soft=False)
+    try:
+        lock.acquire()
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def is_held_open(error: OSError, path: Path) -> bool:

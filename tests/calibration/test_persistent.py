@@ -12,7 +12,7 @@ import pytest
 from flow_kit import alive
 
 from talweg.api import solve
-from talweg.errors import InputError
+from talweg.errors import InputError, RunError
 from talweg.objectives.answers import Malformed, ModelFailed
 from talweg.objectives.persistent import PersistentProgram
 from talweg.objectives.program import Program
@@ -166,3 +166,10 @@ def test_threads_reach_the_program(server):
 def test_a_placeholder_that_changes_with_each_call_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"remove \{x\}"):
         PersistentProgram([sys.executable, "{x}"], X, {}, tmp_path)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="a pipe there does not tell what was read")
+def test_a_program_that_cannot_start_is_not_started_again_and_again(server, tmp_path):
+    with pytest.raises(RunError, match=r"before it read its input.*SyntaxError"):
+        solve(Problem(server(before="compile('(', 'model', 'exec')"), X, Value(), Settings()))
+    assert logged(tmp_path)[1] <= 5

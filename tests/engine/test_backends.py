@@ -59,9 +59,11 @@ def test_a_registered_backend_makes_every_call(monkeypatch):
     assert unsaved(bowl, SQUARE, budget=20, workers=2, backend="counting").nfev == len(tasks) > 0
 
 
-def test_a_point_that_kills_a_backends_worker_fails_alone():
+@pytest.mark.parametrize(("backend", "workers"), [("loky", 2), ("loky", 1), ("multiprocessing", 2)])
+def test_a_point_that_kills_a_backends_worker_fails_alone(backend, workers):
     grid = {"scan": {"method": "grid", "points": 2}, "anneal": None, "polish": None, "budget": 9}
-    result = unsaved(lambda x: os._exit(1) if x.min() == 1 else bowl(x), SQUARE, workers=2, backend="loky", **grid)
+    options = grid | {"workers": workers, "backend": backend}
+    result = unsaved(lambda x: os._exit(1) if x.min() == 1 else bowl(x), SQUARE, **options)
     assert [(group.status, group.count, group.params) for group in result.failures] == [
         ("crash", 1, {"x0": 1, "x1": 1})
     ]

@@ -1,5 +1,6 @@
 """talweg overwrites, moves and removes only the files that it wrote."""
 
+import errno
 import json
 import shutil
 import tempfile
@@ -145,3 +146,13 @@ def test_specifications_go_where_their_baseline_goes(tmp_path):
 def test_the_config_json_of_each_release_is_known_without_a_manifest(tmp_path, content, is_ours):
     (tmp_path / "config.json").write_text(json.dumps(content))
     assert ("config.json" in OwnFiles(tmp_path).within()) == is_ours
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_a_file_system_without_locks_takes_a_run_and_lets_another_host_resume_it(code, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(code, "no locks")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    (tmp_path / ".talweg-lock").write_text("4242\nanother-host\n")
+    assert talweg.minimize(lambda x: x @ x, [(-1, 2)], budget=10, out=tmp_path).nfev == talweg.load(tmp_path).nfev

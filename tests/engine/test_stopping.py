@@ -1,6 +1,8 @@
 """Signals and the wall clock end a run promptly, keep its work, and leave no process behind."""
 
+import functools
 import os
+import shlex
 import signal
 import subprocess
 import sys
@@ -24,8 +26,11 @@ def stalls_at(count, stall):
     return spy
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_cuts_a_call_short_and_the_run_resumes(number, tmp_path):
+@pytest.mark.parametrize("name", [n for n in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGHUP") if hasattr(signal, n)])
+def test_a_signal_cuts_a_call_short_and_the_run_resumes(name, tmp_path, request):
+    number = getattr(signal, name)
+    request.addfinalizer(functools.partial(signal.signal, number, signal.signal(number, signal.SIG_DFL)))
+
     def stall():
         try:
             signal.raise_signal(number)
@@ -117,6 +122,28 @@ def test_nothing_outlives_the_run(run, number, family, tmp_path):
     os.kill(driver.pid, number)
     driver.join(30)
     assert abs(driver.exitcode) == (KILL if number == KILL else 0)
+    eventually(lambda: not family.members(), 10)
+
+
+@POSIX
+def test_a_hang_up_that_is_ignored_stays_so(request):
+    request.addfinalizer(functools.partial(signal.signal, signal.SIGHUP, signal.signal(signal.SIGHUP, signal.SIG_IGN)))
+    result = talweg.minimize(lambda x: signal.raise_signal(signal.SIGHUP) or bowl(x), SQUARE, budget=10)
+    assert result.stopped == "budget"
+
+
+def waits_for_a_shell(folder):
+    with pytest.raises(KeyboardInterrupt):
+        talweg.minimize(lambda x: subprocess.run(f"{shlex.join(SLEEP)}; true", shell=True, check=True), SQUARE)
+
+
+@POSIX
+def test_what_a_serial_model_waits_for_ends_with_the_run(family, tmp_path):
+    driver = family.fork(waits_for_a_shell, tmp_path)
+    eventually(lambda: any(process.cmdline() == SLEEP for process in family.members()))
+    os.kill(driver.pid, signal.SIGTERM)
+    driver.join(30)
+    assert driver.exitcode == 0
     eventually(lambda: not family.members(), 10)
 
 

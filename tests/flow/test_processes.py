@@ -9,7 +9,7 @@ import uuid
 
 import psutil
 import pytest
-from flow_kit import GATED, TALWEG, alive, prefect_client, project, started, task_runs, until
+from flow_kit import GATED, SQUARE, TALWEG, alive, prefect_client, project, started, task_runs, until
 
 import talweg
 from talweg.api import solve
@@ -89,3 +89,29 @@ def test_a_signal_leaves_nothing_behind_and_the_run_resumes(tracked, prefect_url
         state = prefect.read_flow_run(ids["prefect_flow_run_id"]).state
         assert not any(task.state.is_running() for task in task_runs(prefect, ids["prefect_flow_run_id"]))
     assert state.name == ("Crashed" if number == signal.SIGKILL else "Cancelled")
+
+
+SLOW_WHILE_MARKED = """
+import os, time
+
+def loss(x, y):
+    while y == 7 and os.path.exists("slow"):
+        time.sleep(0.1)
+    return (x - 0.3) ** 2 + y
+"""
+
+
+@pytest.mark.slow
+def test_a_batch_job_is_told_to_requeue_until_every_specification_has_ended(tmp_path):
+    tables = f"{SQUARE}\n[specifications.Late]\nfixed = {{y = 7}}"
+    config = project(tmp_path, "budget = 10", SLOW_WHILE_MARKED, tables)
+
+    def code(*options):
+        with started([*TALWEG, "run", config, "--requeue", *options], tmp_path, {}) as run:
+            run.communicate()
+        return run.returncode
+
+    (tmp_path / "slow").touch()
+    assert code("--max-time=3s") == 75
+    (tmp_path / "slow").unlink()
+    assert code() == 0

@@ -38,20 +38,24 @@ class BackendPool:
         self._name, self._closed = settings.backend, threading.Event()
         options = {"n_jobs": settings.workers if "workers" in settings.model_fields_set else -1, "batch_size": 1}
         try:
-            with joblib.parallel_config(backend=self._name):
+            # A pool of multiprocessing waits for ever for a worker that has died. Loky is joblib's mended one.
+            with joblib.parallel_config(backend="loky" if self._name == "multiprocessing" else self._name):
                 backend = joblib.parallel.get_active_backend()[0]
-                self._room = _DEPTH * max(1, joblib.effective_n_jobs(options["n_jobs"]))
+                workers = max(1, joblib.effective_n_jobs(options["n_jobs"]))
         except (ValueError, KeyError, ImportError) as error:
             known = joblib.parallel.BACKENDS | joblib.parallel.EXTERNAL_BACKENDS
             advice = f"it says: {error}" if self._name in known else f"register it, or {suggest(self._name, known)}"
             raise InputError(f"backend: joblib cannot use {self._name!r}; {advice}", ("backend",)) from None
+        self._room, shares = _DEPTH * workers, getattr(backend, "supports_sharedmem", False)
+        if workers == 1 and not shares:  # joblib would run a single job in this process, which a crash would end
+            self._room, options["n_jobs"] = 1, 2
         streams = getattr(backend, "supports_return_generator", False)
         self._parallel = joblib.Parallel(
             backend=backend, return_as="generator_unordered" if streams else "list", **options
         )
         self._call: Callable[[Request], Answers]
         self._copies: list[Caller] = []
-        if not getattr(backend, "supports_sharedmem", False):
+        if not shares:
             self._call = functools.partial(_call_apart, uuid.uuid4().hex, pack(caller, settings.threads))
         else:
             self._call = functools.partial(self._call_here, caller, threading.local())

@@ -123,7 +123,7 @@ class Evaluator:
     def _here(self, request: Request, into: Answers) -> Answers:
         stopper = self._stopper
         try:
-            stopper.in_model = True
+            stopper.since, stopper.in_model = time.time(), True
             answers = self._caller.answer(request, into, stopper)
         finally:
             stopper.in_model = False

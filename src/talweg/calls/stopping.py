@@ -23,6 +23,7 @@ class Stopper:
     def __init__(self) -> None:
         self.reason = ""
         self.in_model = False
+        self.since = 0.0  # when the model was entered
         self.broke_in = False  # a call was cut short, so whatever it returns is void
         self._listening = False
 
@@ -32,7 +33,7 @@ class Stopper:
         if threading.current_thread() is not threading.main_thread():
             yield
             return
-        before = {number: signal.signal(number, self._on_signal) for number in system.STOP_SIGNALS}
+        before = {number: signal.signal(number, self._on_signal) for number in system.stop_signals()}
         was_listening, self._listening = self._listening, True
         try:
             yield
@@ -65,4 +66,5 @@ class Stopper:
         self.reason = self.reason or INTERRUPTED
         if self.in_model:
             self.broke_in = True
+            system.end_latest_children(self.since)  # before unwinding, which orphans those of a shell
             raise Stop

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TextIO
 
 from talweg import system
-from talweg.cli import DOUBTFUL, INTERRUPTED
+from talweg.cli import DOUBTFUL, INTERRUPTED, UNFINISHED
 from talweg.disclosure import masked
 
 
@@ -26,6 +26,7 @@ def run(
     max_time: str | None = None,
     json: bool = False,
     strict: bool = False,
+    requeue: bool = False,
     fresh: bool = False,
 ) -> int:
     """Find the optimum and say whether to trust it. The same command again resumes.
@@ -50,6 +51,8 @@ def run(
         Print the result as JSON, and nothing else, on standard output.
     strict
         Exit with 3 unless the verdict is agree.
+    requeue
+        Exit with 75 if max_time left work to do, so that a batch job can queue itself again.
     fresh
         Set the earlier run in the folder aside, and start again.
     """
@@ -71,6 +74,7 @@ def run(
     if finished.failure:
         raise finished.failure
     code = INTERRUPTED if finished.stopped == "interrupted" else DOUBTFUL if strict and finished.doubt else 0
+    code = UNFINISHED if requeue and finished.stopped == "max_time" else code
     if finished.flow_run and finished.flow_run.lost:  # Prefect's exit handlers would wait for a server that hangs
         sys.stdout.flush()
         deadline = threading.Timer(2, os._exit, [code])

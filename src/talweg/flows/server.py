@@ -173,7 +173,6 @@ def main(parent: str, port: str) -> None:
     migrating = threading.Lock()
     threading.Thread(target=_end_with, args=(int(parent), migrating), daemon=True).start()
     gc.set_threshold(100_000)  # as in the command itself
-    import filelock
     import uvicorn
     from prefect.settings import PREFECT_UI_API_URL, get_current_settings, temporary_settings
 
@@ -189,7 +188,7 @@ def main(parent: str, port: str) -> None:
     class Announcing(uvicorn.Server):
         async def startup(self, sockets: list[socket.socket] | None = None) -> None:
             # Servers that start together would race on a new database's migration.
-            with filelock.FileLock(settings.home / "talweg.lock"), migrating:
+            with system.file_lock(settings.home / "talweg.lock"), migrating:
                 await super().startup(sockets)
             if self.started:
                 print(_READY, url, flush=True)

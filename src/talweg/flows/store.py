@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import quote, unquote
 
-import filelock
-
+from talweg import system
 from talweg.flows import internals
 from talweg.flows.network import bypass_proxy
 
@@ -48,7 +47,7 @@ def open_client(uri: str | None = None) -> MlflowClient:
         if file := store_file(uri):
             file.parent.mkdir(parents=True, exist_ok=True)
             with contextlib.suppress(PermissionError):  # another's store may be read
-                stack.enter_context(filelock.FileLock(file.with_name(f".{file.name}.lock")))
+                stack.enter_context(system.file_lock(file.with_name(f".{file.name}.lock")))
             internals.follow_artifacts(file, artifacts(file)) if _exists(file) else _create(file)
         client = MlflowClient(uri)
     internals.leave_random_to_the_model()

@@ -54,6 +54,7 @@ class Failure(NamedTuple):
         return " ".join(re.sub(r"[-+]?\d[\d.]*(e[-+]?\d+)?", " ", self.message).split())
 
 
+UNREAD = "before it read its input"  # of a program, whose failure then has nothing to do with the point
 NAN, INFINITE = Failure("nan", "the value was NaN"), Failure("infinite", "the value was infinite")
 
 

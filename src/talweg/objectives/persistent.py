@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from talweg.arrays import Array
-from talweg.objectives.answers import Malformed, ModelFailed
+from talweg.objectives.answers import UNREAD, Malformed, ModelFailed
 from talweg.objectives.conversation import Conversation
 from talweg.objectives.program import Program, ending, plain, refusal, replied
 from talweg.space.parameters import Parameters
@@ -63,6 +63,8 @@ class PersistentProgram(Program):
             fault = ending(talk.process.returncode)
             if not talk.process.returncode and not talk.answers:
                 fault += " without a line 'talweg: <answer>'"
+            elif not talk.has_read:
+                fault += f" {UNREAD}"
             raise self._failure(fault, talk.folder, *talk.said())
         return replied(answer, lambda: "\n".join(talk.said()).strip())
 

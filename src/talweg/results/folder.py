@@ -15,10 +15,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_type_hints
 
-import filelock
 import numpy as np
 import pydantic
 
+from talweg import system
 from talweg.calls import journal, store
 from talweg.calls.store import Stored
 from talweg.errors import InputError, RunError
@@ -40,19 +40,17 @@ _LOCK = ".talweg-lock"
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Hold the folder, which is made if need be. The system frees the lock when a process dies."""
-    lock = filelock.FileLock(folder / _LOCK, blocking=False, thread_local=False)
+    """Hold the folder, which is made if need be."""
+    held = contextlib.ExitStack()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout:
+        held.enter_context(system.file_lock(folder / _LOCK, wait=False))
+    except TimeoutError:
         raise RunError(f"another talweg process is writing {folder}; wait for it, or choose another folder") from None
     except OSError as error:
         raise InputError(f"out: cannot write to {folder}: {error.strerror}; choose another folder", ("out",)) from None
-    try:
+    with held:
         yield
-    finally:
-        lock.release()
 
 
 def set_aside(folder: Path) -> Path:

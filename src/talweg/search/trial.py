@@ -9,7 +9,7 @@ import numpy as np
 from talweg.calls.history import failure_groups
 from talweg.calls.lanes import Lane
 from talweg.errors import InputError, RunError
-from talweg.objectives.answers import Wants
+from talweg.objectives.answers import UNREAD, Wants
 from talweg.search.candidates import EACH_POINT, Start
 from talweg.search.context import Context, given
 from talweg.search.rules import RULES
@@ -60,6 +60,8 @@ def _stay_at_the_start(context: Context) -> None:
 def _find_a_value(context: Context) -> None:
     """Draw points until one works. Where few are feasible, draw more at once: only those are paid for."""
     ledger, region, drawn, step = context.ledger, context.space.region, 0, max(context.width, 8)
+    if context.lowest == math.inf and ledger.order and all(UNREAD in ledger.failure(e).message for e in ledger.order):
+        require_a_value(context)
     if region and not ledger.order:  # whole numbers can leave too few points to meet one by chance
         context.run("trial", [Lane([given(region.witness, EACH_POINT)], context.left)])
     if context.space.cheap and context.lowest == math.inf:  # nonlinear constraints can do the same
