@@ -31,6 +31,7 @@ _HELD_BACK = 30  # times a negligible gain: a model that promises this beyond it
 _CRAWL = 0.05  # of the gap to the best known value: a descent that gains less while its patience lasts is given up
 _UNDONE = 1e-22  # of the greatest curvature: a step of 1e-11 would undo such gains, as near a flat-bottomed 0
 _ROUGH = 0.5  # of the change in the residuals: a model that misses by as much sees more roughness than slope
+_CLOSED_IN = 0.01  # a radius: across a wider one, curvature alone makes such misses
 _LUCK = 10  # tolerances: where roughness has closed the region in, a promise this small is only of a lucky dip
 _FORGIVEN = 1.5  # deviations of the noise, by which a step may rise and be taken: the point may have been lucky
 _LANDINGS = 8  # steps at the end that only meet the constraints
@@ -163,7 +164,8 @@ def _try(position: Position, update: Update, model: LocalModel, step: Step) -> C
 def _is_rough(position: Position) -> bool:
     """A smooth model's error fades beside the change that it foresees, as the steps shorten."""
     count = position.here.x.size + 3
-    return len(position.errors) >= count and statistics.median(position.errors[-count:]) > _ROUGH
+    closed_in = position.radius < _CLOSED_IN and len(position.errors) >= count
+    return closed_in and statistics.median(position.errors[-count:]) > _ROUGH
 
 
 def _crawls(position: Position, patience: int, least: float) -> bool:
