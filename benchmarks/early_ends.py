@@ -60,7 +60,7 @@ def outcome(context, end, forecast):
     return "stopped above it" if above > agreement.tolerance else "ended elsewhere, as low or lower"
 
 
-def main(first=2000, count=2):
+def main(first=6000, count=2):
     Basins._until_drawn = going_on
     seeds = range(first, first + count)
     for name in ("generated", "moments", "classic", "estimation"):

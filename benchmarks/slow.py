@@ -211,7 +211,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("suites", nargs="*", default=list(SUITES))
     parser.add_argument("--per-parameter", type=int, nargs="+", help="budgets")
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(2000, 2020), help="talweg's")
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(6000, 6020), help="talweg's")
     parser.add_argument("--options", type=json.loads, default={}, help="keywords for talweg, as JSON")
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--table", action="store_true", help="a row for each problem")

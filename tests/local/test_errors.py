@@ -175,3 +175,24 @@ def test_no_search_needs_a_start_at_which_the_model_works():
         talweg.minimize(sum, [(0, 1)], search="none")
     with pytest.raises(talweg.RunError, match="all 1 calls failed"):
         talweg.minimize(lambda x: math.log(x[0] - 0.5), [(0, 1)], x0=[0.2], search="none")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_jumps_of_a_threshold_make_no_ties_and_no_ridge(seed):
+    rng = np.random.default_rng(seed)
+    q, z = rng.random(150), rng.normal(size=150)
+    y = z + (q > 0.4) * 0.6 + rng.normal(size=150)
+    result = talweg.least_squares(lambda x: x[0] * z + (q > x[2]) * x[1] - y, [(-5, 5), (-5, 5), (0.15, 0.85)])
+    lowest = min(np.linalg.lstsq(np.c_[z, q > cut], y)[1][0] for cut in q[(q > 0.15) & (q < 0.85)])
+    assert result.fun - lowest <= result.tolerance < 0.5
+    assert result.verdict != "several_optima" and set(result.unidentified) <= {"x2"}  # it is flat between observations
+
+
+@pytest.mark.parametrize("seed", [0, 13, 15, 21])  # on which the first starts lie on the plateau
+def test_a_cliff_beside_a_plateau_is_no_roughness(seed):
+    def model(a, b):
+        u, v = np.expm1(np.minimum([20 * a, 20 * b], 100)) + np.array([a, b])
+        return [u + v / 3, v - u / 5, u + v]
+
+    result = talweg.calibrate(model, dict.fromkeys("ab", (-40, 100)), dict.fromkeys("pqr", (0, 0.1)), seed=seed)
+    assert result.x == pytest.approx([0, 0], abs=0.001) and result.tolerance < 1

@@ -14,6 +14,8 @@ from talweg.search.rules import RULES
 if TYPE_CHECKING:
     from talweg.search.context import Context
 
+_CLIFF = 1e3  # χ² units
+
 
 def chi_square_unit(problem: Problem) -> float:
     """By how much the value rises a standard error away from its optimum; 0 if that is not known.
@@ -63,7 +65,9 @@ def rounding(context: Context) -> float:
 
 def precision(context: Context) -> float:
     """The same, with roughness and noise."""
-    return max(rounding(context), 3 * context.evidence.noise, context.evidence.roughness)
+    # Jumps that dwarf both the best value and its sampling error are a cliff, and excuse no gap between two values.
+    most = max(_CLIFF * context.unit, abs(context.lowest)) if context.unit else math.inf
+    return max(rounding(context), 3 * context.evidence.noise, min(context.evidence.roughness, most))
 
 
 def value_tolerance(context: Context) -> float:

@@ -165,6 +165,10 @@ class Examiner:
             found.surroundings = around = self._pay(probes.surroundings, limit)[1]
             if around and around.texture != "smooth" and not context.unit:
                 self.estimator.look_for_edges(limit) if around.texture != "stepped" else None
+        elif around and around.texture == "stepped" and not context.unit:
+            # Without χ² units ends are compared in the cube, so the jumps that count are those beside the point.
+            if (near := self._pay(probes.surroundings, limit)[1]) and (near.idle or near.texture == "stepped"):
+                found.surroundings = around = near._replace(gain=max(near.gain, around.gain))
         if around and around.gain <= value_tolerance(context):
             found.at = context.lowest
         for axis in np.eye(self._reals) if around and around.idle else ():
