@@ -167,7 +167,8 @@ class Examiner:
                 self.estimator.look_for_edges(limit) if around.texture != "stepped" else None
         elif around and around.texture == "stepped" and not context.unit:
             # Without χ² units ends are compared in the cube, so the jumps that count are those beside the point.
-            if (near := self._pay(probes.surroundings, limit)[1]) and (near.idle or near.texture == "stepped"):
+            near = self._pay(probes.surroundings, limit)[1]
+            if near and (near.idle or near.texture == "stepped"):
                 found.surroundings = around = near._replace(gain=max(near.gain, around.gain))
         if around and around.gain <= value_tolerance(context):
             found.at = context.lowest
