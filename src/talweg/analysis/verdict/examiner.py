@@ -117,7 +117,9 @@ class Examiner:
         """The way to the farthest end that counts as the best point only because it is near it in the cube."""
         context, best = self._context, agreement.basins[0]
         ends = [end.best for end in best.ends if end.converged]
-        if not ends or self._found.flat or (context.evidence.stepped and standard_errors(context) is None):
+        if not ends or len(context.evidence.ends) < 2 or self._found.flat:
+            return None
+        if context.evidence.stepped and standard_errors(context) is None:
             return None
         offsets = (context.points(ends) - best.point)[:, context.space.continuous]
         sizes = np.abs(offsets).max(axis=1)
