@@ -131,8 +131,9 @@ def test_a_parameter_beside_a_ridge_keeps_its_standard_error(model, targets, x0)
 
 
 @pytest.mark.parametrize("hump", [lambda a: a * (1 - a), lambda a: np.sin(3 * a) / 4])
-def test_the_top_of_a_hump_below_its_target_is_no_ridge(hump):
-    result = talweg.calibrate(lambda a, b: [hump(a), b], AB, each(0.3, 0.5), budget=600)
+@pytest.mark.parametrize("seed", range(3))
+def test_the_top_of_a_hump_below_its_target_is_no_ridge(hump, seed):
+    result = talweg.calibrate(lambda a, b: [hump(a), b], AB, each(0.3, 0.5), budget=600, seed=seed)
     assert result.unidentified == []
     assert errors(result) == pytest.approx([math.nan, 0.01], nan_ok=True)
     assert "slopes vanish" in result.inference.notes["a"]

@@ -38,8 +38,11 @@ class Sandwich:
     def findings(self) -> Findings:
         sampling, influence, rank = self._sampling, self._axes.T @ self._influence, len(self._axes)
         covariance, shift = sampling.spread(influence, rank), -influence @ sampling.residuals
-        notes = noted(np.abs(shift) > 100 * self._around.ranges, SINGULAR)
-        found = Findings({"classical" if sampling.root is None else "sandwich": covariance}, notes, 0, shift)
+        found = Findings({"classical" if sampling.root is None else "sandwich": covariance}, {}, 0, shift)
+        # By these slopes the gaps could be closed, but only far beyond a range that is less than a standard error.
+        ranges = self._around.ranges
+        beyond = np.where(found.errors > ranges, np.minimum(2 * found.errors, 100 * ranges), 100 * ranges)
+        found.notes = noted(np.abs(shift) > beyond, SINGULAR)
         found.output_errors = self._output_errors(self._slopes)
         if sampling.root is None:
             found.degrees = sampling.count - rank
