@@ -77,11 +77,13 @@ class Family:
         self._started.append(process)
         return process
 
-    def members(self):
+    def members(self, running=""):
+        """Those alive with ``running`` in their command line. Any of them may end while it is being read."""
         found = []
         for process in psutil.process_iter():
             with contextlib.suppress(psutil.Error):
-                if process.environ().get(_MARK) == self.environment[_MARK] and process.status() != "zombie":
+                alive = process.environ().get(_MARK) == self.environment[_MARK] and process.status() != "zombie"
+                if alive and running in " ".join(process.cmdline()):
                     found.append(process)
         return found
 

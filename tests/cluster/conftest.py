@@ -37,7 +37,7 @@ class Cluster:
 
     def children(self):
         """The processes that hold a model."""
-        return [process for process in self.family.members() if "popen_loky" in str(process.cmdline())]
+        return self.family.members("popen_loky")
 
     def close(self):
         self.family.end()

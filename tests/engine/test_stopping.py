@@ -140,7 +140,7 @@ def waits_for_a_shell(folder):
 @POSIX
 def test_what_a_serial_model_waits_for_ends_with_the_run(family, tmp_path):
     driver = family.fork(waits_for_a_shell, tmp_path)
-    eventually(lambda: any(process.cmdline() == SLEEP for process in family.members()))
+    eventually(lambda: family.members(" ".join(SLEEP)))
     os.kill(driver.pid, signal.SIGTERM)
     driver.join(30)
     assert driver.exitcode == 0
