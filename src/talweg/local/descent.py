@@ -124,10 +124,11 @@ def _set_price(position: Position, model: LocalModel, step: Step) -> None:
         position.price = price or 1e-3 * float(np.linalg.norm(model.gradient)) or 1.0
 
 
-def _promise(position: Position, model: LocalModel, step: Step, shortest: float = 0.0) -> float:
+def _promise(position: Position, model: LocalModel, step: Step, shortest: float) -> float:
+    """Nothing, of a step that is too short to be worth taking."""
     if shortest and (np.abs(model.basis @ step.move) < shortest * position.site.sizes(position.here.x)).all():
         return 0.0
-    return step.gain + position.price * step.mended
+    return position.promise(step)
 
 
 def _beyond(position: Position, model: LocalModel, radius: float, shortest: float) -> float:
@@ -136,7 +137,7 @@ def _beyond(position: Position, model: LocalModel, radius: float, shortest: floa
 
 def _try(position: Position, update: Update, model: LocalModel, step: Step) -> Calls[bool]:
     """Whether the step missed."""
-    before, promised = position.here, _promise(position, model, step)
+    before, promised = position.here, position.promise(step)
     moves = np.array([step.move, *update.companions(model, step)])
     trials = yield from position.call(moves @ model.basis.T, stepping=True)
     gained = position.merit(before) - position.merit(trials[0])
@@ -148,7 +149,7 @@ def _try(position: Position, update: Update, model: LocalModel, step: Step) -> C
         shifted = model.shifted(model.missed(step.move, trials[0].outputs))
         other = step_of(position, shifted, step.length)
         start = Point(before.x, model.loss.value(shifted.outputs), shifted.outputs)
-        expected = position.merit(before) - position.merit(start) + _promise(position, shifted, other)
+        expected = position.merit(before) - position.merit(start) + position.promise(other)
         near = np.linalg.norm(other.move - step.move) < step.length
         if near and expected > max(gained, 0) + _WORTH_CORRECTING * promised:
             trials += yield from position.call((model.basis @ other.move)[None], stepping=True)

@@ -112,5 +112,10 @@ def extrapolated(inner: Array, outer: Array) -> Array:
     return inner + (inner - outer) * RATIO**2 / (1 - RATIO**2)
 
 
+def as_outputs(values: Array) -> Array:
+    """For a ``Caller`` of one number, from values that are inf for a failure."""
+    return np.where(values < np.inf, values, np.nan)[:, None]
+
+
 def anywhere(steps: Array) -> Array:
     return np.full(len(steps), np.inf)

@@ -184,9 +184,9 @@ class Nearby:
         """
         sizes, axes = (np.diag(self._hessian), np.eye(self._dim)) if self._linear else np.linalg.eigh(self._hessian)
         if (top := np.abs(sizes).max()) > 0:
-            wanted = (axes * _balanced(np.maximum(np.abs(sizes) / top, 1e-7) ** (2 * _SHAPE))) @ axes.T
+            wanted = (axes * regression.balanced(np.maximum(np.abs(sizes) / top, 1e-7) ** (2 * _SHAPE))) @ axes.T
             sizes, axes = np.linalg.eigh(0.8 * self._metric.T @ self._metric + 0.2 * wanted)
-            scales = _balanced(sizes) ** 0.5
+            scales = regression.balanced(sizes) ** 0.5
             self._metric, self._basis = (axes * scales).T, axes / scales
 
     def look_closer(self, model: LocalModel, enough: float) -> bool:
@@ -197,7 +197,3 @@ class Nearby:
             return False
         position.radius *= 0.3
         return True
-
-
-def _balanced(sizes: Array) -> Array:
-    return np.asarray(sizes / np.exp(np.log(sizes).mean()))

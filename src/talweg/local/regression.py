@@ -75,6 +75,11 @@ def nearest(squares: Array, count: int) -> list[int]:
     return list(order[apart & (distances > 1e-3)][:count].tolist())
 
 
+def balanced(sizes: Array) -> Array:
+    """Scaled to a product of 1, so that a region which they stretch keeps its volume."""
+    return np.asarray(sizes / np.exp(np.log(sizes).mean()))
+
+
 def about(offsets: Array, changes: Array, unit: float) -> Array | None:
     """Residuals' slopes on the scale of their standard errors, from calls at these offsets. None if they are too few.
 
@@ -95,6 +100,5 @@ def about(offsets: Array, changes: Array, unit: float) -> Array | None:
             except np.linalg.LinAlgError:
                 return None
             sizes = np.linalg.norm(slopes, axis=0)
-            sizes = np.maximum(sizes, 1e-3 * sizes.max())
-            metric = sizes / np.exp(np.log(sizes).mean())
+            metric = balanced(np.maximum(sizes, 1e-3 * sizes.max()))
     return slopes if np.isfinite(slopes).all() else None

@@ -58,9 +58,7 @@ class Secant:
     def improve(self, model: LocalModel, step: Step, *, missed: bool, idle: bool) -> Calls[bool]:
         """New slopes are expected to gain as much as the last did."""
         yield from ()
-        position = self._position
-        promise = step.gain + position.price * step.mended
-        if model.reach and (missed or idle or promise * self._cost < self._drop):
+        if model.reach and (missed or idle or self._position.promise(step) * self._cost < self._drop):
             self._model = None
         return self._model is None
 
@@ -100,8 +98,8 @@ class Secant:
             curvature = curvature._replace(sizes=curvature.sizes * stretch)
             jacobian[0] = model.gradient + curvature.times(move)
             jacobian[0] -= position.multipliers @ (jacobian - model.jacobian)[self._loss.size :]
-        elif self._is_own and np.isfinite(jacobian).all():
-            curvature = Curvature.of_root(math.sqrt(2) * jacobian[: self._loss.size])
+        elif self._is_own and np.isfinite(jacobian).all() and (root := self._loss.root(jacobian)) is not None:
+            curvature = Curvature.of_root(root)
         carried = LocalModel(self._loss, here.outputs, model.basis, jacobian, curvature, reach=step.length)
         self._model = carried if self._cost and np.isfinite(carried.gradient).all() else None
 

@@ -13,6 +13,7 @@ from talweg.local.design import Calls
 from talweg.local.faces import Faces
 from talweg.local.loss import Loss
 from talweg.local.model import LocalModel
+from talweg.local.step import Step
 
 
 class Point(NamedTuple):
@@ -81,6 +82,10 @@ class Position:
         if not (self.price and self.model and point.value < np.inf):
             return point.value
         return point.value + self.price * self.model.violation(point.outputs)
+
+    def promise(self, step: Step) -> float:
+        """The fall in the merit."""
+        return step.gain + self.price * step.mended
 
     def call(self, steps: Array, *, stepping: bool = False) -> Calls[list[Point]]:
         points = yield from self.site.call(self.here.x + steps, stepping=stepping)

@@ -6,7 +6,6 @@ ground's coordinates, in which 1 changes a parameter by its own size.
 
 from __future__ import annotations
 
-import math
 from typing import Protocol
 
 import numpy as np
@@ -118,12 +117,13 @@ class Stencil:
 
     def model(self, steps: Array, slopes: Array, hessian: Array | None = None) -> LocalModel:
         """In a basis along the steps in which each one's own curvature is 1."""
-        root = math.sqrt(2) * slopes[:, : self.loss.size].T
-        sizes = np.linalg.norm(root, axis=0) if hessian is None else np.sqrt(np.abs(np.diag(hessian)))
-        sizes = np.where(sizes > 0, sizes, 1)
         if hessian is None:
+            root = self.loss.root(slopes.T)
+            assert root is not None
+            sizes = _units(np.linalg.norm(root, axis=0))
             curvature = Curvature.of_root(root / sizes)
         else:
+            sizes = _units(np.sqrt(np.abs(np.diag(hessian))))
             curvature = Curvature.of_matrix(hessian / sizes / sizes[:, None])
         return LocalModel(self.loss, self.ground.centre, steps.T / sizes, slopes.T / sizes, curvature)
 
@@ -132,3 +132,7 @@ class Stencil:
         centre, curvature = self.ground.centre, Curvature(np.empty(0), np.empty((0, 0)))
         basis, jacobian = np.empty((self.ground.dim, 0)), np.empty((centre.size, 0))
         return LocalModel(self.loss, centre, basis, jacobian, curvature, roughness=roughness)
+
+
+def _units(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, 1)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.local.design import differences
+from talweg.local.design import as_outputs, differences
 from talweg.search.evidence import Surroundings
 from talweg.stages.base import Search, Task, Tracked
 from talweg.stages.polish.descents import polish_reals
@@ -35,7 +35,7 @@ def surroundings(task: Task) -> Generator[Array, Array, Surroundings]:
         nonlocal gain
         values = yield task.start + steps
         gain = max(gain, task.start_value - float(values.min()))
-        return np.where(values < math.inf, values, math.nan)[:, None]
+        return as_outputs(values)
 
     axes = faces.frame(np.diag(NEAR * np.minimum(1, _OWN_SIZES * task.sizes(task.start))))
     steps = np.r_[axes, FAR / NEAR * axes]

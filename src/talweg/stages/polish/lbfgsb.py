@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.local.design import at_once
+from talweg.local.design import as_outputs, at_once
 from talweg.local.faces import Faces
 from talweg.stages.base import Search, Stage, Task, require
 from talweg.stages.polish.scipy_adapter import Evaluate, confirmed, recorder
@@ -45,8 +45,7 @@ class Lbfgsb(Stage):
             return given
 
         def call(steps: Array) -> Array:
-            values = evaluate(np.clip(point + steps, 0, 1))
-            return np.where(values < math.inf, values, math.nan)[:, None]
+            return as_outputs(evaluate(np.clip(point + steps, 0, 1)))
 
         room, steps = Faces.of_box(point, 1 - point).room, self.difference * np.eye(task.dim)
         return np.asarray(np.nan_to_num(at_once(call, np.array([value]), steps, room).slopes[:, 0]) / self.difference)
