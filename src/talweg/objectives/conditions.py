@@ -69,10 +69,10 @@ class Conditions:
     @np.errstate(all="ignore")
     def rank(self, value: float, found: Measured) -> float:
         """The value itself where the constraints hold. NaN if one of them is."""
-        shares = found.violations / found.sizes
         if not np.isfinite(found.gaps).all():
             return math.nan
         if not found.met:
+            shares = found.violations / found.sizes
             return BARRIER * (1 + math.log1p(min(1e3 * float(shares.sum()), 1e300)))
         return min(value + _PRICE * (1 + abs(value)) * excess(found), BARRIER / 2)
 

@@ -233,7 +233,7 @@ class Context:
         return name, np.random.default_rng(seeds if self.problem.one_pass else [*seeds, self.marker])
 
     def _task(self, kind: str, budget: int, start: Start | None) -> tuple[str, Task]:
-        space, problem, ledger = self.space, self.problem, self.ledger
+        space, problem, ledger, groups = self.space, self.problem, self.ledger, self.groups
         row = ledger.row(start.entry) if start else problem.starts[0] if len(problem.starts) else space.middle
         point = space.to_cube(row[None])[0]
         if start:  # rounding may take the round trip to a neighbour of the row, which is not worth a call
@@ -256,7 +256,7 @@ class Context:
 
         def terms(at: Array) -> Any:
             found = ledger.answer(entry_at(at)).numbers
-            return ledger.sign * folded(found, self.groups) if found.size > 1 else None
+            return ledger.sign * folded(found, groups) if found.size > 1 else None
 
         name, rng = self.generator(kind)
         return name, Task(
@@ -277,7 +277,7 @@ class Context:
             known=self.known,
             tolerance=self.tolerance,
             rounding=self.rounding,
-            terms=terms if self.groups and kind != "probe" else None,
+            terms=terms if groups and kind != "probe" else None,
             stretched=space.stretched,
             sizes=space.sizes,
         )

@@ -33,6 +33,7 @@ class Sandwich:
         lengths = np.linalg.norm(slopes[self._head], axis=0)
         self._axes, self._slopes = axes / lengths[:, None], slopes / lengths
         self._influence = sampling.influence(self._slopes[self._head])  # how each residual moves the estimate
+        self._covariance = sampling.spread(self._influence, len(axes))  # of the estimate, along the axes
         self.noise = np.zeros(sampling.count)  # the variances of the residuals at the centre, if they are estimates
 
     def findings(self) -> Findings:
@@ -53,8 +54,7 @@ class Sandwich:
         return found
 
     def _output_errors(self, slopes: Array) -> Array:
-        covariance = self._sampling.spread(self._influence, len(self._axes))
-        return np.asarray(np.sqrt(np.maximum(((slopes @ covariance) * slopes).sum(axis=1), 0)))
+        return np.asarray(np.sqrt(np.maximum(((slopes @ self._covariance) * slopes).sum(axis=1), 0)))
 
     def troubles(self, ask: Asker, flat: Array, exits: Array, *, rough: bool) -> Calls[list[tuple[Array, str]]]:
         """The ``flat`` directions, and the moves off a bound that others can undo, given the ``exits``' slopes.
@@ -77,7 +77,7 @@ class Sandwich:
 
     def widen_others(self, ask: Asker, findings: Findings) -> Calls[None]:
         """Where the targets' moments are smooth and some others are not, those get their slopes over wide steps."""
-        variances, turn = np.linalg.eigh(self._sampling.spread(self._influence, len(self._axes)))
+        variances, turn = np.linalg.eigh(self._covariance)
         moves = _WINDOW * (turn * np.sqrt(np.maximum(variances, 1e-14 * variances[-1]))).T
         found = yield from differences(ask, self._centre, moves @ self._axes, self._around.room)
         errors = self._output_errors(wide := np.linalg.lstsq(moves, np.nan_to_num(found.slopes))[0].T)
@@ -91,7 +91,7 @@ class Sandwich:
         A moment with teeth varies from sample to sample by their height too.
         """
         moves = changes[:, self._head] @ self._influence.T
-        precision = np.linalg.pinv(self._sampling.spread(self._influence, len(self._axes)))
+        precision = np.linalg.pinv(self._covariance)
         distances = np.sqrt(np.maximum(((moves @ precision) * moves).sum(axis=1), 0))
         if (near := (distances > _LIKELY[0]) & (distances < _LIKELY[1])).any():
             squares = np.square(changes[near] - moves[near] @ self._slopes.T).mean(axis=0)

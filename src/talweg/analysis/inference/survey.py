@@ -275,8 +275,10 @@ class Survey:
 
     def from_stored_calls(self) -> None:
         """Where the budget has no room for differences: if two halves of the search's calls agree on the errors."""
+        if self._findings or not self._sampling:
+            return
         views = [self._along_axes(s) for s in (self._guide, *map(self._regressed, np.s_[::2, 1::2]))]
-        if self._findings or not self._sampling or any(view is None for view in views):
+        if any(view is None for view in views):
             return
         around, centre, sampling = self._around, self._outputs.centre, self._sampling
         found, *opinions = (
