@@ -14,7 +14,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -42,12 +42,12 @@ class Measurement:
     texture: str  # smooth, kinked or stepped
     flat: Array  # rows: the directions without a signal
     cramped: Array  # ... and those in which no differences could be taken
-    gap: float = 0.0  # in the signal, along the line
-    opinions: list[LocalModel] = field(default_factory=list)
-    idle: bool = False  # some step changed nothing
-    strays: Array = field(default_factory=lambda: np.zeros(1))  # how far each output's slope on the line is off
-    units: Array = field(default_factory=lambda: np.zeros(1))  # rows: steps that each have the same signal
-    window: float = 0.0  # the standard errors that rough differences spanned
+    gap: float  # in the signal, along the line
+    opinions: list[LocalModel]
+    idle: bool  # some step changed nothing
+    strays: Array  # how far each output's slope on the line is off
+    units: Array  # rows: steps that each have the same signal
+    window: float  # the standard errors that rough differences spanned
     preliminary: bool = False  # only the texture and the roughness are known yet
 
 
@@ -146,9 +146,18 @@ class Measure:
         return real, bool((np.linalg.norm(foreseen - other, axis=1) <= SMOOTH / 2 * sizes)[real].all()), ways
 
     def _result(self, model: LocalModel, texture: str, opinions: list[LocalModel] | None = None) -> Measurement:
-        gap = self._line.gap if self._line.gap < math.inf else 0.0
-        facts = gap, opinions or [], self._idle, self._line.strays, self._units
-        return Measurement(model, texture, self._flat, self._stencil.cramped, *facts, self._span)
+        return Measurement(
+            model,
+            texture,
+            flat=self._flat,
+            cramped=self._stencil.cramped,
+            gap=self._line.gap if self._line.gap < math.inf else 0.0,
+            opinions=opinions or [],
+            idle=self._idle,
+            strays=self._line.strays,
+            units=self._units,
+            window=self._span,
+        )
 
     def widely(self, guide: Array | None, keep: Callable[[Measurement], Calls[None]]) -> Calls[None]:
         """After ``finely`` has failed. ``guide`` has slopes from calls further off; ``keep`` gets each result."""

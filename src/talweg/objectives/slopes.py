@@ -41,16 +41,15 @@ class Slopes:
     def _gradient(self, returned: Any) -> Array:
         if hasattr(returned, "to_dict") and set(returned.index) <= {*self._parameters.names, *self._fixed}:
             returned = returned.to_dict()
-        found, width = (
-            returned if isinstance(returned, Mapping) else _array(returned, "gradient"),
-            self._parameters.width,
-        )
-        if isinstance(found, np.ndarray) and found.size not in map(len, self._layouts):
+        if isinstance(returned, Mapping):
+            return np.asarray(self._lines(returned, 1, "gradient")[0])
+        found, width = _array(returned, "gradient"), self._parameters.width
+        if found.size not in map(len, self._layouts):
             advice = "; the slopes of residuals or moments go under jacobian" if found.size % width == 0 else ""
             raise Malformed(
                 f"has a gradient of {found.size} numbers; return one for each of the {width} parameters{advice}"
             )
-        return np.asarray(self._lines(found if isinstance(found, Mapping) else found.ravel(), 1, "gradient")[0])
+        return np.asarray(self._lines(found.ravel(), 1, "gradient")[0])
 
     def _jacobian(self, returned: Any, answer: Answer) -> Array:
         """A line for each of the answer's numbers; NaN for a moment that a Jacobian by name leaves out."""

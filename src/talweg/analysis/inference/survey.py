@@ -142,11 +142,14 @@ class Survey:
         settings, axes, outputs = self._context.problem.settings, self._around.axes, self._outputs
         lacks_slopes = settings.jacobian and self._answer.jacobian is None
         if len(axes) and (lacks_slopes or (not self._sampling and np.isnan(outputs.centre).any())):
-            beside = list[Answer]()
+
+            def read(row: Array, answer: Answer) -> Array:
+                self._answer = self._answer._replace(jacobian=answer.jacobian)
+                return outputs.of(answer)
+
             step = 1e-12 * axes[:1] * (1 if self._around.room(axes[:1])[0] > 1e-12 else -1)
-            yield from ask(step, _SLOPES, lambda row, answer: np.array(beside.append(answer)))  # type: ignore[func-returns-value]
-            self._answer = self._answer._replace(jacobian=beside[0].jacobian)
-            outputs.centre = np.where(np.isnan(outputs.centre), outputs.of(beside[0]), outputs.centre)
+            (beside,) = yield from ask(step, _SLOPES, read)
+            outputs.centre = np.where(np.isnan(outputs.centre), beside, outputs.centre)
         self._stored["single"] |= not self._sampling and looks_single(outputs.centre[1:])
 
     def _quickly(self, ask: Asker) -> Calls[tuple[Measure, Array, Measurement | None]]:

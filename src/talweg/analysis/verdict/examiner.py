@@ -165,8 +165,8 @@ class Examiner:
         found.surroundings = around = self._survey(limit) if self._surveys else None
         if not (around or context.problem.has_residuals):
             found.surroundings = around = self._pay(probes.surroundings, limit)[1]
-            if around and around.texture != "smooth" and not context.unit:
-                self.estimator.look_for_edges(limit) if around.texture != "stepped" else None
+            if around and around.texture not in ("smooth", "stepped") and not context.unit:
+                self.estimator.look_for_edges(limit)
         elif around and around.texture == "stepped" and not context.unit:
             # Without χ² units ends are compared in the cube, so the jumps that count are those beside the point.
             near = self._pay(probes.surroundings, limit)[1]

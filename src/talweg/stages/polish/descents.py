@@ -142,10 +142,11 @@ class LeastSquares(Stage):
             ended = yield from best.run(lambda task: by_secants(task, Goal(shortest=self.tolerance)))
             if self.derivative_free is False or ended is None or (ended and (task.jacobian or task.gradient)):
                 return ended
-            before = best.value  # small differences may have been trapped on one tooth of a saw
-            yield from best.run(_glance) if ended else ()
-            if ended and best.value >= 0.99 * before:
-                return True
+            if ended:
+                before = best.value  # small differences may have been trapped on one tooth of a saw
+                yield from best.run(_glance)
+                if best.value >= 0.99 * before:
+                    return True
         return (yield from best.run(Surrogate(0.1, alone=True).search))
 
 
@@ -162,13 +163,12 @@ def _glance(task: Task) -> Calls[End]:
 def polish_reals(task: Task) -> Search:
     """The descent on differences; where that stalls on a rough or flat objective, a small CMA-ES."""
     best = Tracked(task)
-    ended = (yield from best.run((LeastSquares() if task.residuals else _Secants()).search)) if task.dim else True
+    ended = (yield from best.run(LeastSquares().search if task.residuals else _of_one_number)) if task.dim else True
     return (yield from best.run(without_slopes)) if ended is False and best.value < math.inf else ended
 
 
-class _Secants(Stage):
-    def search(self, task: Task) -> Search:
-        return by_secants(task, Goal(shortest=Bfgs.tolerance))
+def _of_one_number(task: Task) -> Search:
+    return by_secants(task, Goal(shortest=Bfgs.tolerance))
 
 
 def without_slopes(task: Task) -> Search:
