@@ -24,16 +24,17 @@ from talweg.objectives.objective import Model, Objective, Parser
 from talweg.objectives.readings import Likelihood, Reading, Value, is_scalar
 from talweg.objectives.slopes import Paired, Slopes
 from talweg.records import plain
-from talweg.settings import CAP_PER_PARAMETER, Settings, choose
+from talweg.settings import CAP_PER_PARAMETER, MAX_WORKERS, Settings, choose
 from talweg.space.kinds import Categorical
 from talweg.space.names import array_of
 from talweg.space.parameters import Parameters
 from talweg.space.space import Space
+from talweg.stages.base import NARROW
 from talweg.stages.table import METHODS
 
 _FEASIBLE_POINTS = 1000
 _MOST_SQUARED = 1000  # independent targets, above which a run's hash no longer holds their weights as a square matrix
-_SEARCH = ("seed", "width", "rounds", "x0", "previous", "gradient", *METHODS)
+_SEARCH = ("seed", "rounds", "x0", "previous", "gradient", *METHODS)
 _SLOPES = ("gradient", "jacobian")
 _NEWER_SEARCH = {"search": "global", "tolerance": None, "jacobian": False}  # as runs that lack them were made
 
@@ -95,7 +96,13 @@ class Problem:
         if settings.search == "none" and len(self.starts) != 1:
             raise InputError('search: "none" needs the one point to look at; give it as x0', ("search",))
         self.previous = None if settings.previous is None else self._row(settings.previous, "previous")
-        self.budget = settings.budget or CAP_PER_PARAMETER * dim + sum(map(self.demand, METHODS))
+        self.widen(settings.workers)
+
+    def widen(self, slots: int) -> None:
+        """Set the width for so many calls at once, unless the user gave one; the default budget may follow it."""
+        self.width = self.settings.width or min(max(NARROW, slots), MAX_WORKERS)
+        usual = CAP_PER_PARAMETER * max(self.space.dim, 1) + sum(map(self.demand, METHODS))
+        self.budget = self.settings.budget or usual
 
     def _objective(self, model: Any) -> tuple[Objective, Model | None]:
         """The model with its slopes, and the function ``feasible``."""
@@ -131,7 +138,7 @@ class Problem:
         """The calls that a stage's own settings ask for; 0 if they leave that open."""
         choice = self.choices[role]
         calls = choice.stage and choice.stage.calls(max(self.space.dim, 1))
-        return (calls or 0) * (choice.starts or (1 if role == "scan" else self.settings.width))
+        return (calls or 0) * (choice.starts or (1 if role == "scan" else self.width))
 
     def _starts(self) -> Array:
         """The user's starting rows: ``x0``, which may list several, or else the parameters' own."""
@@ -216,6 +223,7 @@ class Problem:
             if theirs.get(role) and ours[role]:
                 theirs = theirs | {role: plain(choice.defaults()) | theirs[role]}
         same = all(theirs.get(key) == ours[key] for key in _SEARCH)
+        same &= self.settings.width in (None, theirs.get("width"))
         same &= all(theirs.get(key, default) == ours[key] for key, default in _NEWER_SEARCH.items())
         tables = run.get("parameters")
         return same and (tables is None or _unlabelled(tables) == _unlabelled(plain(self.parameters.describe())))
@@ -223,7 +231,7 @@ class Problem:
     def describe(self) -> dict[str, Any]:
         """The settings that shape the result, as plain values."""
         shaping: tuple[str, ...]
-        shaping = ("seed", "width", "rounds", "stop_when_confirmed", "vectorized", "timeout")
+        shaping = ("seed", "rounds", "stop_when_confirmed", "vectorized", "timeout")
         shaping += ("search", "tolerance", "fixed_se")
         tables = {"targets": list(getattr(self.reading, "unused", ())), "parameters": self.parameters.unused}
         unused = {key: headings for key, headings in tables.items() if headings}
@@ -231,6 +239,7 @@ class Problem:
             "kind": self.reading.kind,
             "maximize": self.reading.sign < 0,
             "budget": self.budget,
+            "width": self.width,
             **{name: getattr(self.settings, name) for name in shaping},
             "constraints": [*self.space.texts, *(self.space.cheap.names() if self.space.cheap else ())],
             **{role: choice.describe() for role, choice in self.choices.items()},

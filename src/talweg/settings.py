@@ -86,7 +86,7 @@ class Settings(pydantic.BaseModel):
     max_time: Seconds | None = None
     seed: Annotated[int, Field(ge=0), BeforeValidator(_not_bool)] = 0
     workers: Annotated[Count, Field(le=MAX_WORKERS)] = 1
-    width: Annotated[Count, Field(le=MAX_WORKERS)] = 4
+    width: Annotated[Count, Field(le=MAX_WORKERS)] | None = None  # by default the workers, and at least 4
     threads: Count = 1  # BLAS and OpenMP threads of each call
     timeout: Seconds | None = None
     cluster: Any = None

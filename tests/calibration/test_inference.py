@@ -339,13 +339,13 @@ def test_a_small_budget_goes_to_the_search_and_its_calls_give_rough_errors():
     assert result.inference.caveat == "" or "regression on" in result.inference.caveat
 
 
-def test_the_budget_that_is_advised_is_near_the_cost_and_does(tmp_path):
+def test_the_budget_that_is_advised_is_one_and_does(tmp_path):
     def run(budget):
         bounds, start = {"mean": (-5, 5), "sd": (0.1, 9)}, [SAMPLE.mean(), SAMPLE.std()]
         return talweg.minimize(normal, bounds, likelihood=True, x0=start, budget=budget, out=tmp_path)
 
-    advised = int(run(8).inference.notes["sd"].split()[-1])
-    assert advised <= 8 + 20
+    advised = int((short := run(8)).inference.notes["sd"].split()[-1])
+    assert f"budget of about {advised} calls" in short.message  # one budget, for the verdict and the errors alike
     assert np.isfinite(errors(run(advised))).all()
 
 

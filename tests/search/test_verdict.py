@@ -1,11 +1,9 @@
-import dataclasses
 import re
 
 import numpy as np
 import pytest
 
 import talweg
-from talweg.search import basins
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
 
@@ -99,32 +97,6 @@ def test_the_unseen_share_falls_as_the_optima_are_found_again():
     assert many.unseen_share < 0.1 < few.unseen_share
 
 
-def test_a_corner_takes_more_starts_than_a_bound():
-    on_a_bound, in_a_corner = (talweg.minimize(lambda a, b, c=c: a + (b - c) ** 2, SQUARE) for c in (0.5, -0.5))
-    assert on_a_bound.verdict == in_a_corner.verdict == "agree"
-    assert 10 <= on_a_bound.optima[0].hits < 40 <= in_a_corner.optima[0].hits
-
-
-def test_starts_need_not_crawl_down_a_known_valley(monkeypatch):
-    dose = np.linspace(80, 760, 14)
-    response = 240 * (1 - np.exp(-5.5e-4 * dose)) + 0.1 * np.cos(dose)
-
-    def squares(x):
-        return ((response - x[0] * (1 - np.exp(-x[1] * dose))) ** 2).sum()
-
-    def fits(seeds, **options):
-        return [talweg.minimize(squares, [(0, 1500), (0, 0.005)], seed=seed, **options) for seed in range(seeds)]
-
-    def hits():
-        return sum(result.optima[0].hits for result in fits(8, budget=220))
-
-    short, unhurried = hits(), fits(3)
-    monkeypatch.setattr(basins, "RULES", dataclasses.replace(basins.RULES, long_search=10**9))
-    assert short > hits() + 2
-    for early, whole in zip(unhurried, fits(3), strict=True):
-        assert early.verdict == whole.verdict == "agree" and early.x == pytest.approx(whole.x, rel=1e-5)
-
-
 def test_once_the_value_is_confirmed_starts_go_on_to_find_a_twin_close_by():
     def twins(x):
         u = np.array([2 * x[0] * (x[0] - 0.5), x[1]])
@@ -148,15 +120,3 @@ def test_starts_that_end_early_hide_no_ridge(seed):
 def test_no_polish_creeps_along_a_flat_bottom(seed):
     result = talweg.minimize(lambda a, b: (a - 0.3) ** 4 + (b - 0.6) ** 2, SQUARE, seed=seed)
     assert result.verdict == "agree" and result.nfev < 1000
-
-
-def test_many_starts_stand_in_for_further_hits():
-    def ripples(x):
-        return x @ x / 200 - np.prod(np.cos(x / [1, 2**0.5]))
-
-    needed = {}
-    for budget in (300, 1500):
-        check = talweg.minimize(ripples, [(-80, 120)] * 2, budget=budget, anneal=None).checks[0]
-        starts, hits = map(int, re.search(r"of (\d+) .* where (\d) must meet", check.message).groups())
-        needed[min(starts // 8, 2)] = hits
-    assert needed == {0: 5, 2: 3}

@@ -28,6 +28,7 @@ from talweg.objectives.answers import Answers, Failure, Request
 
 if TYPE_CHECKING:
     from talweg.settings import Settings
+from talweg.stages.base import NARROW
 
 CONNECT_SECONDS = 5
 SILENT_SECONDS = 120  # for which the scheduler may be silent, or an answer that is due may be missing
@@ -48,10 +49,11 @@ class ClusterPool:
 
     def __init__(self, caller: Caller, settings: Settings, notify: Callable[[str], None]) -> None:
         self._shipment, self._timeout = Shipment(caller, settings.threads, settings.data), settings.timeout
-        self._cluster, self._width, self._notify = settings.cluster, settings.width, notify
+        self._cluster, self._notify = settings.cluster, notify
         self._flights: dict[concurrent.futures.Future[Answers], _Flight] = {}
         self._told, self._reopened = set[str](), 0
         self._open()
+        self._width = settings.width or max(NARROW, self.slots)
 
     def _open(self) -> None:
         crew = _Crew(self._shipment, self._timeout)
@@ -60,7 +62,7 @@ class ClusterPool:
         try:
             client.register_plugin(_Janitor(crew.name, client.id))
             client.register_plugin(crew)
-            self._slots = sum(client.nthreads().values())
+            self.slots = sum(client.nthreads().values())
         except Exception as error:
             self.close()
             raise RunError(
@@ -75,13 +77,13 @@ class ClusterPool:
         while not closed.wait(1):
             with contextlib.suppress(Exception):  # `collect` notices the silence
                 keys = [flight.key for flight in list(self._flights.values())]
-                self._slots, idle = client.run_on_scheduler(_survey, keys)
+                self.slots, idle = client.run_on_scheduler(_survey, keys)
                 if not (owed := owed & idle):
                     owed, self._sound = idle, time.monotonic()
 
     def has_room(self) -> bool:
         # Calls that wait at the scheduler are what makes an adaptive cluster grow.
-        return len(self._flights) < max(self._slots, self._width)
+        return len(self._flights) < max(self.slots, self._width)
 
     def submit(self, ticket: Hashable, request: Request) -> None:
         key = f"call_model-{uuid.uuid4().hex}"
@@ -130,11 +132,11 @@ class ClusterPool:
             self.submit(ticket, request)
 
     def _advise(self) -> None:
-        state = "narrow" if self._slots > self._width else "" if self._slots else "empty"
+        state = "narrow" if self.slots > self._width else "" if self.slots else "empty"
         if state and state not in self._told:
             self._told.add(state)
             waiting = f"The cluster at {self._address} has no workers; waiting for one"
-            self._notify(too_narrow(self._slots, self._width) if self._slots else waiting)
+            self._notify(too_narrow(self.slots, self._width) if self.slots else waiting)
 
     def close(self) -> None:
         self._closed.set()

@@ -35,6 +35,7 @@ class Track:
 
     name: str = ""  # tracks without one are not stored
     origin: str | None = None  # shared by searches that are not independent; None for one that counts for nothing
+    drawn: int = 0  # its place among the starts that were not chosen by their values; 0 for a guided one
     start: int = NO_CALL
     best: int = NO_CALL
     path: list[int] = field(default_factory=list)  # each point that was its best for a time
@@ -42,6 +43,7 @@ class Track:
     converged: bool = False
     joined: bool = False  # it was ended early, in the basin of a known optimum
     nfev: int = 0
+    blur: float = 0.0  # by how much its value may miss its optimum's, under nonlinear constraints
     slopes: Array | None = None  # of the residuals along the cube, by the differences with which it ended; not stored
 
 
@@ -54,6 +56,7 @@ class Job(Track):
     in_rows: bool = False  # it yields rows, not points of the cube
     wants: Wants = field(default_factory=Wants)
     answer: Any = None  # what the search returned
+    batch: int = 1  # points that a descent may ask for at once
     pending: Array | None = None
     charged: list[Key] = field(default_factory=list)  # in this stage
 

@@ -27,7 +27,7 @@ def pool_for(caller: Caller, settings: Settings, notify: Callable[[str], None], 
     needed = settings.workers > 1 or settings.timeout is not None or caller.objective.model.isolated
     if not (needed or apart):
         return None
-    if settings.workers > settings.width:
+    if settings.width and settings.workers > settings.width:
         notify(too_narrow(settings.workers, settings.width))
     try:
         package = pack(caller, settings.threads)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from types import FrameType
 
@@ -22,6 +24,7 @@ class Stopper:
 
     def __init__(self) -> None:
         self.reason = ""
+        self.deadline = math.inf  # of max_time, on the monotonic clock
         self.in_model = False
         self.since = 0.0  # when the model was entered
         self.broke_in = False  # a call was cut short, so whatever it returns is void
@@ -47,6 +50,7 @@ class Stopper:
         if seconds is None:
             yield
             return
+        self.deadline = time.monotonic() + seconds
         timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), self.stop, [OUT_OF_TIME])
         timer.daemon = True
         timer.start()

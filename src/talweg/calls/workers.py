@@ -45,7 +45,7 @@ class Pool(Protocol):
 def too_narrow(workers: int, width: int) -> str:
     return (
         f"{workers} calls can run at once, but width = {width} keeps only about {width} in flight after the scan; "
-        f"set width = {workers} or more to use them all"
+        f"set width = {workers} to use them all"
     )
 
 

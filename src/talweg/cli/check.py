@@ -75,6 +75,8 @@ def _described(read: Read) -> Iterator[str]:
 
 def _findings(problem: Problem, found: Checkup) -> Iterator[tuple[str, str]]:
     from talweg.cli.progress import duration
+    from talweg.search.polisher import usual_effort
+    from talweg.search.stopping import useful_workers
 
     settings = problem.settings
     yield "time a call", duration(found.seconds)
@@ -89,14 +91,20 @@ def _findings(problem: Problem, found: Checkup) -> Iterator[tuple[str, str]]:
     if problem.space.continuous.size:
         yield "smooth", _TEXTURES.get(found.texture, f"no, it is {found.texture}")
 
-    busy = settings.width if settings.cluster else min(settings.workers, settings.width)
+    problem.widen(found.slots)
+    busy, dim = min(found.slots, problem.width), problem.space.dim
     seconds = problem.budget * found.seconds / busy
     plan = f"{duration(seconds)} for {problem.budget:,} calls, {busy} at a time"
     yield (
         "duration",
-        f"at most {plan}; it stops once the answer is confirmed" if problem.settings.stops_early else f"about {plan}",
+        f"at most {plan}; it stops once the answer is confirmed" if settings.stops_early else f"about {plan}",
     )
+    if settings.stops_early and settings.search == "global" and not problem.one_pass:
+        calls, steps = usual_effort(dim)
+        yield "", f"about {duration(min(seconds, max(calls / busy, steps) * found.seconds))} if it has a single valley"
     if settings.max_time and settings.max_time < seconds:
         yield "", f"max_time stops each run after {duration(settings.max_time)}; the same command resumes"
-    if settings.workers > settings.width:
-        yield "workers", f"{settings.workers} are more than width = {settings.width} can feed; raise the width"
+    if found.slots > problem.width:
+        yield "workers", f"{found.slots} are more than width = {problem.width} can feed; leave the width out"
+    elif settings.stops_early and found.slots >= useful_workers(dim):
+        yield "workers", f"more than {useful_workers(dim)} would not help"

@@ -52,7 +52,10 @@ class Update(Protocol):
 
     precision: float  # of the gap to the best known value: a worse valley is finished no further
     resolution: float  # of the value: the least gain that its model can show
-    patience: int  # calls in which it must gain something
+
+    @property
+    def patience(self) -> int:
+        """Calls in which it must gain something."""
 
     def model(self) -> Calls[LocalModel | None]:
         """At the position, for as few calls as can be. None if the outputs overflow."""

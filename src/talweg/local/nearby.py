@@ -43,21 +43,34 @@ class Nearby:
     def __init__(self, position: Position, *, alone: bool = False) -> None:
         self._position, self._site, self._alone, self._noise = position, position.site, alone, position.noise
         self._dim = dim = position.here.x.size
-        self._linear, self._batch = position.site.loss.linear, position.site.batch
-        self.patience = math.ceil((3 if self._linear else 4) * (dim + 1) * self._batch / min(self._batch, dim) ** 0.7)
+        self._linear = position.site.loss.linear
         self._metric = self._basis = np.eye(dim)  # of the region's shape, and its inverse
         self._hessian = np.zeros((dim, dim))
         self._known, self._settled = Points(position.here.x[None], [position.here.outputs]), Points(np.empty(0), [])
         self._failed, self._tread, self._has_stepped = np.empty((0, dim)), 0.0, False
 
+    @property
+    def _batch(self) -> int:
+        return self._site.batch
+
+    @property
+    def patience(self) -> int:
+        dim, batch = self._dim, self._batch
+        return math.ceil((3 if self._linear else 4) * (dim + 1) * batch / math.pow(min(batch, dim), 0.7))
+
     def model(self) -> Calls[LocalModel | None]:
         model, position = self._fit(), self._position
-        if model and not self._linear and len(position.values) == 1 and model.reach > 2 * position.radius:
+        if (
+            model
+            and len(position.values) == 1
+            and model.reach > (_UNSEEN if self._linear else 2) * position.radius
+            and (self._alone or not self._linear)
+        ):
             # A first look along each axis, towards the middle. It moves on at once from any point that is better.
             faces, axes = self._site.faces(position.here.x), position.radius * np.eye(self._dim)
             axes *= np.where(faces.room(axes) > faces.room(-axes), 1, -1)
-            for first in range(0, self._dim, self._batch):
-                yield from self._visit(axes[first : first + self._batch])
+            for first in range(0, self._dim, batch := self._dim if self._linear else self._batch):
+                yield from self._visit(axes[first : first + batch])
             return self._fit()
         return model
 

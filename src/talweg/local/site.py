@@ -38,7 +38,10 @@ class Site(Protocol):
     loss: Loss
     rng: np.random.Generator
     rounding: float  # the share of an output that may be rounding error
-    batch: int  # points worth having in one batch
+
+    @property
+    def batch(self) -> int:
+        """Points worth having in one batch, as things stand."""
 
     def call(self, points: Array, *, stepping: bool = False) -> Calls[list[Point]]:
         """Points may be moved to where the model may be called, and a step onto equalities that cost no call."""

@@ -112,10 +112,12 @@ def _findings(result: Result) -> Iterator[str]:
         yield f"The objective is noisy; its expected value at the estimate is about {shown(result.fun, 4)}."
     else:
         yield f"The best value found was {value}."
-    starts, local = sum(optimum.hits for optimum in result.optima), result.settings.get("search") == "local"
-    hits = next((check.figure for check in result.checks if check.name == "values_agree"), 0)
-    if 1 <= hits <= starts > 1 and not local:
-        yield f"It was reached by {hits:.0f} of {counted(starts, 'independent start')}."
+    count = next((check for check in result.checks if check.name == "values_agree"), None)
+    hits = sum(optimum.hits for optimum in result.optima[:1])
+    if count and count.figure > 1:
+        yield f"In all, {count.message.partition(',')[0].rstrip('.')}."
+    if count and (chosen := hits - int(count.figure)) > 1:
+        yield f"The search {'also ' * (count.figure > 1)}led there from {chosen} independent starts chosen by their values."
     flat = listing(result.unidentified) or "the parameters"
     yield {
         "agree": "A local search confirmed an optimum there.",

@@ -50,7 +50,7 @@ def progress(result: Result) -> Figure:
 
 @canvas.drawn
 def optima(result: Result) -> Figure:
-    """How many independent starts ended at each of the best optima."""
+    """How many independent starts led to each of the best optima."""
     best = result.optima[:MAX_OPTIMA]
     if not best:
         raise NothingToPlot("no search of this run has ended, so there are no optima to plot")
@@ -62,7 +62,7 @@ def optima(result: Result) -> Figure:
     bars = axes.barh(ranks, hits, height=0.7, color=np.where(on_top, STAGE_COLOURS["polish"], GREY).tolist())
     axes.bar_label(bars, padding=3, fontsize=8)
     axes.set_yticks(ranks, values)
-    axes.set(xlabel="Independent starts that ended there", xlim=(0, 1.08 * max(1, *hits)), ylim=(len(best) - 0.4, -0.6))
+    axes.set(xlabel="Independent starts that led there", xlim=(0, 1.08 * max(1, *hits)), ylim=(len(best) - 0.4, -0.6))
     axes.set_title("Rank and value", x=-0.012, horizontalalignment="right")
     canvas.plain_ticks(axes.xaxis, 8, integer=True)
     return figure

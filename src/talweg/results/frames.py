@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -34,7 +34,8 @@ def write(table: pd.DataFrame, files: OwnFiles, file: str) -> None:
         lists = pa.FixedSizeListArray.from_arrays(moments.to_numpy().ravel(), moments.shape[1])
         arrow = arrow.append_column(_LISTED.decode(), lists)
         arrow = arrow.replace_schema_metadata(arrow.schema.metadata | {_LISTED: json.dumps(list(moments))})
-    files.write(file, lambda part: pq.write_table(arrow, part, use_dictionary=not moments.shape[1]))
+    coded: Any = list(own.select_dtypes("category")) if moments.shape[1] else True  # which keeps the categories' order
+    files.write(file, lambda part: pq.write_table(arrow, part, use_dictionary=coded))
 
 
 def read(path: Path) -> pd.DataFrame | None:

@@ -22,6 +22,7 @@ MOST_POINTS, SECONDS = 200, 10  # further random points, and the time that they 
 
 class Checkup(NamedTuple):
     calls: int
+    slots: int  # calls that can run at once
     seconds: float  # a call takes
     failing: float  # the share of the random points
     failures: list[FailureGroup]
@@ -35,7 +36,7 @@ def check_up(session: Session) -> Checkup:
     context, ledger, problem = session.context, session.ledger, session.problem
     began = time.perf_counter()
     session.trial()
-    side_by_side = min(problem.settings.workers, context.width)
+    side_by_side = min(session.slots, context.width)
     seconds = (time.perf_counter() - began) / max(len(ledger), 1)
     failing, texture = math.nan, None
     with contextlib.suppress(Stop):
@@ -44,7 +45,7 @@ def check_up(session: Session) -> Checkup:
         if context.dim:
             context.run("trial", [Lane([context.job(Random(count), count)], count)])
         if made := len(ledger) - before:  # timed anew, now that the workers are up and the model's imports are done
-            seconds = (time.perf_counter() - began) / math.ceil(made / problem.settings.workers)
+            seconds = (time.perf_counter() - began) / math.ceil(made / session.slots)
         failing = ledger.nfailed / max(len(ledger), 1)
         if problem.space.continuous.size and not context.evidence.noise and context.lowest < math.inf:
             job = context.probe(lambda task: Tracked(task).run(probes.surroundings, smooth=True), context.best, Wants())
@@ -55,6 +56,7 @@ def check_up(session: Session) -> Checkup:
     entries = ledger.entries()
     return Checkup(
         calls=len(ledger),
+        slots=session.slots,
         seconds=seconds,
         failing=failing,
         failures=failure_groups(ledger, entries, problem.parameters),

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from talweg.analysis.verdict import bugs
-from talweg.analysis.verdict.constrained import ConstrainedExaminer
 from talweg.analysis.verdict.examiner import Examiner
 from talweg.analysis.verdict.judgement import judge
 from talweg.calls.evaluator import Evaluator
@@ -24,7 +23,6 @@ from talweg.results.result import COMPLETE, Result
 from talweg.runs.recorder import run_record
 from talweg.search.context import Context
 from talweg.search.evidence import Evidence
-from talweg.search.scales import value_tolerance
 from talweg.versions import versions
 
 if TYPE_CHECKING:
@@ -64,15 +62,9 @@ def stands(result: Result | None, problem: Problem, ledger: Ledger) -> bool:
     return problem.budget <= result.settings["budget"] or (result.stopped == "confirmed" and whole)
 
 
-def result_of(
-    context: Context, examiner: Examiner | ConstrainedExaminer, stages: list[StageRun], stopped: str, facts: Facts
-) -> Result:
+def result_of(context: Context, examiner: Examiner, stages: list[StageRun], stopped: str, facts: Facts) -> Result:
     problem, ledger = context.problem, context.ledger
     row, entries = ledger.row(context.best.entry), ledger.entries()
-    if isinstance(examiner, ConstrainedExaminer):
-        judgement, tolerance = examiner.judge(stopped), examiner.tolerance
-    else:
-        judgement, tolerance = judge(context, examiner, stopped), value_tolerance(context)
     failures = failure_groups(ledger, entries, problem.parameters)
     return Result(
         x=row.copy(),
@@ -82,7 +74,7 @@ def result_of(
         nfailed=ledger.nfailed,
         reused=ledger.reused,
         stopped=stopped,
-        **judgement | bugs.doubted(failures),
+        **judge(context, examiner, stopped) | bugs.doubted(failures),
         stages=list(stages),
         failures=failures,
         warnings=list(problem.warnings),
@@ -92,7 +84,6 @@ def result_of(
         versions=versions(),
         _history=functools.partial(full_history, ledger, entries, problem.parameters, facts.settings),
         _traces=context.traces.tables,
-        tolerance=tolerance,
         _reused=functools.partial(history_table, ledger, np.arange(1, ledger.reused + 1), problem.parameters),
     )
 

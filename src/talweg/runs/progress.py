@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from talweg.runs.session import Session
+from talweg.search.stopping import useful_workers
 
 _REDRAW = 0.5  # seconds at first; a long run is drawn more seldom
 
@@ -42,10 +43,15 @@ class Gauge:
             parts.append(f"{status.failed:,} failed")
         if not math.isnan(status.best):
             parts.append(f"best {status.best:.8g}")
+        problem, stopper = self._session.problem, self._session.stopper
         if len(self._marks) > 1 and self.budget > status.calls and not ended:
             (began, first), (now, last) = self._marks[0], self._marks[-1]
-            left = duration((self.budget - last) * (now - began) / (last - first))
-            parts.append(f"{'at most ' if self._session.problem.settings.stops_early else ''}{left} left")
+            pace, is_known = (now - began) / (last - first), status.calls < (status.expected or 0) < self.budget
+            left = (((is_known and status.expected) or self.budget) - last) * pace
+            word = "about " if is_known else "at most " * problem.settings.stops_early
+            parts.append(f"{word}{duration(max(0, min(left, stopper.deadline - time.monotonic())))} left")
+            if problem.settings.stops_early and problem.width >= useful_workers(problem.space.dim):
+                parts.append("more workers would not help")
         return ", ".join(parts)
 
     def stage(self) -> str:

@@ -10,7 +10,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from talweg.analysis.verdict.constrained import ConstrainedExaminer
 from talweg.analysis.verdict.examiner import Examiner
 from talweg.calls import journal
 from talweg.calls.caller import Caller, global_random_state, restore_global_random_state
@@ -36,9 +35,9 @@ from talweg.runs.recorder import Plan, Recorder
 from talweg.search.candidates import EACH_POINT
 from talweg.search.context import Context
 from talweg.search.inheritance import Inheritance
+from talweg.search.loop import Loop
 from talweg.search.optima import Agreement
 from talweg.search.polisher import Polisher
-from talweg.search.rounds import Rounds
 from talweg.search.trial import require_a_value, try_out
 
 
@@ -50,6 +49,7 @@ class Status(NamedTuple):
     calls: int
     failed: int
     best: float  # as the user sees it; NaN until a call succeeds
+    expected: int | None = None  # the calls by which the run should stop by itself, if that can be told
 
 
 class Step(NamedTuple):
@@ -81,7 +81,7 @@ class Session:
         self._ended, self._strayed = "finished", False
         self._recorder: Recorder | None = None
         self._worked: list[Job] = []
-        self._stage: tuple[str, int] = ("", 0)  # that is running, and the calls before it
+        self._stage, self._calls, self._spent = "", 0, 0  # that is running; its own calls; all, after the last batch
         # Taken before any call, since a model may change the current folder, its data or its fixed arguments.
         self._out = problem.settings.out and problem.settings.out.absolute()
         self._facts = conclusion.Facts(problem)
@@ -99,6 +99,8 @@ class Session:
                 stack.callback(pool.close)
             else:
                 caller.skip_idle_seeding()
+            self.slots: int = getattr(pool, "slots", settings.workers) or 1  # calls that can run at once
+            problem.widen(self.slots)
             stack.callback(restore_global_random_state, global_random_state())
             stack.enter_context(limited(settings.threads))  # as in a worker, so that sums round alike
             self.evaluator = evaluator = Evaluator(problem.space, caller, pool, self.stopper)
@@ -107,6 +109,11 @@ class Session:
             except Stop:
                 raise self._cut_short("the stored answers had been checked") from None
             self.ledger = evaluator.ledger = past.ledger
+            stored_width = past.own.run.get("settings", {}).get("width", problem.width)
+            self._widened = problem.width > stored_width
+            if not self._widened:  # fewer workers retrace the same search
+                problem.widen(stored_width)
+            self._facts.settings |= {"width": problem.width, "budget": problem.budget}
             self.resumed = evaluator.stored = len(self.ledger)  # calls that the journal held
             evaluator.draws, evaluator.holes, evaluator.budget = past.draws, past.own.damaged, problem.budget
             if out:
@@ -135,7 +142,7 @@ class Session:
             self._notify(f"Resuming: {len(ledger):,} calls are answered from the journal")
         if ledger.reused:
             self._notify(f"Reusing {ledger.reused:,} answers of earlier runs")
-        if plans and today[0] < plans[-1][0] and today[0] > len(ledger):
+        if plans and (today[0] < plans[-1][0] or self._widened) and today[0] > len(ledger):
             self._adopt()
         else:
             batches, records = own.adopted or (0, {})
@@ -178,17 +185,14 @@ class Session:
             inheritance.choose(
                 [s for s in self.past.earlier if s.run.get("question") != question or problem.searches_as(s.run)]
             )
-        self._rounds: Rounds | ConstrainedExaminer = Rounds(context, polisher, inheritance, examiner)
-        self._examiner: Examiner | ConstrainedExaminer = examiner
-        if problem.conditions:  # nonlinear constraints have a search and a verdict of their own
-            self._rounds = self._examiner = ConstrainedExaminer(context)
+        self.loop, self._examiner = Loop(context, polisher, inheritance, examiner), examiner
         if self._recorder:
             self._recorder.begin(plans, marker)
 
     def status(self) -> Status:
         ledger = self.ledger
         best = self._shown(ledger.lowest)
-        return Status(self.evaluator.stage, self.context.round, len(ledger), ledger.nfailed, best)
+        return Status(self.evaluator.stage, self.context.round, len(ledger), ledger.nfailed, best, self.loop.expected)
 
     def _shown(self, score: float) -> float:
         """With the user's sign; NaN for a failure, or where a nonlinear constraint does not hold."""
@@ -217,14 +221,14 @@ class Session:
     def _planned(self) -> Iterator[tuple[str, Callable[[], None]]]:
         for plan in self._plans:
             self.context.budget, self.context.stops_early = plan
-            self._ended = yield from self._rounds.stages()
+            self._ended = yield from self.loop.stages()
 
     def search(self) -> None:
         for step in self.steps():
             step.work()
 
     def _work(self, stage: str, work: Callable[[], None]) -> StageRun | None:
-        self._stage, self._worked = (stage, self.context.spent), []
+        self._stage, self._worked, self._calls, self._spent = stage, [], 0, self.context.spent
         with self.stopper.listening(), contextlib.suppress(Stop):
             try:
                 work()
@@ -237,12 +241,12 @@ class Session:
         return next(iter(summary), None)
 
     def _summary(self) -> list[StageRun]:
-        (stage, before), context = self._stage, self.context
+        stage, context = self._stage, self.context
         if stage in ("trial", "check") or not self._worked:
             return []
         methods = " + ".join(dict.fromkeys(job.method for job in self._worked if job.method))
         fun = self._shown(min(map(context.value, self._worked)))
-        return [StageRun(stage, methods, context.spent - before, fun, context.round)]
+        return [StageRun(stage, methods, self._calls, fun, context.round)]
 
     @property
     def _ahead(self) -> bool:
@@ -254,7 +258,10 @@ class Session:
             self._recorder.keep([self.context.evidence.record(job, counts=True)])
 
     def _after_batch(self, jobs: Sequence[Job]) -> None:
-        self._worked += jobs
+        if self.evaluator.stage == self._stage:
+            self._worked += jobs
+            self._calls += self.context.spent - self._spent
+        self._spent = self.context.spent
         if len(self.ledger) > self.resumed:  # the end of a mere replay would store its passing states again
             self._keep_evidence()
 
@@ -296,8 +303,11 @@ class Session:
         return result
 
     def raise_if_down(self, result: Result) -> None:
-        """An outage is an error, unless the search had its answer and only checks are missing."""
-        if result.stopped == OUTAGE and self._stage[0] != "check" and not Agreement(self.context).value_confirmed:
+        """An outage is an error, unless the search was about to stop with its answer, and only checks are missing."""
+        if result.stopped != OUTAGE or self._stage == "check":
+            return
+        agreement = Agreement(self.context)
+        if not (agreement.confirmed or (self.context.stops_early and agreement.hits > 1)):
             kept = "Its answers are kept." if self._out else "Give out= to keep the answers of a run."
             raise RunError(f"{result.warnings[-1]} {kept}")
 

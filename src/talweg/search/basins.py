@@ -1,104 +1,65 @@
-"""Whether a point is plainly on its way to a known optimum, so that a search from it need not go on."""
+"""The one test that ends a search early: a known optimum's local model predicts its answers.
+
+For residuals that model is linear, and the test costs no call. For one number it is a power of the distance,
+as a rule the square, at all scales of the way there.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Generator
-from typing import NamedTuple
 
 import numpy as np
 
 from talweg.arrays import Array
 from talweg.calls.lanes import Job
 from talweg.calls.ledger import NO_CALL
-from talweg.search import shape
-from talweg.search.approach import Approach
 from talweg.search.context import Context
-from talweg.search.optima import Agreement, standard_errors
-from talweg.search.rules import RULES
+from talweg.search.optima import Agreement
+from talweg.search.shape import MISS, Bottom, last_slopes
 from talweg.stages.base import Search
 
 _MOST_BASINS = 20
-
-
-class _Bottom(NamedTuple):
-    entry: int
-    point: Array
-    jacobian: Array
-    inverse: Array
-    blur: float  # by how much kinks and steps move the residuals there
+_NEAR = 5.0  # radii of the same point, within which one number is tested: from afar two optima look like one
+_SHARES = np.array([0.5, 0.1, 1e-2, 1e-3, 1e-4])  # of the way from the optimum
+_NEXT_TEST = 0.1  # of the gap at the last
 
 
 class Basins:
-    """The linear models of the residuals at the optima found so far, fitted to the calls nearest to each."""
+    """The optima that may end a search. To join a point of a flat valley would hide it, so each must be isolated."""
 
     def __init__(self, context: Context) -> None:
-        self._context = context
-        self.update()
+        self._context, self._bottoms, self._bowls = context, list[Bottom](), list[int]()
+        self._is_exact = False  # whether only rounding, or the like, separates values that count as the best
+        self.entries: list[int] = []  # of all optima, best first
 
-    def update(self) -> None:
-        """Take in the optima found since, between stages. Searches that are going on then know of them too."""
-        context, self._bottoms = self._context, list[_Bottom]()
-        self._isolated: list[int] = []
-        self._bowls: dict[int, Array] = {}  # the best optima of one number, and their points
-        self._rival = np.inf  # the value of the best of the others
-        self._cost_of_meeting = 0.0
-        self._confirmed = False
-        if context.space.discrete or context.evidence.noise or not context.evidence.ends:
+    def update(self, agreement: Agreement) -> None:
+        """Take in the optima found since, between two runs of lanes. Searches that are going on know of them too."""
+        context, found = self._context, self._context.evidence.examination
+        optima = [basin for basin in agreement.basins if basin.converged][:_MOST_BASINS]
+        exact = agreement.converged and not (context.tolerance or context.evidence.noise or context.problem.conditions)
+        self._lowest, self._tolerance = context.lowest, agreement.tolerance
+        self._is_exact = exact and not context.space.discrete
+        self.entries[:] = [basin.entry for basin in optima]
+        for basin in optima if context.problem.conditions else ():  # rounding may move the round trip
+            context.ledger.alias(context.space.from_cube(basin.point[None])[0], basin.entry)
+        if context.space.discrete or context.evidence.noise:
             return
-        agreement = Agreement(context)
-        self._confirmed = agreement.value_confirmed
-        # A worse valley is polished less finely, so it is believed only once two searches have met in it.
-        basins = [basin for basin in agreement.basins if basin.converged and (basin.met > 1 or basin in agreement.top)]
-        basins = basins[:_MOST_BASINS]
-        around = context.evidence.examination.surroundings
-        for basin in basins if context.problem.has_residuals else ():
-            slopes = shape.last_slopes(basin.ends)
-            if basin is agreement.basins[0] and context.shape.slopes is not None and around:
-                slopes = (
-                    None
-                    if standard_errors(context) is None
-                    else slopes
-                    if around.texture == "smooth"
-                    else context.shape.slopes
-                )
-            if slopes is not None and shape.is_full_rank(slopes):
-                blur = min(around.roughness, context.unit) ** 0.5 if around and basin is agreement.basins[0] else 0.0
-                inverse = np.asarray(np.linalg.pinv(slopes), dtype=float)
-                self._bottoms.append(_Bottom(basin.entry, basin.point, slopes, inverse, blur))
-        # To join a point of a flat valley would hide the valley, so the best must first be known to be isolated.
-        fitted, flat = {bottom.entry for bottom in self._bottoms}, agreement.flat or len(agreement.top) > 1
-        distinct = context.evidence.examination.kicked and not agreement.flat
-        self._isolated = [
-            basin.entry
-            for basin in basins
-            if basin.entry in fitted or (basin.met > 1 and not (flat and basin in agreement.top and not distinct))
-        ]
-        self._points = context.points(self._isolated)
-        if not (context.problem.has_residuals or agreement.flat or context.space.has_faces):
-            self._bowls = {basin.entry: basin.point for basin in basins if basin in agreement.top}
-            self._rival = min((basin.value for basin in agreement.optima if basin not in agreement.top), default=np.inf)
-            self._cost_of_meeting = RULES.meeting * max((end.nfev for end in agreement.basins[0].ends), default=0)
+        self._bottoms, self._bowls, self._radius = [], [], agreement.radius
+        for basin in optima:
+            is_best, is_top = basin is agreement.basins[0], basin in agreement.top
+            if is_best and agreement.bottom:
+                self._bottoms.append(agreement.bottom)
+            elif not is_best and (bottom := Bottom.at(context, basin.entry, last_slopes(basin.ends))):
+                self._bottoms.append(bottom)
+            elif not (context.binds(basin.entry) or (is_top and agreement.flat)):
+                self._bowls += [basin.entry] * (basin.met > 1 or (is_top and found.kicked))
+        self._points = context.points(self._bowls)
 
     def drawing(self, entry: int) -> int:
-        """The optimum on which a Newton step from this entry would close in, in every parameter; else ``NO_CALL``."""
-        ledger = self._context.ledger
-        for bottom in self._bottoms:
-            centre, found = ledger.residuals[bottom.entry], ledger.residuals[entry]
-            if ledger.scores[entry] < ledger.scores[bottom.entry] or found.shape != centre.shape:
-                continue
-            away = self._context.points([entry])[0] - bottom.point
-            expected = bottom.jacobian @ away
-            missed, size = found - centre - expected, np.linalg.norm(expected)
-            errors = np.sqrt(self._context.unit) * np.linalg.norm(bottom.inverse, axis=1)
-            # A parameter that happens to be right already may miss by a little of what the others do.
-            slack = np.minimum(
-                0.1 * size * np.linalg.norm(bottom.inverse, axis=1), errors if errors.any() else RULES.same_point
-            )
-            slack += bottom.blur * np.linalg.norm(bottom.inverse, axis=1)
-            closes_in = (np.abs(bottom.inverse @ missed) <= RULES.basin_miss * np.abs(away) + slack).all()
-            if closes_in and np.linalg.norm(missed) <= RULES.basin_miss * size + bottom.blur:
-                return bottom.entry
-        return NO_CALL
+        """The optimum whose linear model predicts the residuals of this entry; else ``NO_CALL``."""
+        point = self._context.points([entry])[0] if self._bottoms else np.empty(0)
+        return next((bottom.entry for bottom in self._bottoms if bottom.predicts(entry, point)), NO_CALL)
 
     def watch(self, job: Job) -> Job:
         """End a polish at the optimum that draws it, as soon as one does."""
@@ -106,47 +67,40 @@ class Basins:
         return job
 
     def _until_drawn(self, job: Job, search: Search) -> Search:
-        approach, values, checked, calls = Approach(self._context, job), None, NO_CALL, 0
+        values, checked, bars = None, NO_CALL, dict[int, float]()
         try:
             while True:
                 if checked != (checked := job.best) and (
-                    bottom := (yield from self._destination(job, approach, calls))
+                    bottom := self.drawing(checked) or (yield from self._bowl(job, bars))
                 ):
-                    job.best = bottom
+                    job.best, job.joined = bottom, True
                     return True
+                if self._is_exact and abs(self._context.value(job) - self._lowest) <= self._tolerance:
+                    return True  # it needs no more digits; where it stands shows whether that is another point
                 values = yield search.send(values)  # type: ignore[arg-type]
-                calls += len(values)
         except StopIteration as end:
             return end.value
         finally:
             search.close()
 
-    def _destination(self, job: Job, approach: Approach, calls: int) -> Generator[Array, Array, int]:
-        """The optimum for which a search may be counted after so many ``calls``; else ``NO_CALL``."""
-        context, bottom = self._context, self.drawing(job.best)
-        if not bottom and context.unit and (nearest := self._nearest(job.best)):
-            bottom = nearest if (yield from approach.within_errors(nearest)) else NO_CALL
-        if bottom:
-            job.joined = True
-            return bottom
-        for bottom, point in self._bowls.items():
-            if job.best == bottom and job.start != bottom and not context.hurried:  # as in a corner
-                return bottom
-            if (yield from approach.in_a_bowl(bottom, point, isolated=bottom in self._isolated)):
-                return bottom
-        # Once the value is confirmed, starts serve to find other valleys, and from afar two look like one.
-        long = calls > RULES.long_search * context.dim and not (context.hurried or self._confirmed)
-        if long and len(self._bowls) == 1 and context.value(job) < self._rival:
-            [bottom] = self._bowls
-            # Two searches that meet show the optimum isolated; where that is out of reach, a kick has to.
-            if bottom in self._isolated or context.left < self._cost_of_meeting:
-                job.joined = yield from approach.down_its_valley(bottom)
-        return bottom if job.joined else NO_CALL
-
-    def _nearest(self, entry: int) -> int:
-        if not self._isolated:
+    def _bowl(self, job: Job, bars: dict[int, float]) -> Generator[Array, Array, int]:
+        """The nearest optimum, if the value rises from it by one power of the distance. ``bars`` are the gaps due a new test."""
+        if not self._bowls:
             return NO_CALL
-        distances = np.abs(self._points - self._context.points([entry])).max(axis=1)
-        nearest = self._isolated[int(distances.argmin())]
-        by_slopes = any(bottom.entry == nearest for bottom in self._bottoms)
-        return NO_CALL if by_slopes else nearest
+        context, best, steps = self._context, job.best, len(job.path)
+        away = context.points([best]) - self._points
+        radii = (np.abs(away) / self._radius).max(axis=1)
+        bottom, point, way = (part[int(radii.argmin())] for part in (self._bowls, self._points, away))
+        gap = context.ledger.scores[best] - (floor := context.ledger.scores[bottom])
+        if not (radii.min() < _NEAR and 0 < gap < bars.get(bottom, math.inf)):
+            return NO_CALL
+        bars[bottom] = _NEXT_TEST * gap
+        shares = _SHARES[: max(2, (gap * _SHARES**2 > self._tolerance).sum())]
+        rises = np.r_[gap, (yield point + np.outer(shares, way)) - floor]
+        job.best = best  # these points are not the search's own
+        del job.path[steps:]
+        seen = max(3, (rises > self._tolerance).sum())
+        if not ((rises[:seen] > 0) & (rises[:seen] < math.inf)).all():
+            return NO_CALL
+        powers = np.diff(np.log(rises[:seen])) / np.diff(np.log(np.r_[1, shares][:seen]))
+        return bottom if np.ptp(powers) < MISS and powers.min() > 1 - MISS else NO_CALL

@@ -13,10 +13,13 @@ from scipy.spatial.distance import cdist
 from talweg.arrays import Array, Indices
 from talweg.calls.lanes import Track
 from talweg.calls.ledger import NO_CALL, Ledger
-from talweg.search.rules import RULES
+from talweg.objectives.conditions import BARRIER
 from talweg.space.space import Space
 
 EACH_POINT = "each point"  # the origin of a job whose points are all independent of one another
+_POOL = 2000  # the best scanned points that are kept as candidates
+_SAME_START = 1e-3  # of the cube: a candidate this near a better one adds nothing
+_NEIGHBOURS = 300  # earlier searches whose starts and ends keep candidates away
 
 
 class Start(NamedTuple):
@@ -48,12 +51,14 @@ class Candidates:
         """Learn from newly settled entries. Those of a sample, or ``scanned`` by the user's method, may be starts."""
         if not entries.size:
             return
-        values, most = self._ledger.values(entries), RULES.pool
+        values, most = self._ledger.values(entries), _POOL
         if values[best := int(values.argmin())] < self._ledger.scores[self.best.entry] and not self._pinned:
             self.best = self._start(int(entries[best]), origin)
         if origin == EACH_POINT:
             sample = values[:: 1 + values.size // most]
-            self._sample = np.unique(np.r_[self._sample, sample[sample < math.inf]])
+            self._sample = np.unique(
+                np.r_[self._sample, sample[sample < (BARRIER if self._ledger.conditions else math.inf)]]
+            )
         if origin == EACH_POINT or scanned:
             kept = np.flatnonzero(values <= np.partition(values, min(most, values.size) - 1)[:most].max())
             fresh = entries[kept[values[kept] < math.inf][: 2 * most]].tolist()
@@ -97,8 +102,8 @@ class Candidates:
         points, values = self._points(entries), self._ledger.values(entries)
         gaps = np.concatenate([_to_better(points, first) for first in range(0, len(points), 500)])
         usual = np.median(gaps[: max(20, len(entries) // 4)])
-        distinct = gaps > RULES.same_start
-        if known := [entry for job in ends[-RULES.neighbours :] for entry in (job.start, job.best)]:
+        distinct = gaps > _SAME_START
+        if known := [entry for job in ends[-_NEIGHBOURS:] for entry in (job.start, job.best)]:
             to_known = cdist(points, self._points(known))
             to_known[values[:, None] <= self._ledger.values(known)] = np.inf
             gaps = np.minimum(gaps, to_known.min(axis=1))

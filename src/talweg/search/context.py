@@ -19,17 +19,22 @@ from talweg.calls.history import Traces
 from talweg.calls.lanes import Job, Lane, Track, dealt
 from talweg.calls.ledger import NO_CALL
 from talweg.objectives.answers import OBSERVATIONS, Wants
+from talweg.objectives.conditions import BARRIER
 from talweg.objectives.readings import folded
 from talweg.problem import Problem
 from talweg.search.candidates import EACH_POINT, Candidates, Start
 from talweg.search.evidence import Evidence
-from talweg.search.rules import RULES
 from talweg.search.scales import asked_tolerance, chi_square_unit, local_spread
-from talweg.search.shape import Shape, shape_at_best
-from talweg.stages.base import Known, Search, Stage, Task, Tracked
+from talweg.search.shape import MOST_FITTED, Shape, shape_at_best
+from talweg.stages.base import NARROW, Known, Search, Stage, Task, Tracked
 from talweg.stages.table import method_name
 
 _GROUPS = 50  # a parameter
+_MOST_FITTED_CALLS = 6000  # then differences take over, lest a cheap model wait for the fitting
+_FITTED_CALLS_OF_VALUES, _MOST_FITTED_VALUES = 100, 20  # the same a parameter, for one number; and its most parameters
+_TELLING_CALLS = 40  # that show whether the model computes in single precision
+_SPARE_CALLS = 8  # beyond a lane's share, for the controls that tell an outage
+_FRUITLESS = 30  # starts
 
 
 class Context:
@@ -41,7 +46,7 @@ class Context:
 
     def __init__(self, problem: Problem, evaluator: Evaluator, adopted: int = 0, marker: int = 0) -> None:
         self.problem, self.space, self.ledger, self._evaluator = problem, problem.space, evaluator.ledger, evaluator
-        self.width, self.dim, self.adopted = problem.settings.width, problem.space.dim, adopted
+        self.width, self.dim, self.adopted = problem.width, problem.space.dim, adopted
         self.marker, self.unit = marker, chi_square_unit(problem)
         self.tolerance = asked_tolerance(problem, self.unit)
         self._known: tuple[int, Known] | None = None
@@ -73,15 +78,63 @@ class Context:
         return bool(self.dim) and self.problem.settings.search != "none"
 
     @property
-    def hurried(self) -> bool:
-        """Whether the budget is so small that other valleys come before the last digits, and before the checks."""
-        calls = RULES.hurried_budget_of_residuals if self.problem.has_residuals else RULES.hurried_budget_of_values
-        return not self.stops_early and self.budget <= calls * self.dim
+    def may_draw(self) -> bool:
+        """Whether there are drawn starts: not in a local search, or where the user asks for no scan or one polish."""
+        choices = self.problem.choices
+        barred = choices["scan"].skipped or choices["polish"].skipped or choices["polish"].starts == 1
+        return self.problem.settings.search == "global" and not barred
+
+    @property
+    def regresses(self) -> bool:
+        """Whether descents fit their models to the known calls, which saves calls and costs time.
+
+        Given slopes are a model for no calls, and a likelihood's terms give the curvature with the gradient.
+        """
+        problem = self.problem
+        if self.space.discrete or problem.settings.gradient or problem.settings.jacobian or self.groups:
+            return False
+        if problem.has_residuals:
+            return self.dim <= MOST_FITTED and self.spent < _MOST_FITTED_CALLS
+        return self.dim <= _MOST_FITTED_VALUES and self.spent < _FITTED_CALLS_OF_VALUES * self.dim
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether there are residuals whose slopes describe an optimum."""
+        return self.problem.has_residuals and bool(self.dim) and not (self.space.discrete or self.evidence.noise)
+
+    @property
+    def averages(self) -> bool:
+        """Whether the model is noisy, and the noise is to be averaged out."""
+        problem = self.problem
+        chosen = any(choice.stage or choice.skipped for choice in problem.choices.values())
+        fits = self.dim <= MOST_FITTED and not (self.space.discrete or problem.conditions)
+        return bool(self.evidence.noise) and fits and not chosen
+
+    @property
+    def noise(self) -> float:
+        """In a value near an optimum: for residuals, the sum of their variances."""
+        residuals = self.ledger.residuals
+        pairs = [(residuals.get(a), residuals.get(b)) for a, b in self.ledger.twins() if self.evidence.noise]
+        gaps = [a - b for a, b in pairs if a is not None and b is not None and a.shape == b.shape]
+        return min((float(gap @ gap) / 2 for gap in gaps), default=self.evidence.noise)
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.lowest < (BARRIER if self.problem.conditions else math.inf)
+
+    def binds(self, entry: int) -> bool:
+        """Whether a nonlinear constraint binds, or is broken, at an entry whose call worked."""
+        conditions = self.problem.conditions
+        return bool(conditions and conditions.measure(self.ledger.row(entry), self.ledger.answer(entry)).binding.any())
+
+    def is_hopeless(self, starts: int) -> bool:
+        """Whether so many starts have found no point that meets the constraints."""
+        return not self.is_feasible and starts >= _FRUITLESS
 
     @property
     def wide(self) -> bool:
         """Whether time counts for more than calls, so that each batch is worth filling."""
-        return self.width > RULES.narrow
+        return self.width > NARROW
 
     @property
     def best(self) -> Start:
@@ -100,7 +153,7 @@ class Context:
     @property
     def rounding(self) -> float:
         """The share of a value that may be rounding error. The first answers settle it."""
-        if self._single[0] < min(self.spent, RULES.telling_calls):
+        if self._single[0] < min(self.spent, _TELLING_CALLS):
             self._single = self.spent, precision.is_single(self.ledger)
         return 2 * precision.EPSILON if self._single[1] else Task.rounding
 
@@ -129,7 +182,7 @@ class Context:
         if not self._known or self._known[0] != self.spent:
             entries = ledger.known()
             entries = entries[(ledger.values(entries) < math.inf) & ~np.isin(entries, list(ledger.repeats))]
-            if len(entries) > (most := RULES.most_fitted_calls):
+            if len(entries) > (most := _MOST_FITTED_CALLS):
                 entries = entries[
                     np.union1d(
                         ledger.values(entries).argsort(kind="stable")[: most // 2],
@@ -157,18 +210,16 @@ class Context:
         return self.candidates.distinct(count, self.evidence.ends, shun_plateaus=not self.problem.one_pass)
 
     def given_starts(self) -> list[Start]:
-        """The user's own starts, a previous optimum, and a best point that no search of this run has reached."""
+        """The user's own starts and a previous optimum, unless a search has begun there."""
         problem, ledger = self.problem, self.ledger
         rows = [*problem.starts, *([] if problem.previous is None else [problem.previous])]
         entries = [ledger.index.get(row.tobytes(), NO_CALL) for row in rows]
-        if self.best.origin is None and all(end.best != self.best.entry for end in self.evidence.ends):
-            entries.append(self.best.entry)
         valid = [entry for entry in dict.fromkeys(entries) if ledger.settled[entry] and ledger.scores[entry] < np.inf]
         return [self.candidates.at(entry) for entry in valid if entry not in self.candidates.started_from]
 
     def run(self, stage: str, lanes: Sequence[Lane]) -> None:
         """Run lanes, and take in what they found even if they are stopped."""
-        spare = min(RULES.spare_calls, max(0, self.left - sum(lane.share for lane in lanes)) // max(len(lanes), 1))
+        spare = min(_SPARE_CALLS, max(0, self.left - sum(lane.share for lane in lanes)) // max(len(lanes), 1))
         for lane in lanes:
             lane.anchor, lane.spare = self.best.entry, spare
             if stage == "polish":
@@ -208,7 +259,8 @@ class Context:
         if start is None:
             return Job(search, method, name=name, origin=f"{self.problem.settings.seed} {name}")
         job = Job(search, method, name=name, origin=start.origin, start=start.entry, best=start.entry)
-        task.keep = functools.partial(setattr, job, "slopes")
+        job.batch = self.width if self.wide else 1
+        task.keep, task.batch = functools.partial(setattr, job, "slopes"), lambda: job.batch
         return job
 
     def polish(self, stage: Stage, budget: int, start: Start, **options: Any) -> Job:

@@ -13,10 +13,14 @@ from talweg.calls.journal import packed, unpacked
 from talweg.calls.lanes import Track
 from talweg.calls.ledger import Ledger
 from talweg.calls.store import Records
-from talweg.search.rules import RULES
 from talweg.space.space import Space
 
 TRACK = "search "  # begins the name of each search's record
+_PATH_STEP, _PATH_POINTS = (
+    1e-4,
+    60,
+)  # shorter moves are differences, and are left out of a stored path; and its most points
+_FACTS = ("origin", "drawn", "done", "converged", "joined", "blur")
 
 
 class Surroundings(NamedTuple):
@@ -39,6 +43,8 @@ class Examination:
     jitter: float = 0.0  # by how much a second call at the best point differed
     radius: float = 0.0  # within which ends are one point, if nearer ones than usual have proved to differ
     spanned: float = 0.0  # ends this far from the best point have proved to be no other point
+    shallow: bool = False  # ends as good as the best lie in its valley, along which the value rises too little to show
+    errors: list[float] = field(default_factory=list)  # the measured standard errors, along the cube
     flat: dict[str, float] = field(default_factory=dict)  # how each parameter changes where the best value holds
 
 
@@ -46,7 +52,6 @@ class Evidence:
     def __init__(self, space: Space, ledger: Ledger) -> None:
         self._space, self.ledger = space, ledger
         self.ends: list[Track] = []  # the searches whose end points count as optima, once they are done
-        self.owed: list[str] = []  # the origins of starts in a part of the space that inherited searches never saw
         self.repeated = False  # whether the test for noise was made
         self.noise = 0.0  # by how much a repeated call differed
         self.jitters = False  # whether it differed by too little for noise, as under a solver's tolerance
@@ -65,11 +70,6 @@ class Evidence:
     def stepped(self) -> bool:
         around = self.examination.surroundings
         return around is not None and around.texture == "stepped"
-
-    def drop(self, track: Track) -> None:
-        self.ends.remove(track)
-        self._counted.remove(track)
-        self._changed[track.name] = track
 
     def count(self, tracks: Sequence[Track]) -> None:
         """Let the end points of these searches count as optima."""
@@ -95,8 +95,6 @@ class Evidence:
         for track in tracks:
             if track.best:
                 yield self.record(track, counts=track in self._counted)
-        if self.owed:
-            yield "owed", {"origins": self.owed}
         if self.examination.at < math.inf:
             yield "examination", packed(asdict(self.examination))
         if self.averaged:
@@ -108,16 +106,16 @@ class Evidence:
         path = [track.start or track.best, *(track.path if counts else ())]
         points, kept = self._space.to_cube(self.ledger.rows(path)), [0]
         for place in range(1, len(path)):
-            if np.abs(points[place] - points[kept[-1]]).max() > RULES.path_step:
+            if np.abs(points[place] - points[kept[-1]]).max() > _PATH_STEP:
                 kept.append(place)
-        path = [path[place] for place in kept[:: 1 + len(kept) // RULES.path_points]]
+        path = [path[place] for place in kept[:: 1 + len(kept) // _PATH_POINTS]]
         facts = {
             "origin": track.origin,
             "done": track.done,
             "converged": track.converged,
             "joined": track.joined,
             "counts": counts,
-        }
+        } | {key: value for key in ("drawn", "blur") if (value := getattr(track, key))}
         return TRACK + track.name, packed(facts | {"rows": self.ledger.rows([*path, track.best])})
 
     def tracks_in(self, records: Records) -> Iterator[tuple[Track, bool]]:
@@ -125,7 +123,7 @@ class Evidence:
         for name, record in records.items():
             if name.startswith(TRACK):
                 start, *path, best = map(self.ledger.find, unpacked(record["rows"]))
-                facts = {key: record[key] for key in ("origin", "done", "converged", "joined") if key in record}
+                facts = {key: record[key] for key in _FACTS if key in record}
                 yield Track(name=name.removeprefix(TRACK), start=start, path=path, best=best, **facts), record["counts"]
 
     def restore_findings(self, records: Records) -> None:

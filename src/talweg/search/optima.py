@@ -1,7 +1,8 @@
-"""The end points of the searches, grouped into optima, and what their counts prove."""
+"""The end points of the searches, grouped into optima and counted. It makes no call."""
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass, field
 
@@ -10,13 +11,24 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.calls.lanes import Track
 from talweg.search.context import Context
-from talweg.search.rules import RULES
-from talweg.search.scales import precision, value_tolerance
+from talweg.search.scales import value_tolerance
+from talweg.search.shape import Bottom
+from talweg.search.stopping import Count
+
+SAME_POINT = 0.01  # of the cube's side
+_ROUGHLY_SAME_POINT = 0.03  # where steps or noise blur the ends
+_OWN_SIZES = 5  # a cube wider than so many times a parameter's size counts as that wide
+_SAME_POINT_IN_ERRORS = 5.0  # times as far as the tolerance reaches: half a standard error by default
+_ROUGH_POINT_IN_ERRORS = 3.0  # at least, where kinks and steps stop searches short along weak directions
+_DIPS = 3  # times as far as that, a worse end among jumps is a dip in the best valley, and no valley of its own
+_WIDEST_ERROR = 0.5  # of the cube: a standard error beyond this says that the calls have shown no slope
+_RIVAL_PRECISION = 3e-3  # of its gap to the best value, to which a worse valley is polished
+_SAME_LEVEL = 0.1  # of their gap to the best value: worse ends that differ by less count as one valley
 
 
 @dataclass(eq=False)
 class Basin:
-    """End points at one place. ``ends`` are the searches that reached its lowest value."""
+    """End points at one place. ``ends`` are the searches that reached it."""
 
     entry: int
     value: float
@@ -42,7 +54,7 @@ def standard_errors(context: Context) -> Array | None:
     around = context.evidence.examination.surroundings
     if (found := context.shape.errors) is None or (around and around.idle):
         return None
-    return found if found.max() < RULES.widest_error else None
+    return found if found.max() < _WIDEST_ERROR else None
 
 
 def same_point(context: Context, tolerance: float) -> Array:
@@ -52,13 +64,15 @@ def same_point(context: Context, tolerance: float) -> Array:
     has found that points so close do differ.
     """
     evidence, errors = context.evidence, standard_errors(context)
-    if errors is not None and not evidence.examination.radius:
-        reach = RULES.same_point_in_errors * math.sqrt(tolerance / context.unit)
-        return np.asarray(max(reach, RULES.rough_point_in_errors * (evidence.roughness > context.tolerance)) * errors)
-    rough = evidence.stepped or evidence.noise
-    return np.full(
-        context.dim, evidence.examination.radius or (RULES.roughly_same_point if rough else RULES.same_point)
-    )
+    if evidence.examination.radius:
+        return np.full(context.dim, evidence.examination.radius)
+    if errors is not None:
+        reach = _SAME_POINT_IN_ERRORS * math.sqrt(tolerance / context.unit)
+        if evidence.roughness > context.tolerance:  # jumps steepen the slopes that the search's own calls show
+            return np.asarray(max(reach, _ROUGH_POINT_IN_ERRORS) * np.maximum(errors, evidence.examination.errors or 0))
+        return reach * errors
+    sizes = np.minimum(1, _OWN_SIZES * context.space.sizes(context.points([context.best.entry])[0]))
+    return np.asarray(sizes * (_ROUGHLY_SAME_POINT if evidence.stepped or evidence.noise else SAME_POINT))
 
 
 def separation(context: Context, points: Array, point: Array, radius: Array) -> Array:
@@ -69,60 +83,65 @@ def separation(context: Context, points: Array, point: Array, radius: Array) -> 
     return np.asarray(gaps.max(axis=-1, initial=0))
 
 
+def best_bottom(context: Context) -> Bottom | None:
+    """The linear model of the residuals at the best point, if it pins the point down."""
+    around = context.evidence.examination.surroundings
+    if context.unit and around and standard_errors(context) is None:
+        return None
+    return Bottom.at(context, context.best.entry, context.shape.slopes, context.evidence.roughness)
+
+
 class Agreement:
     """``basins`` are the distinct end points, best first; ``top`` those that share the best value."""
 
     def __init__(self, context: Context) -> None:
         self.tolerance = tolerance = value_tolerance(context)
         self.radius, evidence, lowest = same_point(context, tolerance), context.evidence, context.lowest
-        ends = sorted((end for end in evidence.ends if end.done), key=context.value)
-        at_entry: dict[int, list[Track]] = {}  # searches that were ended early share their entry by the hundred
-        for end in ends:
-            at_entry.setdefault(end.best, []).append(end)
-        points = context.points([context.best.entry, *at_entry])
-        self.basins = [Basin(context.best.entry, lowest, points[0])]
-        centres = np.empty_like(points)
-        centres[0] = points[0]
-        for (entry, there), point in zip(at_entry.items(), points[1:], strict=True):
-            value = context.ledger.scores[entry]
-            gaps = separation(context, centres[: len(self.basins)], point, self.radius)
-            basin = self.basins[int(gaps.argmin())]
-            # Worse valleys are polished less finely than the best.
-            level = value <= basin.value + tolerance + RULES.rival_precision * (basin.value - lowest)
-            if gaps.min() > 1:
-                centres[len(self.basins)] = point
-                self.basins.append(Basin(entry, value, point, there))
-            elif level:
-                basin.ends += there
+        self.rough = evidence.roughness > context.tolerance and standard_errors(context) is not None
+        self.bottom = best_bottom(context)
+        self.basins = self._grouped(context)
         self.top = [basin for basin in self.basins if basin.value <= lowest + tolerance]
         self.hits = len(set().union(*(basin.origins for basin in self.top)))
-        self.starts = len({end.origin for end in ends} - {None})
-        self.rivals = len(self.basins) - len(self.top)
-        self.owed = len(set(evidence.owed) - {end.origin for end in ends})
         self.flat = bool(evidence.examination.flat) and evidence.examination.at <= lowest + tolerance
-        edges = context.space.edges(context.ledger.row(context.best.entry))
-        self._runaway = not context.problem.one_pass and bool(edges)
-        corner = len(edges) > max(1, context.dim / 2) and not (context.problem.has_residuals or context.space.has_faces)
-        self._hits_on_a_bound = RULES.hits_in_a_corner if corner else RULES.hits_on_a_bound
-        cheap = (
-            context.spent + context.ledger.reused < RULES.cheap_starts * (context.dim + 2)
-            and self.starts < 2 * RULES.least_starts
-        )
-        self._enough_starts = self.starts >= RULES.least_starts and not (cheap and not context.problem.one_pass)
-        self._hits_are_dear = not (context.stops_early or context.problem.has_residuals)
-        self._exact = context.problem.has_residuals and lowest <= precision(context)
-        # A bad fit in one of several valleys is the sign of a better one, which the calls should seek first.
-        moments = context.ledger.residuals.get(context.best.entry, np.empty(0)).size
-        calls = min(RULES.exploring_share * context.budget, RULES.exploring_calls * context.dim)
-        self.misfit = (
-            not context.stops_early
-            and len(self.basins) > 1
-            and 0 < RULES.bad_fit * context.unit * (moments + 5) * bool(moments) < lowest
-        )
-        self.exploring = self.misfit and context.spent < calls
+        self.drawn = self._counted(context)
 
-    def at_the_best(self, track: Track) -> bool:
-        return track in self.basins[0].ends
+    def _grouped(self, context: Context) -> list[Basin]:
+        lowest, at_entry = context.lowest, dict[int, list[Track]]()
+        for end in sorted((end for end in context.evidence.ends if end.done), key=context.value):
+            at_entry.setdefault(end.best, []).append(end)  # searches that were ended early share theirs by the hundred
+        points = context.points([context.best.entry, *at_entry])
+        basins, centres = [Basin(context.best.entry, lowest, points[0])], points.copy()
+        for (entry, there), point in zip(at_entry.items(), points[1:], strict=True):
+            value = context.ledger.scores[entry]
+            gaps = separation(context, centres[: len(basins)], point, self.radius)
+            basin = basins[int(gaps.argmin())]
+            level = value <= lowest + self.tolerance
+            if (level and context.evidence.examination.shallow) or (self.bottom and self.bottom.predicts(entry, point)):
+                basins[0].ends += there
+            elif self.rough and 1 < gaps[0] <= _DIPS and not level:
+                continue
+            elif gaps.min() > 1:
+                centres[len(basins)] = point
+                basins.append(Basin(entry, value, point, there))
+            elif self.rough or value <= basin.value + self.tolerance + _RIVAL_PRECISION * (basin.value - lowest):
+                basin.ends += there
+        return basins
+
+    def _counted(self, context: Context) -> Count:
+        """Worse valleys are told apart by their values alone, since those of a ridge or a mirror image are one."""
+        valleys: dict[Track, int] = {}
+        valley, level = len(self.top) - 1, -math.inf
+        for place, basin in enumerate(self.basins):
+            if place >= len(self.top) and basin.converged and basin.value > level:
+                gap = basin.value - context.lowest
+                valley, level = valley + 1, basin.value + self.tolerance + _SAME_LEVEL * gap
+            if place < len(self.top):
+                valleys |= dict.fromkeys(basin.ends, place * (basin.converged and not self.flat))
+            elif basin.converged:
+                valleys |= dict.fromkeys(basin.ends, valley)
+        drawn = sorted((end for end in context.evidence.ends if end.drawn), key=lambda end: end.drawn)
+        ended = itertools.takewhile(lambda end: end.done, drawn)
+        return Count.of([valleys.get(end) for end in ended], len(self.top))
 
     @property
     def optima(self) -> list[Basin]:
@@ -131,27 +150,8 @@ class Agreement:
         return [self.basins[0], *(basin for basin in others if basin.converged)]
 
     @property
-    def unseen_share(self) -> float:
-        """Good and Turing's estimate, from the optima that one start alone has reached."""
-        alone = sum(len(basin.origins) == 1 for basin in self.optima[self.flat :])
-        return (alone + 1) / (self.starts + 1)
-
-    @property
-    def hits_needed(self) -> int:
-        """The more rival optima there are, the likelier that a better one is still hidden; but none beats 0.
-
-        Many starts leave it little room to hide in, which has to do where a budget limits the hits on one number.
-        """
-        if self._exact or not (self.rivals or self._runaway):
-            return RULES.least_hits
-        if self._runaway:
-            return self._hits_on_a_bound
-        most = max(0, 2 - self.starts // RULES.starts_for_a_hit) if self._hits_are_dear else 2
-        return RULES.least_hits + min(most, math.ceil(self.rivals / 2))
-
-    @property
-    def value_confirmed(self) -> bool:
-        return self.hits >= self.hits_needed and not self.owed and any(basin.converged for basin in self.top)
+    def converged(self) -> bool:
+        return any(basin.converged for basin in self.top)
 
     @property
     def tied(self) -> bool:
@@ -159,13 +159,5 @@ class Agreement:
         return sum(basin.converged for basin in self.top) > 1
 
     @property
-    def worth_examining(self) -> bool:
-        return self.value_confirmed or (self.tied and self.rivals <= self.hits)
-
-    @property
-    def settled(self) -> bool:
-        """Whether more starts are unlikely to change the verdict."""
-        if not self.value_confirmed:
-            return False
-        each_tie = len(self.top) == 1 or self.hits >= RULES.hits_for_each_tie * len(self.top)
-        return self.flat or (self._enough_starts and each_tie)
+    def confirmed(self) -> bool:
+        return self.drawn.confirmed and self.converged

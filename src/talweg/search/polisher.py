@@ -1,118 +1,121 @@
-"""Makes the polishes of the default, and finishes those that hold the best value."""
+"""Makes the polishes, and runs them side by side."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+import statistics
 
-from talweg.calls.lanes import Job, Track
+import numpy as np
+
+from talweg.calls.lanes import Job, Lane
 from talweg.search.basins import Basins
 from talweg.search.candidates import Start
+from talweg.search.constrained.sqp import Sqp, Texture
 from talweg.search.context import Context
 from talweg.search.optima import Agreement
-from talweg.search.rules import RULES
-from talweg.search.scales import precision
+from talweg.search.stopping import needed
 from talweg.stages.base import Stage
 from talweg.stages.polish.auto import Auto
-from talweg.stages.polish.descents import Surrogate
-from talweg.stages.polish.relay import Finish, Relay
+from talweg.stages.polish.relay import Finish, Noisy, Relay
+
+FAR, NEAR, OWN = 0.2, 0.08, 0.003  # first radii: of a fresh start, beside an optimum, and about the user's own start
+_USUAL_CALLS = 10  # a parameter, that a polish is taken to cost until one has ended
+_USUAL_BATCHES = 50
+_STRIDE = 0.1  # of the calls so far: the least that polishes make before the evidence is read again
+_WIDE_STRIDE = 0.3  # of a polish, where many run at once and wait for news of an optimum
+_OVERBOOKED = 1.5  # points in flight for each worker, since a batch waits for its slowest call
+_TRACED = 100  # searches that share the limit of a method's history
+_GAIN_IN_NOISE = 0.1  # of the noise in a value, at which a descent ends
+
+
+def usual_cost(context: Context) -> float:
+    """The calls that a polish has lately taken."""
+    costs = [end.nfev for end in context.evidence.ends[-20:] if end.done and end.nfev]
+    return 1 + statistics.fmean(costs or [_USUAL_CALLS * context.dim])
+
+
+def usual_effort(dim: int) -> tuple[int, int]:
+    """The calls that confirm a single valley, and the batches of them that must follow one another."""
+    return (1 + needed(1)) * _USUAL_CALLS * dim, _USUAL_BATCHES
 
 
 class Polisher:
-    """While calls are dear, polishes step on fitted models and end coarsely; differences then finish the best."""
+    """``queue`` holds the polishes that have not ended."""
 
     def __init__(self, context: Context) -> None:
         self._context, self._chosen = context, context.problem.choices["polish"].stage
-        self._coarse: list[Job] = []
-        self._basins = Basins(context)
-        self._finishing: dict[Job, Job] = {}  # each with the search that it finishes
+        self.basins, self.queue = Basins(context), list[Job]()
+        self.met = False  # whether two starts have reached one optimum
+        self._textures: dict[Job, Texture] = {}
+        self._rough: bool | None = None  # whether a model under nonlinear constraints moves in steps
 
     @property
-    def frugal(self) -> bool:
-        """Whether fitting models is worth its time. A large budget is the sign of a cheap model."""
-        context, problem = self._context, self._context.problem
-        most = RULES.most_fitted_residuals if problem.has_residuals else RULES.most_fitted_values
-        dear = context.stops_early or context.budget <= RULES.dear_budget * context.dim
-        suits = not (self._chosen or context.space.discrete)
-        return dear and suits and context.dim <= most and context.spent < RULES.most_fitted_calls
+    def cost(self) -> float:
+        return usual_cost(self._context)
 
-    def maker(self, share: int, radius: float = RULES.first_radius, *, led: bool = False) -> Callable[[Start], Job]:
-        """Makes polishes that end as soon as they are plainly in a basin known by now.
+    @property
+    def lanes(self) -> int:
+        """A search alone learns most from those before it, so few run at once at first, unless workers wait.
 
-        Once a search has ended, independent starts find their own way, unless they were ``led`` near an optimum.
+        Then there are more than the width, so that some have a call to make while the others wait for theirs.
         """
-        context, basins = self._context, self._basins
-        basins.update()
-        found, hurried = any(end.done for end in context.evidence.ends), context.hurried
-        calls = RULES.fitted_calls_of_residuals if context.problem.has_residuals else RULES.fitted_calls_of_values
-        frugal = self.frugal and context.spent < (calls + RULES.fitted_calls_by_square * context.dim) * context.dim
-        # Given slopes are a model for no calls, and a likelihood's terms give the curvature with the gradient.
-        frugal &= not (context.problem.settings.gradient or context.problem.settings.jacobian or context.groups)
-        tolerance = 0.0
-        if frugal and context.unit and context.problem.has_residuals:
-            exploring = Agreement(context).exploring
-            tolerance = RULES.exploring_precision * context.lowest if exploring else context.evidence.roughness / 10
+        context, ended = self._context, len(self._context.evidence.ends) - len(self.queue)
+        return 2 * context.width if context.wide or self.met else min(2 * context.width, 1 + ended // 2)
 
-        def job(start: Start) -> Job:
-            alone = found and start.origin is not None and not led
-            stage: Stage = self._chosen or Auto()
-            if frugal:
-                stage = Surrogate(radius, alone) if context.problem.has_residuals else Relay(radius, alone, hurried)
-            made = context.polish(stage, share, start, searches=RULES.most_starts, tolerance=tolerance)
-            self._coarse += [made] if frugal and (hurried or context.problem.has_residuals) else []
-            return basins.watch(made)
+    @property
+    def leading(self) -> Job | None:
+        """The polish that holds the best point."""
+        return next((job for job in self.queue if job.best == self._context.best.entry), None)
 
+    def add(self, start: Start, radius: float = FAR, *, drawn: int = 0) -> Job:
+        """A drawn start learns from its own calls only: those of others would lead it to their end, to no proof."""
+        context, tolerance = self._context, 0.0
+        stage: Stage = self._chosen or Auto()
+        alone = bool(drawn) or (radius == FAR and any(end.done for end in context.evidence.ends))
+        if context.problem.conditions:
+            stage = Sqp(context, texture := Texture(self._rough), start.entry, self.basins.entries, radius)
+        elif context.averages:
+            stage, tolerance = Noisy(context.noise, alone), _GAIN_IN_NOISE * context.noise
+        elif context.regresses and not self._chosen:
+            stage, tolerance = Relay(radius, alone), context.evidence.roughness / 10
+        job = context.polish(stage, context.left, start, searches=_TRACED, tolerance=tolerance)
+        job.drawn = drawn
+        if context.problem.conditions:
+            self._textures[job] = texture
+        self.queue.append(self.basins.watch(job))
+        context.evidence.count([job])
+        context.candidates.use([start.entry])
         return job
 
-    def _finishes(self, share: int) -> list[Job]:
-        """Jobs that take the coarse ends at the best value to full precision."""
-        context = self._context
-        ended = sorted((job for job in self._coarse if job.done and not job.joined), key=context.value)
-        if not ended:
-            return []
-        agreement, jobs = Agreement(context), []
-        near = max(agreement.tolerance, RULES.contender * precision(context))
-        rough_will_do = context.problem.has_residuals and context.unit
-        for end in ended:
-            gap = context.value(end) - context.lowest
-            if end.best != context.best.entry and rough_will_do and end.converged and agreement.at_the_best(end):
-                continue
-            stalled = end.answer is False or not context.problem.has_residuals
-            if gap <= near or (stalled and gap <= RULES.stalled_contender * context.spread):
-                self._coarse.remove(end)
-                stage = Finish(end.converged, rough=context.evidence.roughness > 0) if rough_will_do else Auto()
-                jobs.append(
-                    job := context.polish(stage, share, Start(end.best, end.origin), searches=RULES.most_starts)
-                )
-                job.start, job.path = end.start, list(end.path)
-                self._finishing[job] = end
-                if rough_will_do or context.hurried:  # the others may then prove to be at the same point
-                    break
-        return jobs
+    def run(self, most: int) -> None:
+        """One stride: about a polish for each lane, after which the evidence is read again, within ``most`` calls."""
+        context, leading = self._context, self.leading
+        queue = sorted(self.queue, key=lambda job: job is not leading)
+        lanes = min(self.lanes, len(queue))
+        if context.wide and context.regresses:
+            # No search can end early before one has converged, so until then the first gets half of the width.
+            first = context.width // 2 * (lanes > 1 and not self.basins.entries)
+            for job in queue:
+                job.batch = math.ceil(_OVERBOOKED * (context.width - first) / (lanes - bool(first)))
+            for job in queue[: bool(first)]:
+                job.batch = first
+        batches = np.array([job.batch for job in queue[:lanes]])
+        calls = self.cost * (_WIDE_STRIDE if context.wide else 1) * np.sqrt(batches).sum()
+        share = min(most, math.ceil(max(calls, _STRIDE * context.spent)))
+        shares = np.diff(np.ceil(share * batches.cumsum() / max(batches.sum(), 1)), prepend=0)
+        queue = queue if self.basins.entries else queue[:lanes]  # the others may end early, once an optimum is known
+        context.run("polish", [Lane(queue[place::lanes], int(part)) for place, part in enumerate(shares)])
+        self.queue = [job for job in self.queue if not job.done]
+        for job in [job for job in self._textures if job.done]:
+            texture = self._textures.pop(job)
+            job.blur, self._rough = texture.roughness, self._rough or texture.rough
+            context.evidence.count([job])
 
-    def _carry_over(self) -> None:
-        """A finish takes the place of its search, and those that had joined that one move with it."""
-        evidence = self._context.evidence
-        for job, end in list(self._finishing.items()):
-            if job.done:
-                del self._finishing[job]
-                followers: list[Track] = [
-                    other for other in evidence.ends if other.best == end.best and other is not job
-                ]
-                for other in followers:
-                    other.best, other.converged, other.slopes = job.best, job.converged, job.slopes
-                evidence.count(followers)
-                evidence.drop(job)
-
-    def finish(self, share: int) -> None:
-        context, limit = self._context, self._context.spent + share
-        while (left := limit - context.spent) > 0 and (jobs := [*self._finishing] or self._finishes(left)):
-            context.spend("polish", jobs, left, context.width)
-            self._carry_over()
-            if self._finishing:
-                break
-
-    @property
-    def unfinished(self) -> bool:
-        """Whether the best point is a coarse end, or is being finished."""
-        best = self._context.best.entry
-        return any(job.best == best and not job.joined for job in (*self._coarse, *self._finishing))
+    def finish(self, agreement: Agreement, share: int) -> None:
+        """Take an optimum that is known to a fraction of a χ² unit to its last digits."""
+        context, best = self._context, agreement.basins[0]
+        coarse = context.unit and context.problem.has_residuals and not (context.problem.conditions or context.noise)
+        examined = context.evidence.examination.at <= context.lowest + agreement.tolerance
+        if coarse and not (self._chosen or context.space.discrete or examined):
+            stage = Finish(best.converged, rough=context.evidence.roughness > 0)
+            context.spend("polish", [context.polish(stage, share, Start(best.entry, None))], share, 1)

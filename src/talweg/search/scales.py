@@ -9,12 +9,12 @@ import numpy as np
 
 from talweg.objectives.moments import Moments
 from talweg.problem import Problem
-from talweg.search.rules import RULES
 
 if TYPE_CHECKING:
     from talweg.search.context import Context
 
 _CLIFF = 1e3  # χ² units
+_SHARE_OF_A_UNIT = 0.01  # of a χ² unit, which is a tenth of a standard error
 
 
 def chi_square_unit(problem: Problem) -> float:
@@ -67,7 +67,8 @@ def precision(context: Context) -> float:
     """The same, with roughness and noise."""
     # Jumps that dwarf both the best value and its sampling error are a cliff, and excuse no gap between two values.
     most = max(_CLIFF * context.unit, abs(context.lowest)) if context.unit else math.inf
-    return max(rounding(context), 3 * context.evidence.noise, min(context.evidence.roughness, most))
+    blurs = [end.blur for end in context.evidence.ends if end.blur and context.value(end) <= context.lowest + end.blur]
+    return max(rounding(context), 3 * context.evidence.noise, min(context.evidence.roughness, most), *blurs)
 
 
 def value_tolerance(context: Context) -> float:
@@ -76,4 +77,4 @@ def value_tolerance(context: Context) -> float:
 
 
 def asked_tolerance(problem: Problem, unit: float) -> float:
-    return problem.settings.tolerance or RULES.share_of_a_unit * unit
+    return problem.settings.tolerance or _SHARE_OF_A_UNIT * unit

@@ -11,31 +11,63 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.calls.lanes import Track
 from talweg.local import regression
-from talweg.search.rules import RULES
 
 if TYPE_CHECKING:
     from talweg.search.context import Context
 
+MOST_FITTED = 60  # parameters, for a regression of residuals
+MISS = 0.3  # the share by which an optimum's local model may miss the answers in its basin
+_SLACK = 0.01  # of the cube, for a parameter that happens to be right already, where there are no standard errors
+
 
 class Shape(NamedTuple):
-    """What the calls made so far show at the best point, where residuals have χ² units."""
+    """What the calls made so far show at the best point."""
 
     slopes: Array | None = None
     errors: Array | None = None  # how far each coordinate moves, the others following, before the value rises by a unit
 
 
 def shape_at_best(context: Context) -> Shape:
-    entry, around = context.best.entry, context.evidence.examination.surroundings
-    fits = context.unit and context.problem.has_residuals and not context.space.discrete and not context.evidence.noise
-    if not (fits and entry and 0 < context.dim <= RULES.most_fitted_residuals):
+    around = context.evidence.examination.surroundings
+    if not (context.best.entry and context.is_linear):
         return Shape()
-    own = last_slopes(end for end in context.evidence.ends if context.value(end) <= context.lowest + context.tolerance)
-    slopes = own if around and around.texture == "smooth" else None
-    slopes = regressed(context, context.unit) if slopes is None else slopes
-    slopes = own if slopes is None else slopes
-    if slopes is None or not is_full_rank(slopes):
+    near = context.lowest + max(context.tolerance, 1e-6 * abs(context.lowest))
+    slopes = last_slopes(end for end in context.evidence.ends if context.value(end) <= near)
+    if context.unit and context.dim <= MOST_FITTED and (slopes is None or not around or around.texture != "smooth"):
+        slopes = slopes if (found := regressed(context, context.unit)) is None else found
+    if slopes is None or not (context.unit and is_full_rank(slopes)):
         return Shape(slopes)
     return Shape(slopes, math.sqrt(context.unit) * np.linalg.norm(np.linalg.pinv(slopes, rtol=1e-12), axis=1))
+
+
+class Bottom:
+    """The linear model of the residuals at an optimum."""
+
+    def __init__(self, context: Context, entry: int, slopes: Array, roughness: float) -> None:
+        self.entry, self._ledger, self._point = entry, context.ledger, context.points([entry])[0]
+        self._slopes, self._inverse, self._blur = slopes, np.linalg.pinv(slopes), math.sqrt(roughness)
+        self._reach = np.linalg.norm(self._inverse, axis=1)
+        self._errors = math.sqrt(context.unit) * self._reach if context.unit else _SLACK
+
+    @classmethod
+    def at(cls, context: Context, entry: int, slopes: Array | None, roughness: float = 0.0) -> Bottom | None:
+        usable = slopes is not None and is_full_rank(slopes) and not context.binds(entry)
+        return cls(context, entry, slopes, roughness) if usable and slopes is not None else None
+
+    def predicts(self, entry: int, point: Array) -> bool:
+        """Whether it foresees the residuals of a call, and a Newton step from there would close in on every axis."""
+        ledger = self._ledger
+        centre, found = ledger.residuals[self.entry], ledger.residuals[entry]
+        if ledger.scores[entry] < ledger.scores[self.entry] or found.shape != centre.shape:
+            return False
+        away = point - self._point
+        missed = found - centre - (expected := self._slopes @ away)
+        size = math.sqrt(expected @ expected)
+        if math.sqrt(missed @ missed) > MISS * size + self._blur:
+            return False
+        # A parameter that happens to be right already may miss by a little of what the others do.
+        slack = np.minimum(MISS / 3 * size * self._reach, self._errors) + self._blur * self._reach
+        return bool((np.abs(self._inverse @ missed) <= MISS * np.abs(away) + slack).all())
 
 
 def last_slopes(ends: Iterable[Track]) -> Array | None:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from talweg.search.candidates import Start
 from talweg.search.context import Context
+from talweg.search.polisher import Polisher
 from talweg.search.trial import require_a_value
 from talweg.stages.anneal.metropolis import Metropolis
 from talweg.stages.polish.auto import Auto
@@ -17,15 +18,15 @@ SHARES = {"scan": 4, "anneal": 3, "polish": 3}
 class Textbook:
     """Scan; anneal from the best distinct candidates; polish where the chains ended."""
 
-    def __init__(self, context: Context) -> None:
-        self._context, self._choices = context, context.problem.choices
+    def __init__(self, context: Context, polisher: Polisher) -> None:
+        self._context, self._polisher, self._choices = context, polisher, context.problem.choices
         self._annealed: list[Start] = []
         self._resumed = False
 
     def round(self, budget: int) -> list[tuple[str, Callable[[], None]]]:
         self._limit = self._context.spent + budget
         self._annealed = []
-        steps = [("scan", self._scan), ("anneal", self._anneal), ("polish", self._polish)]
+        steps = [("scan", self._scan), ("anneal", self._anneal), ("polish", self.polish)]
         # An adopted pass goes on from the stage that it had reached.
         ledger, roles = self._context.ledger, list(SHARES)
         begun = [stage for first, _, stage in ledger.spans() if first - ledger.reused <= self._context.adopted]
@@ -68,9 +69,13 @@ class Textbook:
         if self._choices["polish"].skipped:
             context.evidence.count(jobs)
 
-    def _polish(self) -> None:
+    def polish(self) -> None:
         context, choice, share = self._context, self._choices["polish"], self._share("polish")
         starts = self._annealed[: choice.starts] or self._candidates(choice.starts or context.width)
+        if context.problem.conditions and not choice.stage:
+            for start in starts:
+                self._polisher.add(start)
+            return
         jobs = [context.polish(choice.stage or Auto(), share, start, searches=len(starts)) for start in starts]
         context.evidence.count(jobs)
         context.spend("polish", jobs, share * 2 // 3, context.width)
@@ -78,3 +83,5 @@ class Textbook:
         context.spend("polish", sorted(jobs, key=context.value), self._share("polish"), (context.width + 3) // 4)
         if not self._context.problem.demand("polish"):  # checks of an unfinished point are worth less than its finish
             context.spend("polish", [min(jobs, key=context.value)], context.left // 2, 1)
+        for job in jobs if context.problem.conditions else ():  # by ranks alone, it may have stuck at a constraint
+            job.converged = False

@@ -12,12 +12,12 @@ from talweg.errors import InputError, RunError
 from talweg.objectives.answers import UNREAD, Wants
 from talweg.search.candidates import EACH_POINT, Start
 from talweg.search.context import Context, given
-from talweg.search.rules import RULES
 from talweg.stages.scan.samples import Central, Random
 
 # A valid region of 1% of the space escapes this many random points once in a hundred runs.
 MAX_FAILURES = 460
 MAX_DRAWS = 200_000
+JITTER = 1e-6  # of the value and of the spread: a smaller gap between repeats is a solver's tolerance
 
 
 def try_out(context: Context, points: int = 4) -> None:
@@ -76,7 +76,7 @@ def _find_a_value(context: Context) -> None:
 
 def _test_for_noise(context: Context, allowed: int) -> None:
     ledger = context.ledger
-    twice = context.candidates.pool[: min(2 - context.hurried, context.budget // 20, max(0, allowed))]
+    twice = context.candidates.pool[: min(2, context.budget // 20, max(0, allowed))]
     if before := [entry for entry, again in ledger.twins() if ledger.settled[again]]:  # by an earlier search
         twice = np.array(before[:2])
     if twice.size:
@@ -93,7 +93,7 @@ def _test_for_noise(context: Context, allowed: int) -> None:
         gaps = np.abs(second - first)
         real = (gaps > 1e-12 * np.abs(first)) & (gaps < math.inf)
         # So small a gap is a solver's tolerance, as far as can be told before the best point is known.
-        slight = gaps <= RULES.jitter * np.minimum(np.abs(first), context.candidates.spread)
+        slight = gaps <= JITTER * np.minimum(np.abs(first), context.candidates.spread)
         slight |= gaps <= 0.01 * np.sqrt(
             context.unit * (np.abs(first) if context.problem.has_residuals else 0.01 * context.unit)
         )

@@ -16,6 +16,8 @@ from talweg.local.faces import Faces
 Search = Generator[Array, Array, Any]
 """``values = yield points``: ``(n, dim)`` points give ``n`` values, with +inf for a failure."""
 
+NARROW = 4  # the width up to which calls count for more than time
+
 
 class Discrete(NamedTuple):
     """Coordinates that stand for one discrete parameter with ``count`` values or items.
@@ -90,6 +92,7 @@ class Task:
     terms: Callable[[Array], Array | None] | None = None  # of a likelihood, or sums of them; like the residuals
     stretched: Mapping[int, Stretched] = field(default_factory=dict)  # by coordinate
     sizes: Callable[[Array], Array] = np.ones_like  # the steps that change each parameter by about its own size
+    batch: Callable[[], int] = lambda: 1  # points that a descent may ask for at once, where it would need but one
     keep: Callable[[Array], None] = field(default=_nothing)  # takes the residuals' slopes where a descent ended
 
     @property

@@ -14,19 +14,19 @@ from talweg.analysis.inference.findings import NO_OPTIMUM, NOT_IDENTIFIED, Findi
 from talweg.analysis.inference.held import integers
 from talweg.analysis.inference.outputs import at_the_estimate
 from talweg.analysis.inference.survey import Survey, neighbourhood
+from talweg.arrays import Array
 from talweg.errors import listing
 from talweg.local.measure import calls_for
 from talweg.objectives.conditions import BARRIER
 from talweg.objectives.moments import Moments
 from talweg.records import Check, Inference
 from talweg.search.context import Context
-from talweg.search.optima import Agreement
 
 _METHODS = {"likelihood": "hessian", "residuals": "classical", "moments": "sandwich"}
 _STOPPED = "the run was stopped before the differences were taken; run it again to resume"
+_TOO_FEW = "the budget was too small for"
 _SATURATED = "there are no more residuals than parameters"
 _INFEASIBLE = "no point was found that meets the constraints"
-_FOR_THE_SEARCH = 14  # calls a parameter, in which a descent ends as a rule: standard errors are of no use before that
 _THERE, _ROUGHLY_THERE = 1e-3, 1.5  # standard errors from the best point, within which they need not be measured again
 _SINGLE = (
     "The model's answers are in single precision, so the differences were taken over wider steps, and the standard "
@@ -39,6 +39,7 @@ class Estimator:
 
     def __init__(self, context: Context) -> None:
         self._context, reading = context, context.problem.reading
+        self.advice = ""  # what to do about differences that were not taken
         self._moments = reading if isinstance(reading, Moments) else None
         self._method = None if self._moments and self._moments.covariance is None else _METHODS.get(reading.kind)
 
@@ -53,7 +54,19 @@ class Estimator:
 
     @property
     def _unfinished(self) -> str:
-        return str(self._stored.get("unfinished", _STOPPED))
+        why = str(self._stored.get("unfinished", _STOPPED))
+        return f"{why.partition('; ')[0]}; {self.advice}" if why and self.advice else why
+
+    @property
+    def wanted(self) -> int:
+        """The further calls that the standard errors need."""
+        stale = self._unfinished or (self._findings and self._has_moved(self._stored, 2))
+        lacking = self._method and stale and not self._saturated()
+        return int(self._stored.get("wanted", self.costs()[1])) if lacking else 0
+
+    def errors(self) -> Array | None:
+        """As measured, for each column of a row."""
+        return findings.errors if (findings := self._findings) else None
 
     def _saturated(self) -> bool:
         """Whether this is a system of equations, which leaves no residual to tell the noise by."""
@@ -76,19 +89,20 @@ class Estimator:
         return more + fewest, more + fewest + (3 * wide if squares else 2 * axes), more + fewest + 6 * wide
 
     def reserve(self) -> int:
-        """Calls to keep back from the search. A budget that was raised for want of them keeps them, however small."""
-        budget = self._context.budget
-        if (calls := self._reserve(budget)) > budget // 15 and Agreement(self._context).misfit:
-            calls = budget // 15  # a better valley matters more
-        if not self._unfinished and Agreement(self._context).value_confirmed:
-            calls = min(calls, self.costs()[0])  # they are measured, and the best point will hardly move
-        return max(calls, int(self._stored.get("wanted", 0)))
-
-    def _reserve(self, budget: int) -> int:
-        fewest, usual, most = self.costs()
-        if not self._method or self._saturated() or budget - fewest < _FOR_THE_SEARCH * self._context.dim:
+        """Calls to keep back from the search: for a troubled model, as far as that is a small part of the budget."""
+        if not self._method or self._saturated():
             return 0
-        return min(most, max(usual if usual <= budget // 4 else fewest, budget // 20))
+        (fewest, usual, most), context = self.costs(), self._context
+        if not self._unfinished and self._findings and not self._has_moved(self._stored, 2):
+            return 0 if self._stands else fewest
+        wanted = max(usual if usual <= context.budget // 4 else fewest, min(most, context.budget // 20))
+        return max(wanted, int(self._stored.get("wanted", 0))) if context.left >= fewest / 2 else 0
+
+    @property
+    def _stands(self) -> bool:
+        """Whether the findings are those of the best point."""
+        findings = self._findings
+        return bool(findings and not self._has_moved(self._stored, _ROUGHLY_THERE if findings.rough else _THERE))
 
     def survey(self, limit: int, *, wide: bool = True) -> Survey:
         """Make the calls around the best point. If they run out, earlier findings nearby still stand."""
@@ -102,7 +116,7 @@ class Estimator:
         else:
             survey.from_stored_calls()
             wanted = next((calls for calls in self.costs() if calls > left), 2 * left)
-            self._stored.update(unfinished=self._advice(wanted), wanted=wanted)
+            self._stored.update(unfinished=f"{_TOO_FEW} about {wanted:,} calls of differences", wanted=wanted)
         return survey
 
     def _has_moved(self, stored: dict[str, Any], errors: float) -> bool:
@@ -113,11 +127,10 @@ class Estimator:
 
     def estimate(self, unidentified: Collection[str]) -> None:
         """See that the standard errors are those of the best point, within what is left of the budget."""
-        context, findings = self._context, self._findings
+        context = self._context
         if not self._method or self._saturated() or not context.lowest < BARRIER:
             return
-        stands = findings and not self._has_moved(self._stored, _ROUGHLY_THERE if findings.rough else _THERE)
-        if self._unfinished or not stands or context.evidence.averaged:
+        if self._unfinished or not self._stands or context.evidence.averaged:
             self.survey(context.budget)
         self._stored["flat"] = list(unidentified)
 
@@ -125,17 +138,6 @@ class Estimator:
         """For a number with no standard errors."""
         self._context.evidence.estimate = {"centre": self._context.ledger.row(self._context.best.entry).copy()}
         Survey(self._context, self._stored, limit).look_for_edges()
-
-    def _advice(self, wanted: int) -> str:
-        """A run that is resumed keeps the calls back; one that starts again must be able to spare them."""
-        budget = self._context.budget + wanted
-        while (
-            not self._context.problem.settings.out
-            and not self._reserve(budget)
-            and budget < 100 * wanted + 100 * self._context.dim
-        ):
-            budget += 1 + budget // 50
-        return f"the budget was too small for about {wanted:,} calls of differences; try a budget of {budget:,}"
 
     @property
     def unidentified(self) -> list[str]:

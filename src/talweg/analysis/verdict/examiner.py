@@ -12,15 +12,22 @@ import numpy as np
 from talweg.analysis.inference.estimator import Estimator
 from talweg.analysis.verdict import probes
 from talweg.arrays import Array
-from talweg.calls.lanes import Lane
+from talweg.calls.lanes import Lane, Track
+from talweg.calls.ledger import NO_CALL
 from talweg.objectives.answers import Wants
+from talweg.search.constrained.sqp import Sqp, Texture
 from talweg.search.context import Context, given
 from talweg.search.evidence import Examination, Surroundings
 from talweg.search.optima import Agreement, Basin, separation, standard_errors
-from talweg.search.rules import RULES
 from talweg.search.scales import precision, rounding, value_tolerance
+from talweg.search.trial import JITTER
 from talweg.stages.base import Search, Task, Tracked
+from talweg.stages.polish.descents import polish_reals
 
+_SMALL_SHARE = 20  # checks that give no standard errors get at most one in so many calls
+_ON_THE_WAY = np.array([0.02, 0.2, 0.6])  # shares of the way from an end to the best point
+_STOOD = 2  # times the calls for its standard errors, for which an optimum has stood before it gets them
+_ROUGHLY = 3  # radii of the same point, or χ² units a parameter
 _APART = 1e-5  # of the cube: converged ends that are nearer differ by rounding
 _RIDGE = 10  # tolerances, by which the value must rise between two optima
 _SHORT_OF_A_KINK = 30  # roughnesses, by which a polish may stop above the floor of a kinked valley
@@ -34,6 +41,8 @@ class Examiner:
         self._context = context
         self._reals = context.space.continuous.size
         self.estimator = Estimator(context)
+        self._followed: set[int] = set()  # the ends from which the way to the best point has been tried
+        self._since = (math.inf, 0)  # the best value, and the calls when a polish had converged to it
         self._tried = (0, 0)  # the best entry and the calls, after the last examination
 
     @property
@@ -48,21 +57,20 @@ class Examiner:
     def surroundings(self) -> Surroundings | None:
         return self._found.surroundings if self._current else None
 
-    @property
-    def kicked(self) -> bool:
-        """Whether it is known if the best value holds along a direction."""
+    def is_isolated(self, agreement: Agreement) -> bool | None:
+        """Whether no direction keeps the best value; None if that is not known."""
         context = self._context
         if context.evidence.averaged:
-            return bool(context.evidence.averaged["isolated"])
+            return context.evidence.averaged["isolated"] or None
         if (self._found.kicked and self._current) or not self._reals:
+            return not self._found.flat
+        if len(agreement.top) > 1:
+            return None
+        if self.surroundings and standard_errors(context) is not None:  # rough slopes pin it down
             return True
         # In a flat valley, independent starts would not have met, unless a limit had gathered them.
-        agreement, row = Agreement(self._context), context.ledger.row(context.best.entry)
-        alone = len(agreement.top) == 1 and (agreement.hits > 1 or context.problem.settings.search != "global")
-        if alone and self.surroundings and standard_errors(context) is not None:  # rough slopes pin it down
-            return True
-        met = agreement.basins[0].met > 1 and len(agreement.top) == 1
-        return met and not context.space.edges(row) and not context.space.binding(row)
+        row = context.ledger.row(context.best.entry)
+        return (agreement.basins[0].met > 1 and not context.space.edges(row) and not context.space.binding(row)) or None
 
     def unidentified(self) -> dict[str, float]:
         """How each parameter changes along a direction in which the best value holds."""
@@ -70,77 +78,71 @@ class Examiner:
 
     def reserve(self) -> int:
         """Calls to keep back for the final checks."""
-        return self._probes_reserve() + self.estimator.reserve()
-
-    def _probes_reserve(self) -> int:
-        budget = self._context.budget
-        if self._context.problem.choices["polish"].skipped:
+        context = self._context
+        if not context.is_feasible:
             return 0
-        kick = min(budget // 30, 100 * self._reals) if self._wants_kick() or not self._context.evidence.ends else 0
-        around = (0 if self.estimator.reserve() else self.estimator.costs()[0]) if self._surveys else 4 * self._reals
-        kick *= not (self._context.unit and self._context.problem.has_residuals)
-        few = self._context.hurried and Agreement(self._context).hits < RULES.least_hits - 1
-        return 0 if few else min(budget // 10, around * (not self.surroundings) + 1 + kick)
+        errors = self.estimator.reserve()
+        if errors or self.surroundings or context.problem.choices["polish"].skipped:
+            return errors
+        return min(context.budget // _SMALL_SHARE, 4 * self._reals + 1)
 
-    def _wants_kick(self) -> bool:
-        """The kick is slow, as its calls follow one another, so it is left out for a lone best among many optima."""
-        if self.kicked or self._context.evidence.noise:
+    def _wants_kick(self, agreement: Agreement) -> bool:
+        """The kick is slow, as its calls follow one another, so it is left out for a best value that is in doubt."""
+        if self._context.evidence.noise or self.is_isolated(agreement) is not None:
             return False
-        agreement, around = Agreement(self._context), self.surroundings
-        lone = agreement.hits <= 1 and len(agreement.top) == 1 and agreement.rivals >= 8
-        return bool(around and around.idle) or (any(basin.converged for basin in agreement.top) and not lone)
+        around, alone = self.surroundings, not self._context.may_draw
+        return bool(around and around.idle) or agreement.tied or agreement.confirmed or (alone and agreement.converged)
 
-    def is_due(self) -> bool:
-        """Mid-run, the checks are worth their calls once starts have met, if only roughly.
+    def is_due(self, agreement: Agreement) -> bool:
+        """Mid-run, the checks are worth their calls once two searches have met, if only roughly.
 
-        With χ² units they are due sooner: they show the basin in which later starts can end early.
+        They measure the roughness, and show the basin in which later starts can end early. They are also due once an
+        optimum has stood for long, so that a run which is stopped, by the clock or otherwise, has standard errors.
         """
         context = self._context
         if not self._reals or context.evidence.noise or self._tried == (context.best.entry, context.spent):
             return False
-        agreement = Agreement(context)
-        if agreement.exploring:
-            return False
         if self.surroundings:
-            return agreement.worth_examining and (self._wants_kick() or self._unproved(agreement) is not None)
-        early = not context.hurried and context.shape.slopes is not None and agreement.basins[0].converged
-        return agreement.worth_examining or early or self._roughly_met(agreement)
-
-    def _roughly_met(self, agreement: Agreement) -> bool:
-        context = self._context
-        ends = [job for job in context.evidence.ends if job.done]
-        points = context.points([context.best.entry, *(job.best for job in ends)])
-        near = separation(context, points[1:], points[0], agreement.radius) <= 3
-        return len({job.origin for job, close in zip(ends, near, strict=True) if close}) >= RULES.least_hits
+            unproved = agreement.confirmed and self._unproved(agreement) is not None
+            return unproved or self._wants_kick(agreement) or bool(self._strays(agreement))
+        if context.lowest < self._since[0] - agreement.tolerance or not agreement.converged:
+            self._since = context.lowest, context.spent
+        if 0 < _STOOD * self.estimator.wanted < context.spent - self._since[1]:
+            return True
+        ends = [end.best for end in context.evidence.ends if end.done and end.origin]
+        near = separation(context, context.points(ends), agreement.basins[0].point, agreement.radius) <= _ROUGHLY
+        near |= context.ledger.values(ends) < context.lowest + _ROUGHLY * context.dim * context.unit
+        return context.is_feasible and (agreement.hits > 1 or agreement.tied or near.sum() > 1)
 
     def _unproved(self, agreement: Agreement) -> Array | None:
         """The way to the farthest end that counts as the best point only because it is near it in the cube."""
         context, best = self._context, agreement.basins[0]
         ends = [end.best for end in best.ends if end.converged]
-        if not ends or len(context.evidence.ends) < 2 or self._found.flat:
+        if not ends or len(context.evidence.ends) < 2 or self._found.flat or context.binds(best.entry):
             return None
-        if context.evidence.stepped and standard_errors(context) is None:
+        if context.evidence.stepped or agreement.rough:
             return None
-        offsets = (context.points(ends) - best.point)[:, context.space.continuous]
-        sizes = np.abs(offsets).max(axis=1)
+        points = context.points(ends)
+        offsets = (points - best.point)[:, context.space.continuous]
+        sizes = np.abs(offsets).max(axis=1) * (separation(context, points, best.point, agreement.radius) <= 1)
         return np.asarray(offsets[sizes.argmax()]) if sizes.max() > max(_APART, 2 * self._found.spanned) else None
 
     def examine(self, *, final: bool = False) -> None:
         context = self._context
-        spare = max(0, context.left - self.estimator.reserve())
-        # A kick that is cut short shows nothing, so only a hurried search keeps calls back from it.
-        self._examine(context.spent + spare // (2 if context.hurried and not final else 1), final=final)
-        # The standard errors seldom need all that is kept for them.
-        if final and context.left and self.estimator.reserve() and (not self.surroundings or self._wants_kick()):
+        if not context.is_feasible:
+            return
+        self._examine(context.budget - self.estimator.reserve(), final=final)
+        if final and context.left:  # the standard errors seldom need all that is kept for them
             self._examine(context.budget, final=True)
 
     def _examine(self, limit: int, *, final: bool) -> None:
         context = self._context
         if self._reals and not context.problem.choices["polish"].skipped and not context.evidence.averaged:
             self._look_around(limit)
-            if self.surroundings and not context.evidence.noise and (final or Agreement(context).worth_examining):
+            if self.surroundings and not context.evidence.noise:
+                self._gather(limit)
                 self._tell_ends_apart(limit)
-                if self._wants_kick():
+                if self._wants_kick(Agreement(context)):
                     self._kick(limit)
         self._tried = context.best.entry, context.spent
         if final:
@@ -153,13 +155,16 @@ class Examiner:
         context, evidence = self._context, self._context.evidence
         if self.surroundings:
             return
+        if context.binds(context.best.entry):  # most neighbours are infeasible, so the polish's own test has to do
+            evidence.examination = Examination(context.lowest, Surroundings(0, math.nan, "constrained", 0, idle=False))
+            return
         self._pay(probes.onto_near_bounds, limit)
         evidence.examination = found = Examination(context.lowest)
         if evidence.jitters:
             again = given(context.ledger.rows([context.best.entry]), wants=Wants(repeat=1))
             context.run("check", [Lane([again], limit - context.spent)])
             found.jitter = abs(found.at - again.answer[0]) if again.done and again.answer[0] < math.inf else 0.0
-            if found.jitter > max(context.tolerance, RULES.jitter * context.spread):
+            if found.jitter > max(context.tolerance, JITTER * context.spread):
                 evidence.noise = found.jitter
                 return
         found.surroundings = around = self._survey(limit) if self._surveys else None
@@ -190,6 +195,9 @@ class Examiner:
         limit = min(context.budget, limit + self.estimator.reserve())
         survey = self.estimator.survey(limit, wide=context.problem.has_residuals or bool(context.unit))
         self._found.kicked = survey.isolated and not context.space.discrete
+        errors, slopes = self.estimator.errors(), context.space.slopes(context.points([context.best.entry])[0])
+        if errors is not None and slopes.all():
+            self._found.errors = np.nan_to_num(np.abs(errors[context.space.free] / slopes)).tolist()
         return survey.surroundings
 
     def _is_flat_along(self, step: Array, limit: int) -> bool:
@@ -199,6 +207,35 @@ class Examiner:
         if flat is not None:
             self._found.kicked, self._found.flat = True, self._changes(point, flat)
         return flat is not None
+
+    def _strays(self, agreement: Agreement) -> list[Track]:
+        """Ends that may have stopped short of the best point. Of equal ones, only roughness can have done that."""
+        context = self._context
+        if context.space.discrete or context.binds(context.best.entry) or agreement.flat:
+            return []
+        there = {end for basin in agreement.top[: 1 if agreement.rough else None] for end in basin.ends}
+        tied = {end for basin in agreement.top for end in basin.ends}
+        due = (end for end in context.evidence.ends if end.done and (end in tied or not agreement.confirmed))
+        return [end for end in due if end not in there and end.best not in self._followed]
+
+    def _gather(self, limit: int) -> None:
+        """A ridge lies between any two optima. So an end from which the value falls to the best point is none."""
+        context, best, strays = self._context, self._context.best.entry, self._strays(Agreement(self._context))
+        entries = list(dict.fromkeys(end.best for end in strays))[: (limit - context.spent) // _ON_THE_WAY.size]
+        if not entries:
+            return
+        scores, (point, *ends) = context.ledger.scores, context.points([best, *entries])
+        way = np.concatenate([end + np.outer(_ON_THE_WAY, point - end) for end in ends])
+        context.run("check", [Lane([job := given(context.space.from_cube(way))], len(way))])
+        self._followed.update(entries)
+        roughness = context.evidence.roughness
+        for entry, values in zip(entries, job.answer.reshape(len(entries), -1), strict=True):
+            # The further from the optimum, the more the residuals magnify their roughness.
+            allowed = math.sqrt(roughness * (roughness + scores[entry] - scores[best]))
+            if values[-1] < math.inf and (np.diff(values, prepend=scores[entry]) < allowed).all():
+                for end in (moved := [end for end in context.evidence.ends if end.best == entry and end.done]):
+                    end.best, end.joined = best, True
+                context.evidence.count(moved)
 
     def _tell_ends_apart(self, limit: int) -> None:
         """Wide bounds make everything near. So ends are one point only if no ridge and no flat stretch lies between."""
@@ -213,7 +250,8 @@ class Examiner:
                 self._found.spanned = float(np.abs(way).max())
 
     def _kick(self, limit: int) -> None:
-        context, top = self._context, Agreement(self._context).top
+        context, agreement = self._context, Agreement(self._context)
+        top = agreement.top
         others = sorted(
             ((basin.point - top[0].point)[context.space.continuous] for basin in top[1:]), key=np.linalg.norm
         )
@@ -223,8 +261,10 @@ class Examiner:
         tolerance = max(precision(context), context.problem.settings.tolerance or 0)
         kinked = context.shape.slopes is None and self.surroundings and self.surroundings.texture == "kinked"
         slack = max(tolerance, _SHORT_OF_A_KINK * context.evidence.roughness if kinked else 0)
+        constrained = context.problem.conditions and not context.space.discrete
         kick = functools.partial(
             probes.flat_direction,
+            polish=Sqp(context, Texture(), NO_CALL, [], size).search if constrained else polish_reals,
             tolerance=tolerance,
             slack=slack,
             approach=self._approach(top[0]),
@@ -232,7 +272,10 @@ class Examiner:
             size=size,
         )
         self._found.kicked, flat = self._pay(kick, limit)
-        self._found.flat = {} if flat is None else self._changes(top[0].point, flat)
+        # Among jumps a valley that is merely shallow looks flat. The slopes, measured across them, can tell.
+        shallow = agreement.rough and self._found.errors and not self.estimator.unidentified
+        self._found.shallow = bool(shallow and flat is not None)
+        self._found.flat = {} if flat is None or shallow else self._changes(top[0].point, flat)
 
     def _approach(self, best: Basin) -> Array | None:
         """The way to where a start was ended early; of several, the one along which the value rises least."""

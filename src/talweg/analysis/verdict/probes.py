@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from talweg.arrays import Array
 from talweg.local.design import as_outputs, differences
 from talweg.search.evidence import Surroundings
 from talweg.stages.base import Search, Task, Tracked
-from talweg.stages.polish.descents import polish_reals
+
+Polish = Callable[[Task], Search]
 
 NEAR, FAR = 1e-6, 1e-3  # the probe's distances, as shares of the cube's side
 KICK = 0.04
@@ -90,7 +91,7 @@ def flat_stretch(task: Task, step: Array, tolerance: float, wall: float) -> Gene
 
 
 def flat_direction(
-    task: Task, tolerance: float, slack: float, approach: Array | None, hints: list[Array], size: float
+    task: Task, polish: Polish, tolerance: float, slack: float, approach: Array | None, hints: list[Array], size: float
 ) -> Generator[Array, Array, Array | None]:
     """The way along which the best value holds, or None if the point is isolated.
 
@@ -100,7 +101,7 @@ def flat_direction(
     The line of a start's ``approach`` is better than a random one, which may cross the valley squarely.
     A polish that ends within ``slack`` of the value has regained it too.
     """
-    rest_after = functools.partial(_rest_after, task, tolerance=tolerance, slack=slack)
+    rest_after = functools.partial(_rest_after, task, polish, tolerance=tolerance, slack=slack)
     anywhere = task.rng.choice([-1, 1], task.dim) * task.rng.uniform(0.5, 1, task.dim)
     anywhere = anywhere if approach is None else _unit(approach)
     anywhere = np.where(np.abs(task.start + size * anywhere - 0.5) > 0.5, -anywhere, anywhere)
@@ -122,7 +123,7 @@ def _unit(direction: Any) -> Array:
 
 
 def _rest_after(
-    task: Task, kick: Array, *, tolerance: float, slack: float, finely: bool = False
+    task: Task, polish: Polish, kick: Array, *, tolerance: float, slack: float, finely: bool = False
 ) -> Generator[Array, Array, Array | None]:
     """Where a polish from the kicked point regains the value, relative to the start; None if back there, or nowhere.
 
@@ -130,7 +131,7 @@ def _rest_after(
     """
     point = task.project((task.start + kick)[None])
     rest = Tracked(task.at(point[0], float((yield point)[0])))
-    search, values = rest.run(polish_reals), None
+    search, values = rest.run(polish), None
     while rest.value < math.inf and np.abs(rest.point - task.start).max() > np.abs(kick).max() / 100:
         if rest.value <= task.start_value + tolerance and not finely:
             return rest.point - task.start

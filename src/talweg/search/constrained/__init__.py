@@ -1,1 +1,1 @@
-"""The search under nonlinear constraints: independent starts, each polished by sequential quadratic programming."""
+"""The polish under nonlinear constraints: sequential quadratic programming."""

@@ -34,7 +34,7 @@ _PRECISION = 1e-8  # of the value, and of its change across the cube: ends that 
 
 @dataclass
 class Texture:
-    """What the searches of one run have learnt of the model, and tell the next."""
+    """What a search has learnt of the model."""
 
     rough: bool | None = None  # whether it moves in steps
     roughness: float = 0.0  # by how much the values at the ends of searches may differ
@@ -56,8 +56,6 @@ class Sqp(Stage):
 
     def search(self, task: Task) -> Search:
         context = self.context
-        for point, entry in zip(context.points(self.optima), self.optima, strict=True):
-            context.ledger.alias(context.space.from_cube(point[None])[0], entry)  # rounding may move the round trip
         best = Tracked(dataclasses.replace(task, known=None, best_known=math.inf))
         converged, improved = (yield from self._descents(best, task.start)), True
         while improved:

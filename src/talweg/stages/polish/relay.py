@@ -12,12 +12,19 @@ from talweg.local.descent import End, Goal
 from talweg.local.site import Position
 from talweg.local.step import Step
 from talweg.stages.base import Search, Stage, Task, Tracked
-from talweg.stages.polish.descents import Bfgs, LeastSquares, Surrogate, by_regression, by_secants, without_slopes
+from talweg.stages.polish.descents import (
+    Bfgs,
+    LeastSquares,
+    Surrogate,
+    by_regression,
+    by_secants,
+    polish_reals,
+    without_slopes,
+)
 
 # Beyond these, differences are the quicker way.
 _MOST_CALLS, _LEAST_RADIUS = 18, 1e-3  # a parameter, besides some for each entry of the Hessian; and in the cube
-_LEAST_GAIN = 1e-6  # of the spread, in a hurry
-_SETTLED = 5e-4  # of the spread: a gain this small in two calls a parameter leaves only the last digits
+_CONTENDER = 1e-4  # of the spread: an end this near the best value may prove equal to it
 _CONTRACTION = 0.3  # of each promise over the last, which Gauss-Newton beats on smooth residuals
 _BENT = 0.2  # of their change: smooth residuals stray less from a line over a small part of a standard error
 _MOST_RESTARTS, _RESTART_RADIUS = 6, 0.03
@@ -25,37 +32,55 @@ _MOST_RESTARTS, _RESTART_RADIUS = 6, 0.03
 
 @dataclass(frozen=True)
 class Relay(Stage):
-    """For one number. Wide steps see through ripples; differences can then tell a minimum from a ledge."""
+    """Wide steps see through ripples and roughness; differences can then tell a minimum from a ledge."""
 
     radius: float
     alone: bool
-    hurried: bool  # leave the last digits for later, and claim no minimum
 
     name: ClassVar[str] = "surrogate"
     smooth: ClassVar[bool] = True
 
     def search(self, task: Task) -> Search:
-        best, lately, most = Tracked(task), math.inf, (_MOST_CALLS + 2 * task.dim) * task.dim
+        return self._of_residuals(task) if task.residuals else self._of_one_number(task)
+
+    def _of_residuals(self, task: Task) -> Search:
+        """Without a tolerance, only its last digits can tell whether an end is as good as the best."""
+        best = Tracked(task)
+        ended = yield from best.run(Surrogate(self.radius, self.alone).search)
+        if task.tolerance or ended is None or best.value > task.best_known + _CONTENDER * task.spread:
+            return ended
+        return (yield from best.run(polish_reals))
+
+    def _of_one_number(self, task: Task) -> Search:
+        best, most = Tracked(task), (_MOST_CALLS + 2 * task.dim) * task.dim
 
         def is_slow(position: Position, step: Step) -> bool:
-            nonlocal lately
-            values = position.values
-            lately = values[-min(len(values), 2 * task.dim + 1)] - values[-1]
-            return position.radius < _LEAST_RADIUS or len(values) > most * position.site.batch**0.3
+            return position.radius < _LEAST_RADIUS or len(position.values) > most * position.site.batch**0.3
 
         end: End = yield from best.run(lambda task: by_regression(task, self.radius, alone=self.alone, stop=is_slow))
         # The best point known may lie in a valley narrower than any of those steps.
         unmoved = best.value == task.start_value <= task.best_known
-        settled = end.status == "converged" or lately <= _SETTLED * task.spread
-        if not unmoved and (end.status == "outclassed" or (self.hurried and settled)):
+        if not unmoved and end.status == "outclassed":
             return None
-        goal, guess = Goal(self.hurried * _LEAST_GAIN * task.spread, shortest=Bfgs.tolerance), None
+        goal, guess = Goal(shortest=Bfgs.tolerance), None
         if end.model:
             guess = end.model.curvature.within(np.asarray(np.linalg.inv(end.model.basis), dtype=float)).matrix
         ended = yield from best.run(lambda task: by_secants(task, goal, guess=guess))
-        if self.hurried or ended is not False:
-            return None if self.hurried else ended
-        return (yield from best.run(without_slopes))
+        return (yield from best.run(without_slopes)) if ended is False else ended
+
+
+@dataclass(frozen=True)
+class Noisy(Stage):
+    """Wide steps, which end where their gains are lost in the noise."""
+
+    noise: float
+    alone: bool
+
+    name: ClassVar[str] = "surrogate"
+
+    def search(self, task: Task) -> Search:
+        end = yield from by_regression(task, Surrogate.radius, alone=self.alone, noise=self.noise)
+        return end.status == "converged"
 
 
 @dataclass(frozen=True)
@@ -85,7 +110,7 @@ class Finish(Stage):
                 promised = step.gain
             return lapses > 2
 
-        goal = Goal(1e-15 * task.tolerance, shortest=LeastSquares.tolerance)
+        goal = Goal(1e-7 * task.tolerance, shortest=LeastSquares.tolerance)
         ended = not self.rough and (yield from best.run(lambda task: by_secants(task, goal, stop=is_rough)))
         settled = self.coarse
         for _ in range(_MOST_RESTARTS):

@@ -14,7 +14,6 @@ from talweg.local.loss import Loss, Squares, Terms
 from talweg.local.site import Point, Points
 from talweg.stages.base import Task
 
-_NARROW = 4  # up to so many workers are better filled with searches side by side, which cost no call more
 _BESIDE = 1e-12  # a point this near is as good as the start
 
 
@@ -26,7 +25,6 @@ class TaskSite:
 
     def __init__(self, task: Task, *, value_alone: bool = False, terms: bool = False) -> None:
         self.task, self.rng, self.rounding = task, task.rng, task.rounding
-        self.batch = 1 if task.width <= _NARROW else task.width
         residuals = task.residuals(task.start) if task.residuals and not value_alone else None
         self.loss: Loss = Loss() if residuals is None else Squares(residuals.size)
         self._wants_terms = terms and task.terms is not None
@@ -35,6 +33,10 @@ class TaskSite:
         self._lower, self._upper = self._from_cube(np.array([np.zeros(task.dim), np.ones(task.dim)]))
         self._known: tuple[Any, Points | None] = None, None
         self._asked: dict[bytes, Array] = {}
+
+    @property
+    def batch(self) -> int:
+        return self.task.batch()
 
     def _from_cube(self, points: Array) -> Array:
         points = points.copy() if self._units else points

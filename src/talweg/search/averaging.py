@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -18,18 +17,11 @@ from talweg.calls.lanes import Lane, Track
 from talweg.local.model import Curvature
 from talweg.local.step import lowest
 from talweg.objectives.answers import Wants
-from talweg.search.candidates import EACH_POINT, Start
+from talweg.search.candidates import Start
 from talweg.search.context import Context, given
-from talweg.search.optima import Agreement
-from talweg.search.rules import RULES
-from talweg.stages.base import Search, Stage, Task
-from talweg.stages.polish.descents import by_regression
-from talweg.stages.scan.samples import Halton
 from talweg.stages.surface import FARTHEST, Surface
 
 METHOD = "averaging"
-_DESCENT_SHARE = 0.3  # of a round
-_DESCENT_TOLERANCE = 0.1  # of the noise in a value
 _RISE_OF_RESIDUALS = 5**2  # variances of a residual, from the ellipsoid's middle to its rim; or all their variances
 _RISE_OF_VALUES = 8  # standard deviations
 _RISE_IN_UNITS = 4  # χ² units at least: a solver's tolerance bends slopes over shorter steps, and does not average out
@@ -39,20 +31,9 @@ _MIDDLE_SHARE = 0.2  # of the calls
 _LONGEST_STEP = 1.5  # radii
 _GAP_IN_TOLERANCES, _GAP_IN_DEVIATIONS = 5, 0.02  # the expected gap to the optimum at which it is precise enough
 _FEWEST_CALLS = 20  # a parameter, before that is believed
+_REACH = 4.0  # radii of the ellipsoid, within which a descent has arrived
 _FRESH = 2  # the repeat under which each point gets draws of its own
 _MOST_CALLS = 3000  # in one regression
-
-
-@dataclass(frozen=True)
-class _Descent(Stage):
-    noise: float
-    alone: bool
-
-    name: ClassVar[str] = "surrogate"
-
-    def search(self, task: Task) -> Search:
-        end = yield from by_regression(task, RULES.first_radius, alone=self.alone, noise=self.noise)
-        return end.status == "converged"
 
 
 class Averaging:
@@ -61,91 +42,36 @@ class Averaging:
         self._centre = np.empty(0)  # of the ellipsoid, once a descent has ended
         self._working = self._centre  # the last one about which most calls worked
         self._cap, self._basis = _FIRST_CAP, np.eye(context.dim) * _FIRST_CAP / 4
-        self._descents: list[Track] = list(context.evidence.ends)
+        self._descents: list[Track] = []
         self._gap = math.inf  # by how much the estimate's expected value is likely to exceed the optimum's
         self._sampled = 0
         self._expected, self._deviation = math.inf, 0.0  # of the value at the estimate
 
-    @staticmethod
-    def suits(context: Context) -> bool:
-        chosen = any(choice.stage or choice.skipped for choice in context.problem.choices.values())
-        return (
-            bool(context.evidence.noise)
-            and not (chosen or context.space.discrete)
-            and context.dim <= RULES.most_fitted_residuals
-        )
-
     @property
-    def _precise(self) -> bool:
+    def is_precise(self) -> bool:
         enough = _GAP_IN_TOLERANCES * self._context.tolerance or _GAP_IN_DEVIATIONS * self._deviation
         return self._gap <= enough and self._sampled >= _FEWEST_CALLS * self._dim
-
-    @property
-    def settled(self) -> bool:
-        context = self._context
-        return self._precise and (context.problem.settings.search != "global" or Agreement(context).value_confirmed)
-
-    def round(self, budget: int) -> list[tuple[str, Callable[[], None]]]:
-        self._limit = self._context.spent + budget
-        return [("scan", self._scan), ("polish", self._polish)]
 
     @property
     def _left(self) -> int:
         return max(0, self._limit - self._context.spent)
 
-    def _scan(self) -> None:
+    def refine(self, share: int) -> None:
+        """About the best end of a descent at first, and again whenever one ends clearly below the estimate."""
         context = self._context
-        if context.problem.settings.search == "global" and (count := min(3 * RULES.least_starts, self._left // 20)):
-            if not context.evidence.ends and not len(context.problem.starts):
-                context.spend("scan", [given(context.space.middle[None], EACH_POINT)], 1, 1)
-            context.run("scan", [Lane([context.job(Halton(), count)], count)])
-
-    def _polish(self) -> None:
-        context = self._context
-        if not self._centre.size or not Agreement(context).value_confirmed:
-            self._descend(int(_DESCENT_SHARE * self._left))
-        self._average()
-
-    def _descend(self, share: int) -> None:
-        """Descents on wide steps, which end where their gains are lost in the noise."""
-        context, limit = self._context, self._context.spent + share
-        count = 0 if context.problem.settings.search != "global" else RULES.least_starts // 2
-        starts = dict.fromkeys([*context.given_starts(), *context.distinct_starts(count)])
-        for start in list(starts)[: 1 if context.problem.settings.search != "global" else None]:
-            if (left := limit - context.spent) < 2 * self._dim:
-                break
-            job = context.polish(
-                _Descent(self._noise(), alone=bool(self._descents)),
-                left,
-                start,
-                searches=RULES.most_starts,
-                tolerance=_DESCENT_TOLERANCE * self._noise(),
-            )
-            context.run("polish", [Lane([job], left)])
-            job.done, job.converged = True, False
-            self._descents.append(job)
+        self._limit, self._descents = context.spent + share, [end for end in context.evidence.ends if end.done]
         best = min(context.evidence.ends, key=context.value, default=None)
         if not self._centre.size or (
             best and not best.joined and context.value(best) < self._expected - 5 * self._deviation
         ):
             self._centre, self._sampled = context.points([best.best if best else context.best.entry])[0], 0
             self._working = self._centre
-            for end in self._descents:
-                end.joined = end.converged = False
-
-    def _noise(self) -> float:
-        """The noise in a value near an optimum: for residuals, the sum of their variances."""
-        ledger = self._context.ledger
-        pairs = [(ledger.residuals.get(a), ledger.residuals.get(b)) for a, b in ledger.twins()]
-        gaps = [
-            float(((a - b) ** 2).sum()) / 2 for a, b in pairs if a is not None and b is not None and a.shape == b.shape
-        ]
-        return min(gaps, default=self._context.evidence.noise)
+        self._average()
 
     def _average(self) -> None:
         context, dim = self._context, self._dim
         surface = None
-        while self._left > 1 and not (context.stops_early and surface and self._precise):
+        while self._left > 1 and not (context.stops_early and surface and self.is_precise):
             self._sample(min(self._left - 1, max(dim + 2, context.width, self._sampled // 12)))
             if (surface := self._regress()) is not None:
                 self._move(surface)
@@ -255,6 +181,6 @@ class Averaging:
         context.candidates.pin(Start(job.best, None))
         offsets = context.points([end.best for end in self._descents]) - self._centre
         for end, z in zip(self._descents, np.linalg.solve(self._basis, offsets.T).T, strict=True):
-            if np.linalg.norm(z) <= RULES.noisy_reach:
+            if np.linalg.norm(z) <= _REACH:
                 end.best, end.joined, end.converged = job.best, True, True
         evidence.count(self._descents)

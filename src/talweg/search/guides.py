@@ -1,0 +1,175 @@
+"""The sources of guided starts. They find optima, small valleys above all, and prove nothing."""
+
+from __future__ import annotations
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from talweg.calls.lanes import Job, Lane
+from talweg.search.candidates import Start
+from talweg.search.context import Context
+from talweg.search.polisher import FAR, NEAR, Polisher
+from talweg.search.shape import MOST_FITTED
+from talweg.stages.anneal.emulated import Emulated
+from talweg.stages.anneal.metropolis import Metropolis
+from talweg.stages.anneal.sweep import Sweep
+from talweg.stages.evolution import usual_population
+from talweg.stages.scan.cmaes import Cmaes
+from talweg.stages.scan.samples import Halton
+
+_TRACED = 100  # searches that share the limit of a method's history
+_POINTS_A_START = 3
+_MOST_CHAINS = 4  # on the emulator in one round, each of which costs a fit
+_EMULATED = 100  # calls a parameter, after which the fits cost more time than they save
+_SAME_VALLEY = 0.015  # of the diagonal: a chain that ends this near a known optimum is not polished
+
+
+class Guide:
+    """It is given ``credit`` in calls each round, and pays from that for its own calls and its starts' polishes."""
+
+    role: ClassVar[str]
+    weight: ClassVar[float] = 1.0
+    price: ClassVar[int] = 0  # calls a parameter, with fewer of which it would achieve nothing
+
+    def __init__(self, context: Context, polisher: Polisher) -> None:
+        self.context, self.polisher, self.credit = context, polisher, 0.0
+        self.ongoing: list[Job] = []
+        self.polishes: list[Job] = []  # of its starts, until they end
+
+    @property
+    def suits(self) -> bool:
+        return True
+
+    @property
+    def is_due(self) -> bool:
+        return self._free > (0 if self.ongoing else self.price * self.context.dim)
+
+    @property
+    def _free(self) -> float:
+        return self.credit - self.polisher.cost * len(self.polishes)
+
+    def search(self, share: int) -> list[tuple[Start, float]]:
+        """Spend up to ``share`` calls. Returns the starts to polish, each with its first radius."""
+        raise NotImplementedError
+
+    def _starts(self) -> int:
+        return round(self._free / self.polisher.cost)
+
+    def _go_on(self, share: int) -> list[tuple[Start, float]]:
+        """Run the ongoing searches. Returns the ends of those that have finished."""
+        self.context.spend(self.role, self.ongoing, share, len(self.ongoing))
+        ended = [job for job in self.ongoing if job.done]
+        self.ongoing = [job for job in self.ongoing if not job.done]
+        return [(Start(job.best, job.origin), NEAR) for job in ended if job.best != job.start]
+
+    def _lanes(self, batch: int) -> int:
+        """For searches that each ask for so many points at a time."""
+        return math.ceil(self.context.width / batch)
+
+
+class Sample(Guide):
+    """The best points of a Halton sample, among those far from any better point or known optimum."""
+
+    role = "scan"
+
+    @property
+    def is_due(self) -> bool:
+        return self._starts() > 0
+
+    def search(self, share: int) -> list[tuple[Start, float]]:
+        context, starts = self.context, self._starts()
+        if not context.problem.choices["polish"].skipped:
+            share = min(share, max(_POINTS_A_START * starts, context.width * context.wide))
+        context.run("scan", [Lane([context.job(Halton(), share)], share)])
+        return [(start, FAR) for start in context.distinct_starts(starts)]
+
+
+class Evolution(Guide):
+    """Runs of CMA-ES, each with twice the population of the last: for rugged, rotated and stepped objectives."""
+
+    role, weight, price = "scan", 3.0, 100
+    _runs = 0
+
+    @property
+    def suits(self) -> bool:
+        return all(part.type == "integer" for part in self.context.space.discrete)
+
+    def search(self, share: int) -> list[tuple[Start, float]]:
+        context, limit, found = self.context, self.context.spent + share, []
+        lanes = self._lanes(usual := usual_population(context.dim))
+        while (left := limit - context.spent) > 0:
+            while len(self.ongoing) < lanes:
+                stage, self._runs = Cmaes(usual * 2 ** min(self._runs // lanes, 8), restarts=0), self._runs + 1
+                self.ongoing.append(context.job(stage, left, searches=_TRACED))
+            found += self._go_on(left)
+            if left == limit - context.spent:
+                break
+        return found
+
+
+class Emulation(Guide):
+    """Annealing on an emulator, from the top candidates. Only a chain's end costs a call."""
+
+    role = "anneal"
+
+    @property
+    def suits(self) -> bool:
+        context = self.context
+        return context.dim <= MOST_FITTED and context.spent < _EMULATED * context.dim and not context.problem.conditions
+
+    def search(self, share: int) -> list[tuple[Start, float]]:
+        context, count = self.context, min(2 * self._starts() + 1, _MOST_CHAINS)
+        found = []
+        for top in [context.best, *context.distinct_starts(count)][:count]:
+            job = context.job(Emulated(), 1, Start(top.entry, None), searches=_TRACED)
+            job.best = 0
+            found.append(job)
+        context.spend("anneal", found, share, count)
+        found = sorted((job for job in found if context.value(job) < math.inf), key=context.value)
+        return [(Start(job.best, None), room) for job in found if (room := self._room(job.best))][: self._starts()]
+
+    def _room(self, entry: int) -> float:
+        """The radius for a polish: short of the known optima, and 0 if it is at one."""
+        context = self.context
+        optima = context.points([end.best for end in context.evidence.ends])
+        distance = float(np.linalg.norm(optima - context.points([entry]), axis=1).min(initial=1))
+        known = distance < _SAME_VALLEY * math.sqrt(context.dim) and entry != context.best.entry
+        return 0 if known else min(NEAR, distance / 3)
+
+
+class Sweeps(Guide):
+    """Each axis is searched from end to end, from the best point and then from fresh ones."""
+
+    role, weight, price = "anneal", 3.0, 12
+    _PLANNED = 20  # sweeps; they go on beyond that while they find new bests
+    _swept = math.inf
+
+    def search(self, share: int) -> list[tuple[Start, float]]:
+        context = self.context
+        if missing := self._lanes(context.dim) - len(self.ongoing):
+            fresh = [context.best] * (context.lowest < self._swept) + context.distinct_starts(missing)
+            planned, self._swept = max(self._PLANNED * context.dim, share // 3), context.lowest
+            self.ongoing += [context.job(Sweep(0), planned, start, searches=_TRACED) for start in fresh[:missing]]
+        return self._go_on(share)
+
+
+class Chains(Guide):
+    """Whole chains of the annealing that the user named, or of Metropolis's for discrete parameters."""
+
+    role, weight, price = "anneal", 2.0, 5
+
+    def search(self, share: int) -> list[tuple[Start, float]]:
+        context, choice = self.context, self.context.problem.choices["anneal"]
+        count, stage = choice.starts or max(2, context.width // 2), choice.stage or Metropolis()
+        starts = [context.best, *context.distinct_starts(count)][:count]
+        jobs = [context.job(stage, share // len(starts), start, searches=_TRACED) for start in starts]
+        context.spend("anneal", jobs, share, count)
+        return [(Start(job.best, job.origin), NEAR) for job in jobs if job.best != job.start]
+
+
+def guides_for(context: Context, polisher: Polisher) -> list[Guide]:
+    choices = context.problem.choices
+    annealing = [Chains] if choices["anneal"].stage or context.space.discrete else [Emulation, Sweeps]
+    return [kind(context, polisher) for kind in (Sample, Evolution, *annealing) if not choices[kind.role].skipped]
