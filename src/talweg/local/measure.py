@@ -31,7 +31,7 @@ _WAKING = 1 / 30  # a step that moves any simulated moment, and that leaps no fl
 _SLACK = 2.0  # the factor by which a rough step may miss its distance
 _OTHER = 0.7  # of a rough step, for a second opinion
 _FEW = 6  # axes, up to which mixed differences are taken both ways, at no great cost
-_PASSES = 4  # after which opinions that still differ are reported as unstable
+_PASSES = 6  # after which opinions that still differ are reported as unstable
 
 
 @dataclass
@@ -180,7 +180,8 @@ class Measure:
                 return (yield from keep(self._result(latest, texture)))
             model = dataclasses.replace(pooled(stencil, passes), roughness=roughness)
             if passes[1:]:
-                yield from keep(result := self._rough(model, [latest, pooled(stencil, passes[:-1])], texture))
+                halves = [pooled(stencil, passes[first::2]) for first in (0, 1)]
+                yield from keep(result := self._rough(model, halves, texture))
                 if disagreement(result.opinions) < _AGREED:
                     break
         return None

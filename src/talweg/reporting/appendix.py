@@ -117,7 +117,8 @@ def _findings(result: Result) -> Iterator[str]:
     if count and count.figure > 1:
         yield f"In all, {count.message.partition(',')[0].rstrip('.')}."
     if count and (chosen := hits - int(count.figure)) > 1:
-        yield f"The search {'also ' * (count.figure > 1)}led there from {chosen} independent starts chosen by their values."
+        also = "also " * (count.figure > 1)
+        yield f"The search {also}led there from {chosen} independent starts that were chosen by their values."
     flat = listing(result.unidentified) or "the parameters"
     yield {
         "agree": "A local search confirmed an optimum there.",

@@ -37,7 +37,9 @@ class Basins:
         """Take in the optima found since, between two runs of lanes. Searches that are going on know of them too."""
         context, found = self._context, self._context.evidence.examination
         optima = [basin for basin in agreement.basins if basin.converged][:_MOST_BASINS]
-        exact = agreement.converged and not (context.tolerance or context.evidence.noise or context.problem.conditions)
+        exact = bool(agreement.basins[0].ends) and not (
+            context.tolerance or context.evidence.noise or context.problem.conditions
+        )
         self._lowest, self._tolerance = context.lowest, agreement.tolerance
         self._is_exact = exact and not context.space.discrete
         self.entries[:] = [basin.entry for basin in optima]
@@ -56,7 +58,7 @@ class Basins:
                 self._bowls += [basin.entry] * (basin.met > 1 or (is_top and found.kicked))
         self._points = context.points(self._bowls)
 
-    def drawing(self, entry: int) -> int:
+    def _drawing(self, entry: int) -> int:
         """The optimum whose linear model predicts the residuals of this entry; else ``NO_CALL``."""
         point = self._context.points([entry])[0] if self._bottoms else np.empty(0)
         return next((bottom.entry for bottom in self._bottoms if bottom.predicts(entry, point)), NO_CALL)
@@ -71,11 +73,11 @@ class Basins:
         try:
             while True:
                 if checked != (checked := job.best) and (
-                    bottom := self.drawing(checked) or (yield from self._bowl(job, bars))
+                    bottom := self._drawing(checked) or (yield from self._bowl(job, bars))
                 ):
                     job.best, job.joined = bottom, True
                     return True
-                if self._is_exact and abs(self._context.value(job) - self._lowest) <= self._tolerance:
+                if self._is_level(job):
                     return True  # it needs no more digits; where it stands shows whether that is another point
                 values = yield search.send(values)  # type: ignore[arg-type]
         except StopIteration as end:
@@ -83,8 +85,16 @@ class Basins:
         finally:
             search.close()
 
+    def _is_level(self, job: Job) -> bool:
+        """Whether it has come down to the best value. A drawn start that began there may be on a plateau."""
+        level = self._is_exact and abs(self._context.value(job) - self._lowest) <= self._tolerance
+        return level and not (job.drawn and job.best == job.start)
+
     def _bowl(self, job: Job, bars: dict[int, float]) -> Generator[Array, Array, int]:
-        """The nearest optimum, if the value rises from it by one power of the distance. ``bars`` are the gaps due a new test."""
+        """The nearest optimum, if the value rises from it by one power of the distance.
+
+        ``bars`` are the gaps below which each is worth a new test.
+        """
         if not self._bowls:
             return NO_CALL
         context, best, steps = self._context, job.best, len(job.path)

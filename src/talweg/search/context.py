@@ -213,8 +213,7 @@ class Context:
         """The user's own starts and a previous optimum, unless a search has begun there."""
         problem, ledger = self.problem, self.ledger
         rows = [*problem.starts, *([] if problem.previous is None else [problem.previous])]
-        entries = [ledger.index.get(row.tobytes(), NO_CALL) for row in rows]
-        valid = [entry for entry in dict.fromkeys(entries) if ledger.settled[entry] and ledger.scores[entry] < np.inf]
+        valid = [entry for entry in dict.fromkeys(map(self.entry_at, rows)) if ledger.scores[entry] < np.inf]
         return [self.candidates.at(entry) for entry in valid if entry not in self.candidates.started_from]
 
     def run(self, stage: str, lanes: Sequence[Lane]) -> None:
@@ -243,6 +242,16 @@ class Context:
         limit = self.spent + min(share, self.left)
         while (jobs := [job for job in jobs if not job.done]) and (left := limit - self.spent) > 0:
             self.run(stage, dealt(jobs, left, lanes))
+
+    def entry_at(self, row: Array) -> int:
+        """``NO_CALL`` unless the search may read it."""
+        entry = self.ledger.find(row)
+        return entry if self.ledger.settled[entry] else NO_CALL
+
+    def working(self, stage: str, rows: Array, origin: str | None, share: int) -> list[int]:
+        """Call rows within a share. Returns the entries of those that worked."""
+        self.spend(stage, [given(rows, origin)], share, 1)
+        return [entry for entry in map(self.entry_at, rows) if self.ledger.scores[entry] < math.inf]
 
     def job(
         self, stage: Stage, budget: int, start: Start | None = None, *, searches: int = 1, tolerance: float = 0.0

@@ -43,7 +43,8 @@ class Examination:
     jitter: float = 0.0  # by how much a second call at the best point differed
     radius: float = 0.0  # within which ends are one point, if nearer ones than usual have proved to differ
     spanned: float = 0.0  # ends this far from the best point have proved to be no other point
-    shallow: bool = False  # ends as good as the best lie in its valley, along which the value rises too little to show
+    nearby: bool = False  # starts have been tried about it, on its own scale
+    singular: bool = False  # the measured slopes, or the curvature, vanish along some direction
     errors: list[float] = field(default_factory=list)  # the measured standard errors, along the cube
     flat: dict[str, float] = field(default_factory=dict)  # how each parameter changes where the best value holds
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from talweg.calls.lanes import Job, Lane
 from talweg.search.candidates import Start
-from talweg.search.context import Context
+from talweg.search.context import Context, given
 from talweg.search.polisher import FAR, NEAR, Polisher
 from talweg.search.shape import MOST_FITTED
 from talweg.stages.anneal.emulated import Emulated
@@ -20,6 +20,8 @@ from talweg.stages.scan.cmaes import Cmaes
 from talweg.stages.scan.samples import Halton
 
 _TRACED = 100  # searches that share the limit of a method's history
+_SWEEPS = 20  # that are planned; they go on beyond that while they find new bests
+_APART = 0.01  # the share by which joint moves may miss the sum of their parts
 _POINTS_A_START = 3
 _MOST_CHAINS = 4  # on the emulator in one round, each of which costs a fit
 _EMULATED = 100  # calls a parameter, after which the fits cost more time than they save
@@ -51,8 +53,11 @@ class Guide:
         return self.credit - self.polisher.cost * len(self.polishes)
 
     def search(self, share: int) -> list[tuple[Start, float]]:
-        """Spend up to ``share`` calls. Returns the starts to polish, each with its first radius."""
+        """Spend its credit, but at most ``share`` calls. Returns the starts to polish, each with its first radius."""
         raise NotImplementedError
+
+    def _within(self, share: int) -> int:
+        return min(share, math.ceil(self.credit))
 
     def _starts(self) -> int:
         return round(self._free / self.polisher.cost)
@@ -79,7 +84,7 @@ class Sample(Guide):
         return self._starts() > 0
 
     def search(self, share: int) -> list[tuple[Start, float]]:
-        context, starts = self.context, self._starts()
+        context, starts, share = self.context, self._starts(), self._within(share)
         if not context.problem.choices["polish"].skipped:
             share = min(share, max(_POINTS_A_START * starts, context.width * context.wide))
         context.run("scan", [Lane([context.job(Halton(), share)], share)])
@@ -97,7 +102,7 @@ class Evolution(Guide):
         return all(part.type == "integer" for part in self.context.space.discrete)
 
     def search(self, share: int) -> list[tuple[Start, float]]:
-        context, limit, found = self.context, self.context.spent + share, []
+        context, limit, found = self.context, self.context.spent + self._within(share), []
         lanes = self._lanes(usual := usual_population(context.dim))
         while (left := limit - context.spent) > 0:
             while len(self.ongoing) < lanes:
@@ -140,19 +145,38 @@ class Emulation(Guide):
 
 
 class Sweeps(Guide):
-    """Each axis is searched from end to end, from the best point and then from fresh ones."""
+    """Each axis is searched from end to end, from the best point and then from fresh ones.
 
-    role, weight, price = "anneal", 3.0, 12
-    _PLANNED = 20  # sweeps; they go on beyond that while they find new bests
-    _swept = math.inf
+    It goes first if one number's parameters prove to act apart, since it then finds what no descent would.
+    """
+
+    role, weight, price = "anneal", 3.0, 30
+    _swept, _is_tested = math.inf, False
+
+    @property
+    def is_due(self) -> bool:
+        return super().is_due or (self.credit > 0 and not (self._is_tested or self.context.problem.has_residuals))
 
     def search(self, share: int) -> list[tuple[Start, float]]:
-        context = self.context
+        context, planned = self.context, _SWEEPS * self.context.dim
+        if not (self._is_tested or super().is_due):
+            self._is_tested = True
+            if not self._act_apart(share):
+                return []
+            self.credit += planned
         if missing := self._lanes(context.dim) - len(self.ongoing):
             fresh = [context.best] * (context.lowest < self._swept) + context.distinct_starts(missing)
-            planned, self._swept = max(self._PLANNED * context.dim, share // 3), context.lowest
+            planned, self._swept = max(planned, int(self.credit) // 3), context.lowest
             self.ongoing += [context.job(Sweep(0), planned, start, searches=_TRACED) for start in fresh[:missing]]
-        return self._go_on(share)
+        return self._go_on(self._within(share))
+
+    def _act_apart(self, share: int) -> bool:
+        """Trade half the coordinates of the best point and a sampled one: if they act apart, the values' sum stays."""
+        context, entries = self.context, [self.context.best.entry, *self.context.candidates.pool[:1].tolist()]
+        half = context.generator("interaction")[1].permutation(context.dim) < context.dim // 2
+        ends, values = context.points(entries), context.ledger.values(entries)
+        context.spend("anneal", [trade := given(context.space.from_cube(np.where(half, ends, ends[::-1])))], share, 1)
+        return trade.done and abs(trade.answer.sum() - values.sum()) < _APART * np.ptp(values)
 
 
 class Chains(Guide):
@@ -161,7 +185,7 @@ class Chains(Guide):
     role, weight, price = "anneal", 2.0, 5
 
     def search(self, share: int) -> list[tuple[Start, float]]:
-        context, choice = self.context, self.context.problem.choices["anneal"]
+        context, choice, share = self.context, self.context.problem.choices["anneal"], self._within(share)
         count, stage = choice.starts or max(2, context.width // 2), choice.stage or Metropolis()
         starts = [context.best, *context.distinct_starts(count)][:count]
         jobs = [context.job(stage, share // len(starts), start, searches=_TRACED) for start in starts]

@@ -18,10 +18,10 @@ from talweg.calls.ledger import NO_CALL
 from talweg.calls.store import Records, Stored
 from talweg.errors import InputError
 from talweg.search.candidates import EACH_POINT, Start
-from talweg.search.context import Context, given
+from talweg.search.context import Context
 from talweg.search.evidence import TRACK, Examination
 from talweg.search.optima import Agreement
-from talweg.search.polisher import FAR, NEAR, Polisher
+from talweg.search.polisher import FAR, LED, Polisher
 from talweg.space.parameters import Parameters
 from talweg.space.space import Space
 from talweg.stages.scan.samples import Halton
@@ -86,7 +86,7 @@ class Inheritance:
         if self._source and not self._inherit(self._source, share):
             return
         for lead in sorted(self._leads, key=self._context.value):
-            radius = FAR if lead.best == lead.start else NEAR / 2
+            radius = FAR if lead.best == lead.start else LED
             job = self._polisher.add(Start(lead.best, lead.origin), radius, drawn=lead.drawn)
             job.start, job.path = lead.start or lead.best, [*lead.path, lead.best]
         self._source, self._leads = None, []
@@ -102,10 +102,9 @@ class Inheritance:
         drawn = [track for track in tracks if track.drawn]
         # The new starts come first, so that none of the old counts without them.
         rows = source.unseen[: math.ceil(len(drawn) * source.share)]
-        context.spend("polish", [sample := given(rows, EACH_POINT)], share, 1)
-        if len(rows) and not sample.done:
+        if share < len(rows):
             return False
-        entries = [entry for entry in map(context.ledger.find, rows) if scores[entry] < math.inf]
+        entries = context.working("polish", rows, EACH_POINT, share)
         self._leads = [Track(origin=context.candidates.at(entry).origin, start=entry, best=entry) for entry in entries]
         drawn = drawn[: len(drawn) - len(rows)]
         for rank, track in enumerate([*self._leads, *drawn], 1):

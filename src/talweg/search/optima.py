@@ -19,8 +19,9 @@ SAME_POINT = 0.01  # of the cube's side
 _ROUGHLY_SAME_POINT = 0.03  # where steps or noise blur the ends
 _OWN_SIZES = 5  # a cube wider than so many times a parameter's size counts as that wide
 _SAME_POINT_IN_ERRORS = 5.0  # times as far as the tolerance reaches: half a standard error by default
-_ROUGH_POINT_IN_ERRORS = 3.0  # at least, where kinks and steps stop searches short along weak directions
-_DIPS = 3  # times as far as that, a worse end among jumps is a dip in the best valley, and no valley of its own
+_ROUGH_POINT_IN_ERRORS = (
+    9.0  # at least, where kinks and steps stop searches short: a nearer twin has no ridge to speak of
+)
 _WIDEST_ERROR = 0.5  # of the cube: a standard error beyond this says that the calls have shown no slope
 _RIVAL_PRECISION = 3e-3  # of its gap to the best value, to which a worse valley is polished
 _SAME_LEVEL = 0.1  # of their gap to the best value: worse ends that differ by less count as one valley
@@ -51,9 +52,11 @@ class Basin:
 
 def standard_errors(context: Context) -> Array | None:
     """Of each coordinate at the best point, where the calls made so far show that the residuals pin them all down."""
-    around = context.evidence.examination.surroundings
-    if (found := context.shape.errors) is None or (around and around.idle):
+    probed, found = context.evidence.examination, context.shape.errors
+    if found is None or probed.singular or (probed.surroundings and probed.surroundings.idle):
         return None
+    if probed.errors:  # jumps steepen the slopes that the search's own calls show
+        return np.asarray(np.minimum(np.maximum(found, probed.errors), _WIDEST_ERROR))
     return found if found.max() < _WIDEST_ERROR else None
 
 
@@ -68,9 +71,7 @@ def same_point(context: Context, tolerance: float) -> Array:
         return np.full(context.dim, evidence.examination.radius)
     if errors is not None:
         reach = _SAME_POINT_IN_ERRORS * math.sqrt(tolerance / context.unit)
-        if evidence.roughness > context.tolerance:  # jumps steepen the slopes that the search's own calls show
-            return np.asarray(max(reach, _ROUGH_POINT_IN_ERRORS) * np.maximum(errors, evidence.examination.errors or 0))
-        return reach * errors
+        return np.asarray(max(reach, _ROUGH_POINT_IN_ERRORS * (evidence.roughness > context.tolerance)) * errors)
     sizes = np.minimum(1, _OWN_SIZES * context.space.sizes(context.points([context.best.entry])[0]))
     return np.asarray(sizes * (_ROUGHLY_SAME_POINT if evidence.stepped or evidence.noise else SAME_POINT))
 
@@ -102,7 +103,8 @@ class Agreement:
         self.basins = self._grouped(context)
         self.top = [basin for basin in self.basins if basin.value <= lowest + tolerance]
         self.hits = len(set().union(*(basin.origins for basin in self.top)))
-        self.flat = bool(evidence.examination.flat) and evidence.examination.at <= lowest + tolerance
+        found = evidence.examination
+        self.flat = bool(found.flat or found.singular) and found.at <= lowest + tolerance
         self.drawn = self._counted(context)
 
     def _grouped(self, context: Context) -> list[Basin]:
@@ -115,11 +117,8 @@ class Agreement:
             value = context.ledger.scores[entry]
             gaps = separation(context, centres[: len(basins)], point, self.radius)
             basin = basins[int(gaps.argmin())]
-            level = value <= lowest + self.tolerance
-            if (level and context.evidence.examination.shallow) or (self.bottom and self.bottom.predicts(entry, point)):
+            if self.bottom and self.bottom.predicts(entry, point):
                 basins[0].ends += there
-            elif self.rough and 1 < gaps[0] <= _DIPS and not level:
-                continue
             elif gaps.min() > 1:
                 centres[len(basins)] = point
                 basins.append(Basin(entry, value, point, there))
@@ -140,8 +139,9 @@ class Agreement:
             elif basin.converged:
                 valleys |= dict.fromkeys(basin.ends, valley)
         drawn = sorted((end for end in context.evidence.ends if end.drawn), key=lambda end: end.drawn)
+        # One that stalled or was given up might have led anywhere, so it does not count.
         ended = itertools.takewhile(lambda end: end.done, drawn)
-        return Count.of([valleys.get(end) for end in ended], len(self.top))
+        return Count.of([valleys.get(end) for end in ended if end in valleys or end.converged], len(self.top))
 
     @property
     def optima(self) -> list[Basin]:

@@ -18,7 +18,8 @@ from talweg.stages.base import Stage
 from talweg.stages.polish.auto import Auto
 from talweg.stages.polish.relay import Finish, Noisy, Relay
 
-FAR, NEAR, OWN = 0.2, 0.08, 0.003  # first radii: of a fresh start, beside an optimum, and about the user's own start
+# First radii: of a fresh start, of one beside a known optimum, of one near its end, and about the user's own start.
+FAR, NEAR, LED, OWN = 0.2, 0.08, 0.04, 0.003
 _USUAL_CALLS = 10  # a parameter, that a polish is taken to cost until one has ended
 _USUAL_BATCHES = 50
 _STRIDE = 0.1  # of the calls so far: the least that polishes make before the evidence is read again
@@ -45,7 +46,8 @@ class Polisher:
     def __init__(self, context: Context) -> None:
         self._context, self._chosen = context, context.problem.choices["polish"].stage
         self.basins, self.queue = Basins(context), list[Job]()
-        self.met = False  # whether two starts have reached one optimum
+        self._finish: Job | None = None
+        self._met = False  # whether two starts have reached one optimum, and none another
         self._textures: dict[Job, Texture] = {}
         self._rough: bool | None = None  # whether a model under nonlinear constraints moves in steps
 
@@ -60,18 +62,24 @@ class Polisher:
         Then there are more than the width, so that some have a call to make while the others wait for theirs.
         """
         context, ended = self._context, len(self._context.evidence.ends) - len(self.queue)
-        return 2 * context.width if context.wide or self.met else min(2 * context.width, 1 + ended // 2)
+        return 2 * context.width if context.wide or self._met else min(context.width, 1 + ended)
 
     @property
     def leading(self) -> Job | None:
         """The polish that holds the best point."""
         return next((job for job in self.queue if job.best == self._context.best.entry), None)
 
-    def add(self, start: Start, radius: float = FAR, *, drawn: int = 0) -> Job:
+    def learn(self, agreement: Agreement) -> None:
+        self.basins.update(agreement)
+        self._met = agreement.hits > 1 and len(agreement.optima) == 1
+
+    def add(
+        self, start: Start, radius: float = FAR, *, drawn: int = 0, alone: bool = False, watched: bool = True
+    ) -> Job:
         """A drawn start learns from its own calls only: those of others would lead it to their end, to no proof."""
         context, tolerance = self._context, 0.0
         stage: Stage = self._chosen or Auto()
-        alone = bool(drawn) or (radius == FAR and any(end.done for end in context.evidence.ends))
+        alone |= bool(drawn) or (radius == FAR and any(end.done for end in context.evidence.ends))
         if context.problem.conditions:
             stage = Sqp(context, texture := Texture(self._rough), start.entry, self.basins.entries, radius)
         elif context.averages:
@@ -82,7 +90,7 @@ class Polisher:
         job.drawn = drawn
         if context.problem.conditions:
             self._textures[job] = texture
-        self.queue.append(self.basins.watch(job))
+        self.queue.append(self.basins.watch(job) if watched else job)
         context.evidence.count([job])
         context.candidates.use([start.entry])
         return job
@@ -92,6 +100,8 @@ class Polisher:
         context, leading = self._context, self.leading
         queue = sorted(self.queue, key=lambda job: job is not leading)
         lanes = min(self.lanes, len(queue))
+        if leading and not (context.wide or self._met):
+            lanes, queue = 1, queue[:1]
         if context.wide and context.regresses:
             # No search can end early before one has converged, so until then the first gets half of the width.
             first = context.width // 2 * (lanes > 1 and not self.basins.entries)
@@ -111,11 +121,15 @@ class Polisher:
             job.blur, self._rough = texture.roughness, self._rough or texture.rough
             context.evidence.count([job])
 
-    def finish(self, agreement: Agreement, share: int) -> None:
-        """Take an optimum that is known to a fraction of a χ² unit to its last digits."""
-        context, best = self._context, agreement.basins[0]
-        coarse = context.unit and context.problem.has_residuals and not (context.problem.conditions or context.noise)
-        examined = context.evidence.examination.at <= context.lowest + agreement.tolerance
-        if coarse and not (self._chosen or context.space.discrete or examined):
-            stage = Finish(best.converged, rough=context.evidence.roughness > 0)
-            context.spend("polish", [context.polish(stage, share, Start(best.entry, None))], share, 1)
+    def finish(self, agreement: Agreement) -> Job | None:
+        """Queue what takes an optimum that is known to a fraction of a χ² unit to its last digits, if that is due."""
+        context, near = self._context, self._context.lowest + agreement.tolerance
+        coarse = context.unit and context.is_linear and not (self._chosen or context.problem.conditions)
+        if not coarse or context.evidence.examination.at <= near:
+            return None
+        if not self._finish or (self._finish.done and context.value(self._finish) > near):
+            stage = Finish(agreement.basins[0].converged, rough=context.evidence.roughness > 0)
+            self._finish = context.polish(stage, context.left, Start(context.best.entry, None))
+            self.queue.insert(0, self._finish)
+            context.evidence.count([self._finish])
+        return None if self._finish.done else self._finish

@@ -27,6 +27,7 @@ from talweg.stages.polish.descents import polish_reals
 _SMALL_SHARE = 20  # checks that give no standard errors get at most one in so many calls
 _ON_THE_WAY = np.array([0.02, 0.2, 0.6])  # shares of the way from an end to the best point
 _STOOD = 2  # times the calls for its standard errors, for which an optimum has stood before it gets them
+_MOST_ROUGH = 4.0  # χ² units: no roughness excuses a gap in the fit that a test would call significant
 _ROUGHLY = 3  # radii of the same point, or χ² units a parameter
 _APART = 1e-5  # of the cube: converged ends that are nearer differ by rounding
 _RIDGE = 10  # tolerances, by which the value must rise between two optima
@@ -62,8 +63,8 @@ class Examiner:
         context = self._context
         if context.evidence.averaged:
             return context.evidence.averaged["isolated"] or None
-        if (self._found.kicked and self._current) or not self._reals:
-            return not self._found.flat
+        if ((self._found.kicked or self._found.singular) and self._current) or not self._reals:
+            return not agreement.flat
         if len(agreement.top) > 1:
             return None
         if self.surroundings and standard_errors(context) is not None:  # rough slopes pin it down
@@ -148,6 +149,7 @@ class Examiner:
         if final:
             lowest, current = context.lowest, self._current
             self.estimator.estimate(self.unidentified())
+            self._note_errors()
             if current and context.evidence.roughness:  # among steps, any call may chance on a slightly lower one
                 self._found.at -= lowest - context.lowest
 
@@ -195,10 +197,20 @@ class Examiner:
         limit = min(context.budget, limit + self.estimator.reserve())
         survey = self.estimator.survey(limit, wide=context.problem.has_residuals or bool(context.unit))
         self._found.kicked = survey.isolated and not context.space.discrete
-        errors, slopes = self.estimator.errors(), context.space.slopes(context.points([context.best.entry])[0])
+        self._note_errors()
+        around = survey.surroundings
+        if around and context.unit and context.problem.has_residuals:
+            return around._replace(roughness=min(around.roughness, _MOST_ROUGH * context.unit))
+        return around
+
+    def _note_errors(self) -> None:
+        context, errors = self._context, self.estimator.errors()
+        slopes, self._found.singular = (
+            context.space.slopes(context.points([context.best.entry])[0]),
+            bool(self.estimator.unidentified),
+        )
         if errors is not None and slopes.all():
             self._found.errors = np.nan_to_num(np.abs(errors[context.space.free] / slopes)).tolist()
-        return survey.surroundings
 
     def _is_flat_along(self, step: Array, limit: int) -> bool:
         context, tolerance = self._context, max(rounding(self._context), 3 * self._found.jitter)
@@ -250,8 +262,7 @@ class Examiner:
                 self._found.spanned = float(np.abs(way).max())
 
     def _kick(self, limit: int) -> None:
-        context, agreement = self._context, Agreement(self._context)
-        top = agreement.top
+        context, top = self._context, Agreement(self._context).top
         others = sorted(
             ((basin.point - top[0].point)[context.space.continuous] for basin in top[1:]), key=np.linalg.norm
         )
@@ -272,10 +283,7 @@ class Examiner:
             size=size,
         )
         self._found.kicked, flat = self._pay(kick, limit)
-        # Among jumps a valley that is merely shallow looks flat. The slopes, measured across them, can tell.
-        shallow = agreement.rough and self._found.errors and not self.estimator.unidentified
-        self._found.shallow = bool(shallow and flat is not None)
-        self._found.flat = {} if flat is None or shallow else self._changes(top[0].point, flat)
+        self._found.flat = {} if flat is None else self._changes(top[0].point, flat)
 
     def _approach(self, best: Basin) -> Array | None:
         """The way to where a start was ended early; of several, the one along which the value rises least."""
