@@ -90,8 +90,10 @@ def test_jumps_count_although_the_moment_is_smooth_between_them():
 
 
 def test_rough_slopes_of_nearly_collinear_parameters():
+    draws = np.random.default_rng(0).standard_normal(100_000)  # the density of 10,000 is a tenth off the normal's
+
     def model(a, b):
-        return [np.mean(a + b > DRAWS), np.mean(a + 0.7 * b > DRAWS[::-1])]
+        return [np.mean(a + b > draws), np.mean(a + 0.7 * b > draws[::-1])]
 
     bounds = dict.fromkeys("ab", (-2, 2))
     result = talweg.calibrate(model, bounds, each(*model(0.0, 0.0), se=0.005), x0=[0, 0], budget=300)

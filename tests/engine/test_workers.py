@@ -146,3 +146,19 @@ def test_more_workers_than_the_width_feeds_are_pointed_out():
     notes = []
     unsaved(bowl, SQUARE, notes, workers=2, width=1, budget=2)
     assert "set width = 2" in notes[0]
+
+
+def test_the_width_follows_the_workers_and_another_number_pays_for_no_point_twice(tmp_path):
+    def model(x):
+        with (tmp_path / f"{os.getpid()}.log").open("a") as log:
+            print(*x.tolist(), file=log)
+        return rugged(x)
+
+    widths = []
+    for workers, budget in ((1, 100), (5, 250), (2, 400)):
+        result = unsaved(model, SQUARE, out=tmp_path / "run", workers=workers, budget=budget)
+        widths.append(result.settings["width"])
+    points = [line for log in tmp_path.glob("*.log") for line in log.read_text().splitlines()]
+    assert widths == [4, 5, 5] and not result.reused
+    assert len(points) == result.nfev + 4  # two calls verify the model, each time it is resumed
+    assert len(set(points)) >= result.nfev - 2  # the test for noise

@@ -19,7 +19,7 @@ from talweg.local.stencil import Stencil
 SMOOTH = 0.01  # the relative gap in the signal that no reader of a standard error would notice
 _FADING = 0.75  # of the gap, on shortening the step: a smooth model's falls to RATIO², and a rough one's stays or grows
 _SHORTEST = 6  # powers of RATIO: a model that is smooth only over 0.003 standard errors counts as rough
-_WIDEST, _WIDEST_OF_MANY = 5.0, 3.0  # standard errors. The line dilutes the curvature of any one axis among many.
+_WIDEST, _WIDEST_OF_MANY = 7.0, 3.0  # standard errors. The line dilutes the curvature of any one axis among many.
 _NO_MATCH = 1e9
 
 

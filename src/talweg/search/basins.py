@@ -21,6 +21,7 @@ from talweg.stages.base import Search
 
 _MOST_BASINS = 20
 _NEAR = 5.0  # radii of the same point, within which one number is tested: from afar two optima look like one
+_AT_HAND = 0.02  # the same, until it is known to be isolated: in a flat valley, one start in 500 comes so near another
 _SHARES = np.array([0.5, 0.1, 1e-2, 1e-3, 1e-4])  # of the way from the optimum
 _NEXT_TEST = 0.1  # of the gap at the last
 
@@ -29,7 +30,7 @@ class Basins:
     """The optima that may end a search. To join a point of a flat valley would hide it, so each must be isolated."""
 
     def __init__(self, context: Context) -> None:
-        self._context, self._bottoms, self._bowls = context, list[Bottom](), list[int]()
+        self._context, self._bottoms, self._bowls = context, list[Bottom](), dict[int, float]()
         self._is_exact = False  # whether only rounding, or the like, separates values that count as the best
         self.entries: list[int] = []  # of all optima, best first
 
@@ -47,7 +48,7 @@ class Basins:
             context.ledger.alias(context.space.from_cube(basin.point[None])[0], basin.entry)
         if context.space.discrete or context.evidence.noise:
             return
-        self._bottoms, self._bowls, self._radius = [], [], agreement.radius
+        self._bottoms, self._bowls, self._radius = [], {}, agreement.radius
         for basin in optima:
             is_best, is_top = basin is agreement.basins[0], basin in agreement.top
             if is_best and agreement.bottom:
@@ -55,8 +56,13 @@ class Basins:
             elif not is_best and (bottom := Bottom.at(context, basin.entry, last_slopes(basin.ends))):
                 self._bottoms.append(bottom)
             elif not (context.binds(basin.entry) or (is_top and agreement.flat)):
-                self._bowls += [basin.entry] * (basin.met > 1 or (is_top and found.kicked))
-        self._points = context.points(self._bowls)
+                self._bowls[basin.entry] = _NEAR if basin.met > 1 or (is_top and found.kicked) else _AT_HAND
+        self._points = context.points(list(self._bowls))
+
+    @property
+    def is_free(self) -> bool:
+        """Whether just one optimum is known, and the test for its basin costs no call."""
+        return len(self._bottoms) == len(self.entries) == 1
 
     def _drawing(self, entry: int) -> int:
         """The optimum whose linear model predicts the residuals of this entry; else ``NO_CALL``."""
@@ -75,7 +81,7 @@ class Basins:
                 if checked != (checked := job.best) and (
                     bottom := self._drawing(checked) or (yield from self._bowl(job, bars))
                 ):
-                    job.best, job.joined = bottom, True
+                    job.best, job.joined = bottom, self._bowls.get(bottom) != _AT_HAND
                     return True
                 if self._is_level(job):
                     return True  # it needs no more digits; where it stands shows whether that is another point
@@ -100,9 +106,9 @@ class Basins:
         context, best, steps = self._context, job.best, len(job.path)
         away = context.points([best]) - self._points
         radii = (np.abs(away) / self._radius).max(axis=1)
-        bottom, point, way = (part[int(radii.argmin())] for part in (self._bowls, self._points, away))
+        bottom, point, way = (part[int(radii.argmin())] for part in (list(self._bowls), self._points, away))
         gap = context.ledger.scores[best] - (floor := context.ledger.scores[bottom])
-        if not (radii.min() < _NEAR and 0 < gap < bars.get(bottom, math.inf)):
+        if not (radii.min() < self._bowls[bottom] and 0 < gap < bars.get(bottom, math.inf)):
             return NO_CALL
         bars[bottom] = _NEXT_TEST * gap
         shares = _SHARES[: max(2, (gap * _SHARES**2 > self._tolerance).sum())]

@@ -18,6 +18,7 @@ from talweg.space.restoration import restored
 from talweg.stages.scan.samples import Sobol
 
 _BLOCK = 256  # points of one sequence
+_FIRST_STEP = 0.05  # of the cube's diagonal
 _OWN_SIZES, _ERRORS = 2, 3  # from an optimum to the rim of its own box; and standard errors, the least of such a size
 _TOO_WIDE = 20  # times that distance: a range that the drawn starts cover too thinly
 _MOST_REFUSED = 64  # blocks in a row with no point that is feasible and new
@@ -37,8 +38,12 @@ class Draws:
         return sum(rank >= first for rank in ranks)
 
     def add(self, count: int, share: int) -> None:
-        """Queue so many polishes, as far as ``share`` calls find points that work."""
+        """Queue so many polishes, as far as ``share`` calls find points that work.
+
+        Gauss-Newton begins with short steps, lest it leap out of a small valley before it has seen it.
+        """
         context, limit = self._context, self._context.spent + share
+        radius = min(FAR, _FIRST_STEP * math.sqrt(context.dim)) if context.problem.has_residuals else FAR
         rank = max((end.drawn for end in context.evidence.ends), default=0)
         while (wanted := min(count, limit - context.spent)) > 0 and self._has(wanted):
             before, rows = context.spent, [self._rows.popleft() for _ in range(wanted)]
@@ -47,7 +52,7 @@ class Draws:
                 context.working("polish", np.array([*rows, *rows_ahead]), EACH_POINT, limit - before)
             for entry in context.working("polish", np.array(rows), EACH_POINT, wanted):
                 rank, count = rank + 1, count - 1
-                self._polisher.add(Start(entry, f"drawn {context.marker}.{rank}"), drawn=rank)
+                self._polisher.add(Start(entry, f"drawn {context.marker}.{rank}"), radius, drawn=rank)
             limit -= wanted * (context.spent == before)  # lest a small space of known failures be drawn for ever
 
     def nearby(self, agreement: Agreement) -> Array | None:

@@ -25,6 +25,7 @@ Work = tuple[str, Callable[[], None]]  # a stage's name, and what runs it
 
 _FIRST_ROUND, _GROWTH = 12, 1.5  # calls a parameter, and of each round over the last
 _IDLE_ROUNDS = 12  # without a call, after which no guide can be saving up any more
+_MOST_AT_ONCE = 100  # drawn starts
 _AVERAGED = 0.7  # of a round under noise
 _SPARED = 0.1  # of the budget: checks that take no more come before any polish
 
@@ -100,9 +101,9 @@ class Loop:
         if self._count:
             self._size = self._left / sum(_GROWTH**later for later in range(self._count - number + 1))
         # Nothing delays the first descent.
-        if context.evidence.ends or self._inheritance.pending or context.problem.choices["polish"].skipped:
+        if context.evidence.ends or context.problem.choices["polish"].skipped:
             self._shares.divide(self._size, self._agreement)
-        elif not (len(context.problem.starts) or context.wide):
+        elif not (len(context.problem.starts) or context.wide or self._inheritance.pending):
             yield "scan", lambda: context.spend("scan", [given(context.space.middle[None], EACH_POINT)], self._left, 1)
         for role in ("scan", "anneal"):
             if self._shares.due(role) and self._left > 0:
@@ -149,8 +150,10 @@ class Loop:
             chosen()
         self._inheritance.take_over(self._left)
         self._queue_given()
-        state = None
-        while state != (state := (context.ledger.met(), len(polisher.queue), len(context.evidence.ends))):
+        state = None  # in a small discrete space, starts soon cost no call and show nothing new
+        while state != (
+            state := (context.ledger.met(), len(polisher.queue), min(len(context.evidence.ends), _MOST_AT_ONCE))
+        ):
             if (left := min(limit - context.spent, self._left)) > 0 and not self._is_over():
                 self._stride(left)
                 self._queue_given()
@@ -180,6 +183,8 @@ class Loop:
         elif (sides := self._draws.nearby(agreement)) is not None:
             self._draws.add_nearby(sides, self._left)
         else:
+            if len(agreement.optima) == 1 and agreement.converged:  # beside the starts that will confirm it
+                polisher.finish(agreement)
             self._draw(left)
             self._shares.polish(min(left, self._left))
 
@@ -194,7 +199,7 @@ class Loop:
         if context.stops_early or self._count == 1:
             count = min(count, agreement.drawn.missing - self._draws.waiting)
         before = context.spent
-        self._draws.add(count, most)
+        self._draws.add(min(count, _MOST_AT_ONCE), most)
         self._shares.drawn -= context.spent - before
 
     def _close(self) -> None:

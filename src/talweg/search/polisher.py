@@ -62,7 +62,9 @@ class Polisher:
         Then there are more than the width, so that some have a call to make while the others wait for theirs.
         """
         context, ended = self._context, len(self._context.evidence.ends) - len(self.queue)
-        return 2 * context.width if context.wide or self._met else min(context.width, 1 + ended)
+        if context.wide or self._met:
+            return 2 * context.width
+        return context.width if self.basins.is_free else min(context.width, 1 + ended)
 
     @property
     def leading(self) -> Job | None:
@@ -79,7 +81,8 @@ class Polisher:
         """A drawn start learns from its own calls only: those of others would lead it to their end, to no proof."""
         context, tolerance = self._context, 0.0
         stage: Stage = self._chosen or Auto()
-        alone |= bool(drawn) or (radius == FAR and any(end.done for end in context.evidence.ends))
+        alone |= radius != LED and bool(drawn)
+        alone |= radius == FAR and any(end.done for end in context.evidence.ends)
         if context.problem.conditions:
             stage = Sqp(context, texture := Texture(self._rough), start.entry, self.basins.entries, radius)
         elif context.averages:
@@ -100,7 +103,7 @@ class Polisher:
         context, leading = self._context, self.leading
         queue = sorted(self.queue, key=lambda job: job is not leading)
         lanes = min(self.lanes, len(queue))
-        if leading and not (context.wide or self._met):
+        if leading and not (context.wide or self._met or leading is self._finish):
             lanes, queue = 1, queue[:1]
         if context.wide and context.regresses:
             # No search can end early before one has converged, so until then the first gets half of the width.

@@ -29,7 +29,7 @@ class Shares:
         guided, self._least_gain = 1 - _LEAST_SHARE, _GAIN * agreement.tolerance
         if context.may_draw and not agreement.confirmed:
             alone = sum(len(basin.ends) == 1 for basin in agreement.basins[len(agreement.top) :]) + (agreement.hits < 2)
-            guided = min(guided, max(_LEAST_SHARE, alone / max(2, sum(end.done for end in context.evidence.ends))))
+            guided = min(guided, max(_LEAST_SHARE, alone / max(3, sum(end.done for end in context.evidence.ends))))
         weights = [guide.weight * (_FINDER if guide is self._finder else 1) for guide in guides]
         for guide, weight in zip(guides, weights, strict=True):
             guide.credit += calls * guided * weight / sum(weights)

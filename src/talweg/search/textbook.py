@@ -81,7 +81,7 @@ class Textbook:
         context.spend("polish", jobs, share * 2 // 3, context.width)
         # If the share cannot finish them all, it finishes the best.
         context.spend("polish", sorted(jobs, key=context.value), self._share("polish"), (context.width + 3) // 4)
-        if not self._context.problem.demand("polish"):  # checks of an unfinished point are worth less than its finish
-            context.spend("polish", [min(jobs, key=context.value)], context.left // 2, 1)
+        if not ((best := min(jobs, key=context.value)).done or context.problem.demand("polish")):
+            self._polisher.queue.append(best)
         for job in jobs if context.problem.conditions else ():  # by ranks alone, it may have stuck at a constraint
             job.converged = False

@@ -95,7 +95,7 @@ class Estimator:
         (fewest, usual, most), context = self.costs(), self._context
         if not self._unfinished and self._findings and not self._has_moved(self._stored, 2):
             return 0 if self._stands else fewest
-        wanted = max(usual if usual <= context.budget // 4 else fewest, min(most, context.budget // 20))
+        wanted = max(usual if usual <= context.budget // 4 else fewest, min(most, context.budget // 10))
         return max(wanted, int(self._stored.get("wanted", 0))) if context.left >= fewest / 2 else 0
 
     @property

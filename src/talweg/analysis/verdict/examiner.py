@@ -196,7 +196,8 @@ class Examiner:
         context = self._context
         limit = min(context.budget, limit + self.estimator.reserve())
         survey = self.estimator.survey(limit, wide=context.problem.has_residuals or bool(context.unit))
-        self._found.kicked = survey.isolated and not context.space.discrete
+        on_a_bound = context.space.edges(context.ledger.row(context.best.entry))  # which may end a flat stretch
+        self._found.kicked = survey.isolated and not (context.space.discrete or on_a_bound)
         self._note_errors()
         around = survey.surroundings
         if around and context.unit and context.problem.has_residuals:
