@@ -8,6 +8,8 @@ python benchmarks/slow.py
 python benchmarks/calls.py
 python benchmarks/confirming.py
 python benchmarks/verdicts.py
-python benchmarks/early_ends.py
+python benchmarks/unseen.py
+python benchmarks/missing.py
+python benchmarks/workers.py
 python benchmarks/speed.py
 python benchmarks/startup.py
