@@ -115,10 +115,11 @@ class Inheritance:
                 track.name, track.drawn = f"inherited {place}", track.drawn * (track in drawn)
                 self._rescore(track, source)
         context.candidates.use([track.start for track in tracks])
-        if evidence.ends:  # among kinks the best point may be a call of the checks, next to an end
-            evidence.restore_findings(source.stored.evidence)
-            if not Agreement(context).basins[0].ends:
-                evidence.examination, evidence.estimate = Examination(), {}
+        evidence.restore_findings(source.stored.evidence)
+        self._polisher.was_rough = evidence.roughness > 0
+        # Among kinks the best point may be a call of the checks, next to an end.
+        if not (evidence.ends and Agreement(context).basins[0].ends):
+            evidence.examination, evidence.estimate = Examination(), {}
         return True
 
     def _rescore(self, track: Track, source: _Source) -> None:

@@ -102,7 +102,8 @@ class Loop:
             self._size = self._left / sum(_GROWTH**later for later in range(self._count - number + 1))
         # Nothing delays the first descent.
         if context.evidence.ends or context.problem.choices["polish"].skipped:
-            self._shares.divide(self._size, self._agreement)
+            closing = context.stops_early and self._agreement.confirmed  # only checks are missing
+            self._shares.divide(self._size * (not closing), self._agreement)
         elif not (len(context.problem.starts) or context.wide or self._inheritance.pending):
             yield "scan", lambda: context.spend("scan", [given(context.space.middle[None], EACH_POINT)], self._left, 1)
         for role in ("scan", "anneal"):

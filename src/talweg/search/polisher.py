@@ -19,7 +19,7 @@ from talweg.stages.polish.auto import Auto
 from talweg.stages.polish.relay import Finish, Noisy, Relay
 
 # First radii: of a fresh start, of one beside a known optimum, of one near its end, and about the user's own start.
-FAR, NEAR, LED, OWN = 0.2, 0.08, 0.04, 0.003
+FAR, NEAR, LED, OWN = 0.2, 0.08, 0.03, 0.003
 _USUAL_CALLS = 10  # a parameter, that a polish is taken to cost until one has ended
 _USUAL_BATCHES = 50
 _STRIDE = 0.1  # of the calls so far: the least that polishes make before the evidence is read again
@@ -46,6 +46,7 @@ class Polisher:
     def __init__(self, context: Context) -> None:
         self._context, self._chosen = context, context.problem.choices["polish"].stage
         self.basins, self.queue = Basins(context), list[Job]()
+        self.was_rough = False  # under an earlier question, and so has no last digits
         self._finish: Job | None = None
         self._met = False  # whether two starts have reached one optimum, and none another
         self._textures: dict[Job, Texture] = {}
@@ -78,17 +79,19 @@ class Polisher:
     def add(
         self, start: Start, radius: float = FAR, *, drawn: int = 0, alone: bool = False, watched: bool = True
     ) -> Job:
-        """A drawn start learns from its own calls only: those of others would lead it to their end, to no proof."""
+        """A drawn start learns from its own calls only: those of others would lead it to their end, to no proof.
+
+        So does any fresh one once a search has ended. One that is not ``watched`` goes on to its own end.
+        """
         context, tolerance = self._context, 0.0
         stage: Stage = self._chosen or Auto()
-        alone |= radius != LED and bool(drawn)
-        alone |= radius == FAR and any(end.done for end in context.evidence.ends)
+        alone |= radius != LED if drawn else radius == FAR and any(end.done for end in context.evidence.ends)
         if context.problem.conditions:
             stage = Sqp(context, texture := Texture(self._rough), start.entry, self.basins.entries, radius)
         elif context.averages:
             stage, tolerance = Noisy(context.noise, alone), _GAIN_IN_NOISE * context.noise
         elif context.regresses and not self._chosen:
-            stage, tolerance = Relay(radius, alone), context.evidence.roughness / 10
+            stage, tolerance = Relay(radius, alone), context.evidence.roughness / 10 * watched
         job = context.polish(stage, context.left, start, searches=_TRACED, tolerance=tolerance)
         job.drawn = drawn
         if context.problem.conditions:
@@ -128,10 +131,10 @@ class Polisher:
         """Queue what takes an optimum that is known to a fraction of a χ² unit to its last digits, if that is due."""
         context, near = self._context, self._context.lowest + agreement.tolerance
         coarse = context.unit and context.is_linear and not (self._chosen or context.problem.conditions)
-        if not coarse or context.evidence.examination.at <= near:
+        if not coarse or self.was_rough or context.evidence.roughness or context.evidence.examination.at <= near:
             return None
         if not self._finish or (self._finish.done and context.value(self._finish) > near):
-            stage = Finish(agreement.basins[0].converged, rough=context.evidence.roughness > 0)
+            stage = Finish(agreement.basins[0].converged)
             self._finish = context.polish(stage, context.left, Start(context.best.entry, None))
             self.queue.insert(0, self._finish)
             context.evidence.count([self._finish])

@@ -91,7 +91,6 @@ class Finish(Stage):
     """
 
     coarse: bool = True  # whether the start is known to be within the tolerance of a minimum
-    rough: bool = False  # whether the model is known to be so
 
     name: ClassVar[str] = "least_squares"
     smooth: ClassVar[bool] = True
@@ -111,7 +110,7 @@ class Finish(Stage):
             return lapses > 2
 
         goal = Goal(1e-7 * task.tolerance, shortest=LeastSquares.tolerance)
-        ended = not self.rough and (yield from best.run(lambda task: by_secants(task, goal, stop=is_rough)))
+        ended = yield from best.run(lambda task: by_secants(task, goal, stop=is_rough))
         settled = self.coarse
         for _ in range(_MOST_RESTARTS):
             if ended or (settled and task.start_value - best.value <= 10 * task.tolerance):
