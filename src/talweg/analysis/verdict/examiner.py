@@ -11,8 +11,9 @@ import numpy as np
 
 from talweg.analysis.inference.estimator import Estimator
 from talweg.analysis.verdict import probes
+from talweg.analysis.verdict.strays import Strays
 from talweg.arrays import Array
-from talweg.calls.lanes import Lane, Track
+from talweg.calls.lanes import Lane
 from talweg.calls.ledger import NO_CALL
 from talweg.objectives.answers import Wants
 from talweg.search.constrained.sqp import Sqp, Texture
@@ -25,7 +26,6 @@ from talweg.stages.base import Search, Task, Tracked
 from talweg.stages.polish.descents import polish_reals
 
 _SMALL_SHARE = 20  # checks that give no standard errors get at most one in so many calls
-_ON_THE_WAY = np.array([0.02, 0.2, 0.6])  # shares of the way from an end to the best point
 _STOOD = 2  # times the calls for its standard errors, for which an optimum has stood before it gets them
 _MOST_ROUGH = 4.0  # χ² units: no roughness excuses a gap in the fit that a test would call significant
 _ROUGHLY = 3  # radii of the same point, or χ² units a parameter
@@ -42,7 +42,7 @@ class Examiner:
         self._context = context
         self._reals = context.space.continuous.size
         self.estimator = Estimator(context)
-        self._followed: set[int] = set()  # the ends from which the way to the best point has been tried
+        self._strays = Strays(context)
         self._since = (math.inf, 0)  # the best value, and the calls when a polish had converged to it
         self._tried = (0, 0)  # the best entry and the calls, after the last examination
 
@@ -105,7 +105,7 @@ class Examiner:
             return False
         if self.surroundings:
             unproved = agreement.confirmed and self._unproved(agreement) is not None
-            return unproved or self._wants_kick(agreement) or bool(self._strays(agreement))
+            return unproved or self._wants_kick(agreement) or bool(self._strays.untested(agreement))
         if context.lowest < self._since[0] - agreement.tolerance or not agreement.converged:
             self._since = context.lowest, context.spent
         if 0 < _STOOD * self.estimator.wanted < context.spent - self._since[1]:
@@ -141,7 +141,7 @@ class Examiner:
         if self._reals and not context.problem.choices["polish"].skipped and not context.evidence.averaged:
             self._look_around(limit)
             if self.surroundings and not context.evidence.noise:
-                self._gather(limit)
+                self._strays.gather(limit - context.spent)
                 self._tell_ends_apart(limit)
                 if self._wants_kick(Agreement(context)):
                     self._kick(limit)
@@ -206,10 +206,8 @@ class Examiner:
 
     def _note_errors(self) -> None:
         context, errors = self._context, self.estimator.errors()
-        slopes, self._found.singular = (
-            context.space.slopes(context.points([context.best.entry])[0]),
-            bool(self.estimator.unidentified),
-        )
+        slopes = context.space.slopes(context.points([context.best.entry])[0])
+        self._found.singular = bool(self.estimator.unidentified)
         if errors is not None and slopes.all():
             self._found.errors = np.nan_to_num(np.abs(errors[context.space.free] / slopes)).tolist()
 
@@ -220,35 +218,6 @@ class Examiner:
         if flat is not None:
             self._found.kicked, self._found.flat = True, self._changes(point, flat)
         return flat is not None
-
-    def _strays(self, agreement: Agreement) -> list[Track]:
-        """Ends that may have stopped short of the best point. Of equal ones, only roughness can have done that."""
-        context = self._context
-        if context.space.discrete or context.binds(context.best.entry) or agreement.flat:
-            return []
-        there = {end for basin in agreement.top[: 1 if agreement.rough else None] for end in basin.ends}
-        tied = {end for basin in agreement.top for end in basin.ends}
-        due = (end for end in context.evidence.ends if end.done and (end in tied or not agreement.confirmed))
-        return [end for end in due if end not in there and end.best not in self._followed]
-
-    def _gather(self, limit: int) -> None:
-        """A ridge lies between any two optima. So an end from which the value falls to the best point is none."""
-        context, best, strays = self._context, self._context.best.entry, self._strays(Agreement(self._context))
-        entries = list(dict.fromkeys(end.best for end in strays))[: (limit - context.spent) // _ON_THE_WAY.size]
-        if not entries:
-            return
-        scores, (point, *ends) = context.ledger.scores, context.points([best, *entries])
-        way = np.concatenate([end + np.outer(_ON_THE_WAY, point - end) for end in ends])
-        context.run("check", [Lane([job := given(context.space.from_cube(way))], len(way))])
-        self._followed.update(entries)
-        roughness = context.evidence.roughness
-        for entry, values in zip(entries, job.answer.reshape(len(entries), -1), strict=True):
-            # The further from the optimum, the more the residuals magnify their roughness.
-            allowed = math.sqrt(roughness * (roughness + scores[entry] - scores[best]))
-            if values[-1] < math.inf and (np.diff(values, prepend=scores[entry]) < allowed).all():
-                for end in (moved := [end for end in context.evidence.ends if end.best == entry and end.done]):
-                    end.best, end.joined = best, True
-                context.evidence.count(moved)
 
     def _tell_ends_apart(self, limit: int) -> None:
         """Wide bounds make everything near. So ends are one point only if no ridge and no flat stretch lies between."""
