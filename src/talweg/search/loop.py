@@ -113,9 +113,10 @@ class Loop:
 
     @property
     def _left(self) -> int:
-        """Where the checks would take much of the budget, the polish that holds the best point comes before them."""
+        """Where the checks would take much of the budget, they wait for a first optimum."""
         context, reserve = self._context, self._checks.reserve()
-        return context.left - (0 if self._polisher.leading and reserve > _SPARED * context.budget else reserve)
+        waits = reserve > _SPARED * context.budget and not self._polisher.basins.entries
+        return context.left - (0 if waits else reserve)
 
     def _read(self) -> Agreement:
         context, polisher = self._context, self._polisher
@@ -184,8 +185,6 @@ class Loop:
         elif (sides := self._draws.nearby(agreement)) is not None:
             self._draws.add_nearby(sides, self._left)
         else:
-            if len(agreement.optima) == 1 and agreement.converged:  # beside the starts that will confirm it
-                polisher.finish(agreement)
             self._draw(left)
             self._shares.polish(min(left, self._left))
 

@@ -23,7 +23,7 @@ FAR, NEAR, LED, OWN = 0.2, 0.08, 0.03, 0.003
 _USUAL_CALLS = 10  # a parameter, that a polish is taken to cost until one has ended
 _USUAL_BATCHES = 50
 _STRIDE = 0.1  # of the calls so far: the least that polishes make before the evidence is read again
-_WIDE_STRIDE = 0.3  # of a polish, where many run at once and wait for news of an optimum
+_SHORT_STRIDE = 0.3  # of a polish, while others wait for news of an optimum
 _OVERBOOKED = 1.5  # points in flight for each worker, since a batch waits for its slowest call
 _TRACED = 100  # searches that share the limit of a method's history
 _GAIN_IN_NOISE = 0.1  # of the noise in a value, at which a descent ends
@@ -116,7 +116,7 @@ class Polisher:
             for job in queue[: bool(first)]:
                 job.batch = first
         batches = np.array([job.batch for job in queue[:lanes]])
-        calls = self.cost * (_WIDE_STRIDE if context.wide else 1) * np.sqrt(batches).sum()
+        calls = self.cost * (_SHORT_STRIDE if context.wide or self._finish in queue else 1) * np.sqrt(batches).sum()
         share = min(most, math.ceil(max(calls, _STRIDE * context.spent)))
         shares = np.diff(np.ceil(share * batches.cumsum() / max(batches.sum(), 1)), prepend=0)
         queue = queue if self.basins.entries else queue[:lanes]  # the others may end early, once an optimum is known

@@ -27,6 +27,7 @@ from talweg.stages.polish.descents import polish_reals
 
 _SMALL_SHARE = 20  # checks that give no standard errors get at most one in so many calls
 _STOOD = 2  # times the calls for its standard errors, for which an optimum has stood before it gets them
+_GOOD_FIT = 3  # χ² units a moment: a better valley than one that fits so well is not likely
 _MOST_ROUGH = 4.0  # χ² units: no roughness excuses a gap in the fit that a test would call significant
 _ROUGHLY = 3  # radii of the same point, or χ² units a parameter
 _APART = 1e-5  # of the cube: converged ends that are nearer differ by rounding
@@ -95,7 +96,7 @@ class Examiner:
         return bool(around and around.idle) or agreement.tied or agreement.confirmed or (alone and agreement.converged)
 
     def is_due(self, agreement: Agreement) -> bool:
-        """Mid-run, the checks are worth their calls once two searches have met, if only roughly.
+        """Mid-run, the checks are worth their calls once two searches have met, if only roughly, or one fits well.
 
         They measure the roughness, and show the basin in which later starts can end early. They are also due once an
         optimum has stood for long, so that a run which is stopped, by the clock or otherwise, has standard errors.
@@ -108,6 +109,9 @@ class Examiner:
             return unproved or self._wants_kick(agreement) or bool(self._strays.untested(agreement))
         if context.lowest < self._since[0] - agreement.tolerance or not agreement.converged:
             self._since = context.lowest, context.spent
+        moments = context.ledger.residuals.get(context.best.entry, np.empty(0)).size
+        if agreement.converged and agreement.bottom and context.lowest < _GOOD_FIT * (moments + 1) * context.unit:
+            return True
         if 0 < _STOOD * self.estimator.wanted < context.spent - self._since[1]:
             return True
         ends = [end.best for end in context.evidence.ends if end.done and end.origin]
