@@ -32,7 +32,9 @@ def test_from_the_survey_to_the_table(tmp_path, monkeypatch, typeset):
 
     assert [result.verdict for result in (baseline, *others)] == ["agree"] * 4
     assert max(result.nfev for result in others) <= 50
-    assert others[1].params == {"beta": pytest.approx(0.9577, abs=0.001), "rho": pytest.approx(3.22, abs=0.1)}
+    # Its objective has two dips as deep as each other, at (0.9577, 3.22) and (0.9564, 3.32).
+    assert others[1].params == {"beta": pytest.approx(0.957, abs=0.001), "rho": pytest.approx(3.27, abs=0.1)}
+    assert others[1].fun == pytest.approx(8.008, abs=0.02)
     text, log = typeset(r"\noindent\input{robustness}")
     assert all(word in text for word in ("β", "ρ", "Diagonal", "Without", "Wider", "Nottargeted"))
     assert "Overfull" not in log

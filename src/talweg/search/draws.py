@@ -52,7 +52,7 @@ class Draws:
                 context.working("polish", np.array([*rows, *rows_ahead]), EACH_POINT, limit - before)
             for entry in context.working("polish", np.array(rows), EACH_POINT, wanted):
                 rank, count = rank + 1, count - 1
-                self._polisher.add(Start(entry, f"drawn {context.marker}.{rank}"), radius, drawn=rank)
+                self._polisher.add(Start(entry, f"drawn {context.marker}.{rank}"), radius, drawn=rank, alone=True)
             limit -= wanted * (context.spent == before)  # lest a small space of known failures be drawn for ever
 
     def nearby(self, agreement: Agreement) -> Array | None:

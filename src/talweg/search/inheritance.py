@@ -85,9 +85,9 @@ class Inheritance:
         """Queue the searches that must go on, best first: the optima that these find may end the others."""
         if self._source and not self._inherit(self._source, share):
             return
-        for lead in sorted(self._leads, key=self._context.value):
-            radius = FAR if lead.best == lead.start else LED
-            job = self._polisher.add(Start(lead.best, lead.origin), radius, drawn=lead.drawn)
+        for place, lead in enumerate(sorted(self._leads, key=self._context.value)):
+            radius, alone = FAR if place else LED, lead.best == lead.start
+            job = self._polisher.add(Start(lead.best, lead.origin), radius, drawn=lead.drawn, alone=alone)
             job.start, job.path = lead.start or lead.best, [*lead.path, lead.best]
         self._source, self._leads = None, []
 

@@ -79,13 +79,13 @@ class Polisher:
     def add(
         self, start: Start, radius: float = FAR, *, drawn: int = 0, alone: bool = False, watched: bool = True
     ) -> Job:
-        """A drawn start learns from its own calls only: those of others would lead it to their end, to no proof.
+        """One that is ``alone`` learns from its own calls only: those of others would lead it to their end.
 
-        So does any fresh one once a search has ended. One that is not ``watched`` goes on to its own end.
+        So does a fresh guided one, once a search has ended. One that is not ``watched`` goes on to its own end.
         """
         context, tolerance = self._context, 0.0
         stage: Stage = self._chosen or Auto()
-        alone |= radius != LED if drawn else radius == FAR and any(end.done for end in context.evidence.ends)
+        alone |= radius == FAR and not drawn and any(end.done for end in context.evidence.ends)
         if context.problem.conditions:
             stage = Sqp(context, texture := Texture(self._rough), start.entry, self.basins.entries, radius)
         elif context.averages:

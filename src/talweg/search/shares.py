@@ -32,7 +32,9 @@ class Shares:
             guided = min(guided, max(_LEAST_SHARE, alone / max(3, sum(end.done for end in context.evidence.ends))))
         weights = [guide.weight * (_FINDER if guide is self._finder else 1) for guide in guides]
         for guide, weight in zip(guides, weights, strict=True):
-            guide.credit += calls * guided * weight / sum(weights)
+            # What it saved before starts met in a single valley is not spent on that.
+            saved = min(guide.credit, 0) if guided == _LEAST_SHARE and len(agreement.optima) == 1 else guide.credit
+            guide.credit = saved + calls * guided * weight / sum(weights)
         self.drawn = min(self.drawn, 0) + calls * (1 - guided)
 
     def due(self, role: str) -> list[Guide]:
