@@ -7,7 +7,7 @@ python -m pip install --quiet . -r benchmarks/requirements.txt
 python benchmarks/slow.py
 python benchmarks/calls.py
 python benchmarks/confirming.py
-python benchmarks/verdicts.py
+python benchmarks/verdicts.py 6000 5
 python benchmarks/unseen.py
 python benchmarks/missing.py
 python benchmarks/workers.py

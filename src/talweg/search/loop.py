@@ -20,6 +20,7 @@ from talweg.search.optima import Agreement
 from talweg.search.polisher import FAR, LED, NEAR, OWN, Polisher
 from talweg.search.shares import Shares
 from talweg.search.textbook import Textbook
+from talweg.stages.scan.samples import Halton
 
 Work = tuple[str, Callable[[], None]]  # a stage's name, and what runs it
 
@@ -104,6 +105,9 @@ class Loop:
         if context.evidence.ends or context.problem.choices["polish"].skipped:
             closing = context.stops_early and self._agreement.confirmed  # only checks are missing
             self._shares.divide(self._size * (not closing), self._agreement)
+        elif context.problem.conditions and not self._inheritance.pending:
+            # Constraints often have no slope in the middle, where symmetric bounds put every parameter at 0.
+            yield "scan", lambda: context.spend("scan", [context.job(Halton(), context.dim)], self._left, 1)
         elif not (len(context.problem.starts) or context.wide or self._inheritance.pending):
             yield "scan", lambda: context.spend("scan", [given(context.space.middle[None], EACH_POINT)], self._left, 1)
         for role in ("scan", "anneal"):
@@ -180,7 +184,8 @@ class Loop:
         if not polisher.leading and self._checks.is_due(agreement) and not polisher.finish(agreement):
             before = context.evidence.examination
             self._checks.examine()
-            if context.evidence.examination is not before and self._read().rough:  # its wide steps may show a way on
+            # The wide steps over a rough model may show a way on, which starts that end early would never take.
+            if context.may_draw and context.evidence.examination is not before and self._read().rough:
                 polisher.add(Start(context.best.entry, None), LED, watched=False)
         elif (sides := self._draws.nearby(agreement)) is not None:
             self._draws.add_nearby(sides, self._left)
