@@ -10,7 +10,7 @@ import numpy as np
 from talweg.calls.lanes import Job, Lane
 from talweg.search.candidates import Start
 from talweg.search.context import Context, given
-from talweg.search.polisher import FAR, NEAR, Polisher
+from talweg.search.polisher import FAR, NEAR, TRACED, Polisher
 from talweg.search.shape import MOST_FITTED
 from talweg.stages.anneal.emulated import Emulated
 from talweg.stages.anneal.metropolis import Metropolis
@@ -19,7 +19,6 @@ from talweg.stages.evolution import usual_population
 from talweg.stages.scan.cmaes import Cmaes
 from talweg.stages.scan.samples import Halton
 
-_TRACED = 100  # searches that share the limit of a method's history
 _SWEEPS = 20  # that are planned; they go on beyond that while they find new bests
 _APART = 0.01  # the share by which joint moves may miss the sum of their parts
 _POINTS_A_START = 3
@@ -107,7 +106,7 @@ class Evolution(Guide):
         while (left := limit - context.spent) > 0:
             while len(self.ongoing) < lanes:
                 stage, self._runs = Cmaes(usual * 2 ** min(self._runs // lanes, 8), restarts=0), self._runs + 1
-                self.ongoing.append(context.job(stage, left, searches=_TRACED))
+                self.ongoing.append(context.job(stage, left, searches=TRACED))
             found += self._go_on(left)
             if left == limit - context.spent:
                 break
@@ -128,7 +127,7 @@ class Emulation(Guide):
         context, count = self.context, min(2 * self._starts() + 1, _MOST_CHAINS)
         found = []
         for top in [context.best, *context.distinct_starts(count)][:count]:
-            job = context.job(Emulated(), 1, Start(top.entry, None), searches=_TRACED)
+            job = context.job(Emulated(), 1, Start(top.entry, None), searches=TRACED)
             job.best = 0
             found.append(job)
         context.spend("anneal", found, share, count)
@@ -167,7 +166,7 @@ class Sweeps(Guide):
         if missing := self._lanes(context.dim) - len(self.ongoing):
             fresh = [context.best] * (context.lowest < self._swept) + context.distinct_starts(missing)
             planned, self._swept = max(planned, int(self.credit) // 3), context.lowest
-            self.ongoing += [context.job(Sweep(0), planned, start, searches=_TRACED) for start in fresh[:missing]]
+            self.ongoing += [context.job(Sweep(0), planned, start, searches=TRACED) for start in fresh[:missing]]
         return self._go_on(self._within(share))
 
     def _act_apart(self, share: int) -> bool:
@@ -188,7 +187,7 @@ class Chains(Guide):
         context, choice, share = self.context, self.context.problem.choices["anneal"], self._within(share)
         count, stage = choice.starts or max(2, context.width // 2), choice.stage or Metropolis()
         starts = [context.best, *context.distinct_starts(count)][:count]
-        jobs = [context.job(stage, share // len(starts), start, searches=_TRACED) for start in starts]
+        jobs = [context.job(stage, share // len(starts), start, searches=TRACED) for start in starts]
         context.spend("anneal", jobs, share, count)
         return [(Start(job.best, job.origin), NEAR) for job in jobs if job.best != job.start]
 

@@ -15,7 +15,7 @@ from talweg.search.scales import value_tolerance
 from talweg.search.shape import Bottom
 from talweg.search.stopping import Count
 
-SAME_POINT = 0.01  # of the cube's side
+_SAME_POINT = 0.01  # of the cube's side
 _ROUGHLY_SAME_POINT = 0.03  # where steps or noise blur the ends
 _OWN_SIZES = 5  # a cube wider than so many times a parameter's size counts as that wide
 _SAME_POINT_IN_ERRORS = 5.0  # times as far as the tolerance reaches: half a standard error by default
@@ -73,7 +73,7 @@ def same_point(context: Context, tolerance: float) -> Array:
         reach = _SAME_POINT_IN_ERRORS * math.sqrt(tolerance / context.unit)
         return np.asarray(max(reach, _ROUGH_POINT_IN_ERRORS * (evidence.roughness > context.tolerance)) * errors)
     sizes = np.minimum(1, _OWN_SIZES * context.space.sizes(context.points([context.best.entry])[0]))
-    return np.asarray(sizes * (_ROUGHLY_SAME_POINT if evidence.stepped or evidence.noise else SAME_POINT))
+    return np.asarray(sizes * (_ROUGHLY_SAME_POINT if evidence.stepped or evidence.noise else _SAME_POINT))
 
 
 def separation(context: Context, points: Array, point: Array, radius: Array) -> Array:

@@ -25,7 +25,7 @@ _USUAL_BATCHES = 50
 _STRIDE = 0.1  # of the calls so far: the least that polishes make before the evidence is read again
 _SHORT_STRIDE = 0.3  # of a polish, while others wait for news of an optimum
 _OVERBOOKED = 1.5  # points in flight for each worker, since a batch waits for its slowest call
-_TRACED = 100  # searches that share the limit of a method's history
+TRACED = 100  # searches that share the limit of a method's history
 _GAIN_IN_NOISE = 0.1  # of the noise in a value, at which a descent ends
 
 
@@ -92,7 +92,7 @@ class Polisher:
             stage, tolerance = Noisy(context.noise, alone), _GAIN_IN_NOISE * context.noise
         elif context.regresses and not self._chosen:
             stage, tolerance = Relay(radius, alone), context.evidence.roughness / 10 * watched
-        job = context.polish(stage, context.left, start, searches=_TRACED, tolerance=tolerance)
+        job = context.polish(stage, context.left, start, searches=TRACED, tolerance=tolerance)
         job.drawn = drawn
         if context.problem.conditions:
             self._textures[job] = texture

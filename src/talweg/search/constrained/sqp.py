@@ -52,7 +52,7 @@ class Sqp(Stage):
     texture: Texture
     start: int
     optima: list[int]
-    radius: float = 0.3  # of the first step, as a share of the cube's side
+    radius: float  # of the first step, as a share of the cube's side
 
     def search(self, task: Task) -> Search:
         context = self.context

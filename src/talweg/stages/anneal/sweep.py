@@ -21,7 +21,7 @@ class Sweep(Stage):
 
     A proposal halves the gap on its axis in which the least curvature would give a new best, as in STEP
     (Swarzberg, Seront and Bersini 1994). A rise is accepted by the Metropolis rule. It suits parameters that
-    interact little, and returns how much they did: by what share each joint move missed the sum of its parts.
+    interact little.
     """
 
     temperature: float | None = None  # at the start, in units of the objective; by default from its spread
@@ -43,7 +43,7 @@ class Sweep(Stage):
         # The places tried on each axis and the levels found there, relative to the start; `here` is the point's.
         places, levels, here = np.empty((dim, MOST_SWEEPS + 1)), np.zeros((dim, MOST_SWEEPS + 1)), np.zeros(dim)
         places[:, 0] = point
-        sweep, planned, interactions = 0, task.budget // dim, []
+        sweep, planned = 0, task.budget // dim
         while sweep < (self.sweeps or min(max(planned, 1), MOST_SWEEPS)):
             sweep += 1
             if sweep <= _BLIND_SWEEPS:
@@ -60,8 +60,6 @@ class Sweep(Stage):
             if count := np.count_nonzero(accepted):
                 together, axis = np.where(accepted, moves, point), np.where(accepted, values, np.inf).argmin()
                 combined = (yield together[None])[0] if count > 1 else math.inf
-                if count > 1 and (parts := float(rises[accepted].sum())) < 0:
-                    interactions.append(abs((float(combined) - value) / parts - 1))
                 if combined < values[axis]:
                     point, value = together, combined
                     here += np.where(accepted, rises, 0)
@@ -72,7 +70,6 @@ class Sweep(Stage):
                     best, planned = value, max(planned, int(1.5 * sweep) + 10)
             task.record(step=sweep, temperature=temperature, accepted=count / dim, current_value=value)
             temperature *= self.cooling
-        return interactions
 
 
 def _easiest_gaps(places: Array, levels: Array, ambition: float) -> Array:
