@@ -90,6 +90,10 @@ class Inference:
     fixed_sensitivity: dict[str, dict[str, Figure]] = field(default_factory=dict)  # d estimate / d value under fixed
     profile_intervals: dict[str, tuple[Figure, Figure]] = field(default_factory=dict)  # 95%; NaN if an end is unknown
     caveat: str = ""  # what a reader of the standard errors must know
+    degrees: dict[str, float] = field(default_factory=dict)  # of Student's t behind an interval; absent for the normal
+    inverse_hessian: dict[str, dict[str, Figure]] = field(default_factory=dict)  # of the objective, as minimised
+    fixed_covariance: dict[str, dict[str, float]] = field(default_factory=dict)  # empty if they are independent
+    simulation: str = ""  # how its error is allowed for: by a ratio that was "given" or "assumed", or "redrawn"
 
 
 def plain(value: Any) -> Any:

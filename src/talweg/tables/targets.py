@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -36,6 +37,7 @@ class Targets:
     named: bool = True  # if not, the names only count, and the targets follow the order of the model's answer
     unused: tuple[str, ...] = ()  # the headings of the table's other columns
     total: str | None = None  # the name of a last row that was left out, since it sums the others
+    degrees: float = math.inf  # of freedom, with which the standard errors or the covariance were estimated
 
     def only(self, places: Sequence[int] | Indices) -> Targets:
         kept = np.asarray(places, dtype=int)
