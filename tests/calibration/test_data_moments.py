@@ -103,6 +103,7 @@ def test_the_saved_files_give_the_same_targets(survey, tmp_path, named):
     direct, saved = read_targets(found), read_targets(files[0])
     assert (saved.names, saved.named, saved.warnings) == (direct.names, named, ())
     assert (saved.values == direct.values).all() and (saved.se == direct.se).all()
+    assert saved.degrees == direct.degrees == pytest.approx(1 / (1 / (len(survey) - 1) + 1 / 19))
     assert read_matrix(files[1], saved.names, "covariance") == pytest.approx(direct.covariance, rel=1e-14)
 
 
@@ -146,3 +147,17 @@ def test_an_array_that_loses_an_entry_is_missing_as_a_whole(survey):
 def test_bad_input_is_refused(survey, function, options, message):
     with pytest.raises(InputError, match=message):
         data_moments(survey, function, **options)
+
+
+@pytest.mark.parametrize(("cells", "expected"), [(("49", "30"), 30), (("49", ""), 49), (("inf", ""), np.inf)])
+def test_degrees_of_freedom_may_be_written_by_hand(tmp_path, cells, expected):
+    (file := tmp_path / "targets.csv").write_text("name,value,se,degrees\na,1,0.1,{}\nb,2,0.1,{}\n".format(*cells))
+    found = read_targets(file)
+    assert (found.degrees, found.unused, found.warnings) == (expected, (), ())
+
+
+@pytest.mark.parametrize(("cell", "message"), [("0", "'b' has 0 degrees of freedom"), ("many", "degrees of 'b'")])
+def test_bad_degrees_of_freedom_are_refused(tmp_path, cell, message):
+    (file := tmp_path / "targets.csv").write_text(f"name,value,se,degrees\na,1,0.1,9\nb,2,0.1,{cell}\n")
+    with pytest.raises(InputError, match=message):
+        read_targets(file)

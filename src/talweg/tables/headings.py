@@ -35,6 +35,9 @@ _HEADINGS = {
     ),
     "variance": ((), "", ""),  # never guessed, since it may be the data's own
     "weight": (("weight", "weights"), "momentweights?", ""),
+    "degrees": (("degrees", "degreesoffreedom"), "", ""),
+    "bias_optimal": (("biasoptimal",), "", ""),
+    "bias_inverse_variance": (("biasinversevariance",), "", ""),
     "label": (("label", "labels"), "(?:la)?tex(?:label|name)?|label(?:la)?tex", ""),
     "lower": ((), f"(?:lower|low|lo|lwr|min|minimum){_LIMIT}|lb|lbound|boundlower", ""),
     "upper": ((), f"(?:upper|up|upr|high|hi|max|maximum){_LIMIT}|ub|ubound|boundupper", ""),

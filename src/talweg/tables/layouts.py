@@ -15,7 +15,8 @@ from talweg.tables.entries import FOOTER
 from talweg.tables.headings import means
 from talweg.tables.sheets import TOP, Row, Sheet
 
-ROLES = ("name", "value", "se", "weight", "label")
+BIASES = {scheme: f"bias_{scheme}" for scheme in ("optimal", "inverse_variance")}  # the columns, by scheme of weights
+ROLES = ("name", "value", "se", "weight", "label", "degrees", *BIASES.values())
 _WITH_PARENTHESES = re.compile(r"([^()]*)\(([^()]+)\)\**")
 _SAYS_SE = re.compile(r"(standard|std\.?) err|\bs\.?e\b", re.IGNORECASE)
 _OWN_ERROR = re.compile(r"(.+)[_. ]se|se[_. ](.+)", re.IGNORECASE)

@@ -16,7 +16,7 @@ from talweg.tables.cells import is_blank
 from talweg.tables.columns import Columns, header_of
 from talweg.tables.entries import Entries
 from talweg.tables.labels import entry_name
-from talweg.tables.layouts import ROLES, arranged, might_hold_targets
+from talweg.tables.layouts import BIASES, ROLES, arranged, might_hold_targets
 from talweg.tables.objects import is_square, sheet_of, target_lines, unwrapped
 from talweg.tables.sheets import Sheet
 from talweg.tables.sources import Source
@@ -38,9 +38,13 @@ class Targets:
     unused: tuple[str, ...] = ()  # the headings of the table's other columns
     total: str | None = None  # the name of a last row that was left out, since it sums the others
     degrees: float = math.inf  # of freedom, with which the standard errors or the covariance were estimated
+    # By scheme: the shift in the targets that weights estimated from the same sample amount to, to second order,
+    # if every target were an overidentifying restriction.
+    bias: Mapping[str, Array] = field(default_factory=dict)
 
     def only(self, places: Sequence[int] | Indices) -> Targets:
         kept = np.asarray(places, dtype=int)
+        shares = {"optimal": len(kept) / len(self.names)}  # that bias is a sum over the targets
         return dataclasses.replace(
             self,
             names=tuple(self.names[place] for place in kept),
@@ -48,6 +52,7 @@ class Targets:
             se=None if self.se is None else self.se[kept],
             weights=None if self.weights is None else self.weights[kept],
             covariance=None if self.covariance is None else self.covariance[np.ix_(kept, kept)],
+            bias={scheme: shift[kept] * shares.get(scheme, 1) for scheme, shift in self.bias.items()},
         )
 
 
@@ -62,8 +67,8 @@ def read_targets(given: Any, settled: Container[str] = ()) -> Targets:
     sheet = source.load(lambda sheet: _fits(sheet, source), might_hold_targets)
     passed: dict[str, Any] = {}
     if is_object := not isinstance(sheet, Sheet):
-        found, passed = unwrapped(sheet, source.empty) if source.is_file else (sheet, {})
-        sheet = sheet_of(source.empty, target_lines(found, source.empty))
+        held, passed = unwrapped(sheet, source.empty) if source.is_file else (sheet, {})
+        sheet = sheet_of(source.empty, target_lines(held, source.empty))
     columns, layout = arranged(sheet, source.columns)
     if "value" not in columns.places:
         raise sheet.error("the column of values holds no number; write some", columns.header)
@@ -96,10 +101,30 @@ def read_targets(given: Any, settled: Container[str] = ()) -> Targets:
         sheet.note(f"{doubt}; to be sure, {source.how_to(others[0])}")
     if unread := [repr(name) for name, item in passed.items() if not (is_square(item) and len(item) == len(names))]:
         sheet.note(f"did not read the variable {listing(unread)}; standard errors go under 'se'")
-    layout = layout or "by name" * (is_object and list(columns.header.cells) == ["name", *ROLES[1:]])
+    layout = layout or "by name" * (is_object and list(columns.header.cells) == list(ROLES[:5]))
     entries.record(names, {"value": values, "se": se, "weight": weights}, layout)
     labels = {} if has_arrays else entries.texts("label")
-    return Targets(names, values, se, weights, tuple(sheet.notes), labels, None, named, tuple(idle), entries.total)
+    found = Targets(names, values, se, weights, tuple(sheet.notes), labels, None, named, tuple(idle), entries.total)
+    return dataclasses.replace(found, degrees=_degrees(entries), bias=_biases(entries))
+
+
+def _degrees(entries: Entries) -> float:
+    """The least in the column, which errs on the side of wide intervals. One cell may speak for all."""
+    if "degrees" not in entries.places:
+        return math.inf
+    found = entries.numbers("degrees", optional=True, infinite=True)
+    for (name, row), degrees in zip(entries.rows.items(), found.tolist(), strict=True):
+        if degrees <= 0:
+            advice = "give a positive number, such as the number of clusters less 1"
+            raise entries.sheet.error(f"{name!r} has {degrees:g} degrees of freedom; {advice}", row)
+    return float(np.nanmin(np.append(found, math.inf)))
+
+
+def _biases(entries: Entries) -> dict[str, Array]:
+    found = {scheme: entries.numbers(role) for scheme, role in BIASES.items() if role in entries.places}
+    if found and len(entries.columns.roles("value")) > 1:
+        raise entries.sheet.error("a column of biases serves one column of values; remove it, or name only one")
+    return found
 
 
 def _array_names(entries: Entries) -> tuple[str, ...]:

@@ -44,6 +44,7 @@ class DataMoments:
     method: str
     warnings: tuple[str, ...] = ()
     _named: bool = True
+    degrees: float = math.inf  # of freedom of the covariance
 
     @property
     def se(self) -> pd.Series[float]:
@@ -55,7 +56,8 @@ class DataMoments:
     def _targets(self) -> Targets:
         values, covariance = np.array(self.values, dtype=float), np.array(self.covariance, dtype=float)
         se = np.sqrt(np.diag(covariance))
-        return Targets(tuple(self.values.index), values, se, None, (), covariance=covariance, named=self._named)
+        names = tuple(self.values.index)
+        return Targets(names, values, se, None, (), covariance=covariance, named=self._named, degrees=self.degrees)
 
     def save(
         self, targets: str | os.PathLike[str] = ".", covariance: str | os.PathLike[str] | None = None
@@ -75,9 +77,10 @@ class DataMoments:
                 raise InputError(f"save: found {path}; give two paths that end in .csv, or a folder")
         names = [inert(name) for name in self.values.index]
         margin = [[name] * self._named for name in names]
-        table = [[*name, *row] for name, row in zip(margin, np.c_[self.values, self.se].tolist(), strict=True)]
+        cells = np.c_[self.values, self.se].tolist()
+        table = [[*name, *row, self.degrees] for name, row in zip(margin, cells, strict=True)]
         matrix = [[*name, *row] for name, row in zip(margin, self.covariance.to_numpy().tolist(), strict=True)]
-        write_whole(first, functools.partial(_write, [["name"] * self._named + ["value", "se"], *table]))
+        write_whole(first, functools.partial(_write, [["name"] * self._named + ["value", "se", "degrees"], *table]))
         write_whole(second, functools.partial(_write, [["name", *names]] * self._named + matrix))
         return first, second
 
@@ -145,6 +148,7 @@ def data_moments(
         f"Bootstrap of {design}: {replications:,} replications, seed {seed}.",
         tuple(notes),
         named,
+        1 / (1 / design.degrees + 1 / (replications - 1)),
     )
 
 

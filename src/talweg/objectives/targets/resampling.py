@@ -60,6 +60,14 @@ class Design:
         counts = self._counts[self._counts > 1]
         return float(counts.sum() / (counts - 1).sum()) if self._block == 1 else 1.0
 
+    @property
+    def degrees(self) -> float:
+        """Of freedom of a variance: units less strata, or Satterthwaite's equivalent for blocks and unequal units."""
+        shares = self._sizes.astype(float) ** 2
+        evenness = shares.mean() ** 2 / (shares**2).mean()
+        free = np.maximum(self._counts - self._block, 0).sum() * 3 * self._block / (2 * self._block**2 + 1)
+        return max(float(free * evenness), 1.0)
+
     def doubts(self, moments: int) -> Iterator[str]:
         free = len(self._sizes) - len(self._counts)
         if self._block > 1 and len(self._sizes) < FEW_BLOCKS * self._block:
