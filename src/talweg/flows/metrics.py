@@ -16,6 +16,7 @@ from talweg.calls.stopping import INTERRUPTED
 from talweg.objectives.conditions import BARRIER
 from talweg.problem import Problem
 from talweg.records import plain
+from talweg.reporting import uncertainty
 from talweg.results.result import Result
 from talweg.space.parameters import Parameters
 from talweg.versions import versions
@@ -89,16 +90,20 @@ def figures(result: Result) -> dict[str, float]:
             found[f"estimate.{key}"] = estimates[name]
         if name in errors:
             found[f"se.{key}"] = errors[name]
+    if result.inference and result.inference.j_degrees:
+        found |= {key: getattr(result.inference, key) for key in ("j_statistic", "j_degrees", "j_pvalue")}
     for check in result.checks:
         found |= {f"check.{check.name}": check.passed, f"figure.{check.name}": check.figure}
     return {key: float(value) for key, value in found.items()}
 
 
 def tags(result: Result) -> dict[str, str]:
-    """The verdict, and the estimates that are not numbers."""
+    """The verdict, the kind of standard errors, and the estimates that are not numbers."""
     keys = safe_keys(estimates := entries(result.params, result))
     others = {name: value for name, value in estimates.items() if not isinstance(value, int | float)}
     found = {f"estimate.{keys[name]}": _text(value) for name, value in others.items()}
+    if kind := uncertainty.kind(result):
+        found["se_kind"] = kind
     return found | {"verdict": result.verdict, "stopped": result.stopped}
 
 

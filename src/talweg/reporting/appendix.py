@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from talweg.errors import listing
-from talweg.reporting import notes, prose, tables
+from talweg.reporting import notes, prose, tables, uncertainty
 from talweg.reporting.digits import shown
 from talweg.reporting.entries import entries, fixed_numbers
 from talweg.reporting.markup import printable
-from talweg.reporting.notes import counted, joined
+from talweg.reporting.notes import counted, joined, some
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
@@ -42,7 +42,6 @@ _METHODS = {  # as a paper would call them; any other keeps its name
     "brent": "Brent's method",
 }
 _STEPS = {"scan": "scanned the parameter space", "anneal": "annealed from good points", "polish": "refined locally"}
-MAX_NAMES = 8  # in one sentence
 
 
 def appendix(result: Result) -> str:
@@ -50,31 +49,32 @@ def appendix(result: Result) -> str:
     return printable(" ".join(filter(None, sentences)))
 
 
-def _some(names: list[str], noun: str) -> str:
-    return joined(names) if len(names) <= MAX_NAMES else counted(len(names), noun)
-
-
 def _question(result: Result) -> Iterator[str]:
     settings, versions = result.settings, result.versions
     free = sum(not entry.is_fixed for entry in entries(result))
     labels = {"python": "Python", "numpy": "NumPy", "scipy": "SciPy"}
     stack = ", ".join(f"{label} {versions[name]}" for name, label in labels.items() if name in versions)
-    limits = f", subject to {_some(settings['constraints'], 'constraint')}," if settings["constraints"] else ""
+    limits = f", subject to {some(settings['constraints'], 'constraint')}," if settings["constraints"] else ""
     yield (
         f"We {'maximised' if settings['maximize'] else 'minimised'} the {notes.objective(result)} over "
         f"{counted(free, 'parameter')}{limits} with talweg {versions['talweg']} ({stack}) and random seed "
         f"{settings['seed']}."
     )
+    if solved := notes.concentrated_names(result):
+        yield f"We concentrated {some(solved, 'parameter')} out of the objective, and searched over the rest."
     if fixed := [f"{name} = {shown(value)}" for name, value in fixed_numbers(result).items()]:
-        yield f"We held {_some(fixed, 'further parameter')} fixed."
-    if targeted := sum(fit.targeted for fit in result.moments):
+        yield f"We held {some(fixed, 'further parameter')} fixed."
+    targeted = sum(fit.targeted for fit in result.moments)
+    if targeted and notes.is_gmm(result):
+        yield f"We used {counted(targeted, 'moment condition')}."
+    elif targeted:
         exact = [fit.name for fit in result.moments if tables.mark(fit) == tables.EXACT]
         aside = [fit.name for fit in result.moments if not fit.targeted and shown(fit.target)]
         text = f"We targeted {counted(targeted, 'moment')}"
-        text += f", requiring an exact match for {_some(exact, 'moment')}" if exact else ""
-        yield text + (f", and left {_some(aside, 'further moment')} untargeted." if aside else ".")
+        text += f", requiring an exact match for {some(exact, 'moment')}" if exact else ""
+        yield text + (f", and left {some(aside, 'further moment')} untargeted." if aside else ".")
     yield notes.weights(result)
-    yield notes.simulation(result)
+    yield uncertainty.simulation(result)
 
 
 def _steps(result: Result) -> Iterator[str]:
@@ -126,13 +126,14 @@ def _findings(result: Result) -> Iterator[str]:
         "not_identified": f"The objective is flat along a direction in {flat}, so the point reported is one of many.",
     }.get(result.verdict, prose.reservation(result))
     if bound := [entry.name for entry in entries(result) if entry.on_a_bound]:
-        yield f"A bound binds for {_some(bound, 'parameter')}."
+        yield f"A bound binds for {some(bound, 'parameter')}."
 
 
 def _inference(result: Result) -> Iterator[str]:
-    yield notes.standard_errors(result)
-    if notes.worst_case(result):
-        yield "They take the targets to be independent; worst-case standard errors allow for any correlation."
+    yield uncertainty.sentence(result)
+    yield uncertainty.intervals(result)
+    if uncertainty.worst_case(result):
+        yield "The standard errors take the targets to be independent; worst-case ones allow for any correlation."
     if result.inference and result.inference.profile_intervals:
-        yield notes.PROFILE
+        yield uncertainty.PROFILE
     yield notes.j_test(result)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from talweg.reporting.notes import concentrated_names
 from talweg.reporting.table import Name
 from talweg.space.kinds import Real
 from talweg.space.parameters import Parameters
@@ -55,6 +56,13 @@ def entries(result: Result) -> list[Entry]:
         error, identified = errors.get(name, math.nan), name not in result.unidentified
         found.append(Entry(name, labels.get(name), values[name], error, *limits, identified))
     return found
+
+
+def searched(result: Result) -> set[str]:
+    """The entries that are neither fixed nor concentrated."""
+    solved = concentrated_names(result)
+    concentrated = flat(result, {name: result.params[name] for name in solved})[0]
+    return {entry.name for entry in entries(result) if not entry.is_fixed and entry.name not in concentrated}
 
 
 def fixed_values(result: Result) -> dict[str, Any]:

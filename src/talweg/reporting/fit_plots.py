@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from talweg.reporting import canvas, labels
+from talweg.arrays import Mask
+from talweg.records import MomentFit
+from talweg.reporting import canvas, labels, notes
 from talweg.reporting.canvas import GREY, INK, STAGE_COLOURS
 from talweg.reporting.entries import entries
 from talweg.reporting.scales import NothingToPlot, thinned
@@ -36,25 +40,15 @@ def moments(result: Result) -> Figure:
     rows = np.sort(np.argsort(-np.abs(gaps), kind="stable")[:MAX_ROWS])
     names = labels.shortened((fits[row].name for row in rows), _NAME_ROOM, among=(m.name for m in result.moments))
     aside = np.array([not fit.targeted for fit in fits])
-    dotted = np.union1d(rows, thinned(np.arange(len(fits)), MAX_DOTS))
-    tall, colour = max(2.4, 0.17 * len(rows)), STAGE_COLOURS["polish"]
-    figure, (pairs, dots) = canvas.panels(2, 2, tall, gap=_room(names) + 0.2)
-
-    pairs.axline((target[0], target[0]), slope=1, color=GREY, linewidth=1)
-    for chosen, face, kind in ((~aside, colour, "targeted"), (aside, "white", "not targeted")):
-        style: Any = {"ms": 4.5, "color": colour, "mfc": face, "zorder": 3}
-        if (some := dotted[chosen[dotted]]).size:
-            bars = 1.96 * se[some] if standardised else None
-            pairs.errorbar(target[some], model[some], xerr=bars, fmt="o", elinewidth=0.8, **style)
-            dots.plot(gaps[rows][chosen[rows]], np.flatnonzero(chosen[rows]), "o", label=kind, **style)
-    ends = np.r_[pairs.get_xlim(), pairs.get_ylim()]
-    pairs.set(xlabel="Target", ylabel="Model", xlim=(ends.min(), ends.max()), ylim=(ends.min(), ends.max()))
-    pairs.set_box_aspect(1)
-    pairs.set_anchor("NW")
-    side = min(tall, pairs.get_position(original=True).width * canvas.WIDTH)
-    pairs.xaxis.set_label_coords(0.5, -0.28 / side)
-    pairs.yaxis.set_label_coords(-0.65 / side, 0.5)
-
+    tall, colour, is_gmm = 0.17 * len(rows), STAGE_COLOURS["polish"], notes.is_gmm(result)
+    if is_gmm:  # all targets are zero, so there is nothing to plot the means against
+        figure, (dots,) = canvas.panels(height=max(1.0, tall), left=max(0.85, _room(names)))
+    else:
+        figure, (pairs, dots) = canvas.panels(2, 2, max(2.4, tall), gap=_room(names) + 0.2)
+        dotted = np.union1d(rows, thinned(np.arange(len(fits)), MAX_DOTS))
+        _against_targets(pairs, [fits[place] for place in dotted], max(2.4, tall), with_bars=standardised)
+    for chosen, kind, style in _kinds(aside[rows]):
+        dots.plot(gaps[rows][chosen], np.flatnonzero(chosen), "o", label=kind, **style)
     if standardised:
         dots.axvspan(-1.96, 1.96, color=GREY, alpha=0.18, linewidth=0)
     dots.axvline(0, color=GREY, linewidth=1)
@@ -62,12 +56,36 @@ def moments(result: Result) -> Figure:
     dots.set_yticks(range(len(rows)), names)
     reach = 1.15 * max(np.abs(gaps).max(), 2.5 if standardised else 0.01 * np.abs(target).max()) or 1
     dots.set(xlim=(-reach, reach), ylim=(len(rows) - 0.4, -0.6))
-    dots.set_xlabel("Model − target" + (", in standard errors" if standardised else ""))
-    for axis in (pairs.xaxis, pairs.yaxis, dots.xaxis):
-        canvas.plain_ticks(axis, 5)
+    dots.set_xlabel(("Mean of the condition" if is_gmm else "Model − target") + ", in standard errors" * standardised)
+    canvas.plain_ticks(dots.xaxis, 5)
     if aside.any():
         canvas.legend(figure)
     return figure
+
+
+def _kinds(aside: Mask) -> Iterator[tuple[Mask, str, dict[str, Any]]]:
+    """The targeted moments and the others, if there are any, with their name and their dots' style."""
+    colour = STAGE_COLOURS["polish"]
+    for chosen, face, kind in ((~aside, colour, "targeted"), (aside, "white", "not targeted")):
+        if chosen.any():
+            yield chosen, kind, {"ms": 4.5, "color": colour, "mfc": face, "zorder": 3}
+
+
+def _against_targets(axes: Axes, fits: list[MomentFit], tall: float, *, with_bars: bool) -> None:
+    model, target, se = np.array([(fit.model, fit.target, fit.se) for fit in fits]).T
+    axes.axline((target[0], target[0]), slope=1, color=GREY, linewidth=1)
+    for chosen, _, style in _kinds(np.array([not fit.targeted for fit in fits])):
+        bars = 1.96 * se[chosen] if with_bars else None
+        axes.errorbar(target[chosen], model[chosen], xerr=bars, fmt="o", elinewidth=0.8, **style)
+    ends = np.r_[axes.get_xlim(), axes.get_ylim()]
+    axes.set(xlabel="Target", ylabel="Model", xlim=(ends.min(), ends.max()), ylim=(ends.min(), ends.max()))
+    axes.set_box_aspect(1)
+    axes.set_anchor("NW")
+    side = min(tall, axes.get_position(original=True).width * canvas.WIDTH)
+    axes.xaxis.set_label_coords(0.5, -0.28 / side)
+    axes.yaxis.set_label_coords(-0.65 / side, 0.5)
+    for axis in (axes.xaxis, axes.yaxis):
+        canvas.plain_ticks(axis, 5)
 
 
 @canvas.drawn

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from markupsafe import Markup, escape
 
 from talweg.reporting.markup import printable
-from talweg.reporting.table import Column, Number, Table
+from talweg.reporting.table import Column, Number, Table, cut
 
 # In ems. A table becomes cards in a container narrower than the first of these that it needs.
 STEPS = (20, 24, 28, 32, 36, 40, 44, 48, 52, 56, 62, 68, 999)
@@ -30,13 +30,9 @@ class Part(NamedTuple):
 def parts(table: Table, keys: int = 1) -> Iterator[Part]:
     """A table too wide for paper is cut in parts, each with its first ``keys`` columns again."""
     first, rest = table.visible[:keys], table.visible[keys:]
-    count = next((n for n in range(1, len(rest)) if all(_need(first + c) <= PAPER for c in _cut(rest, n))), len(rest))
-    for columns in _cut(rest, count) if keys and rest else [rest]:
+    count = next((n for n in range(1, len(rest)) if all(_need(first + c) <= PAPER for c in cut(rest, n))), len(rest))
+    for columns in cut(rest, count) if keys and rest else [rest]:
         yield Part(first + columns, next((step for step in STEPS if step >= _need(first + columns)), STEPS[-1]))
-
-
-def _cut(columns: list[Column], count: int) -> list[list[Column]]:
-    return [columns[len(columns) * n // count : len(columns) * (n + 1) // count] for n in range(count)]
 
 
 def _need(columns: list[Column]) -> float:

@@ -4,28 +4,17 @@ from __future__ import annotations
 
 import math
 import re
-from collections import defaultdict
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
-
-import numpy as np
-
-from talweg.errors import listing
-from talweg.reporting.digits import shown
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
 
+MAX_NAMES = 8  # in one sentence
 _OBJECTIVES = {
     "likelihood": "negative log-likelihood",
     "residuals": "sum of squared residuals",
     "moments": "weighted sum of squared moment gaps",
-}
-_STANDARD_ERRORS = {
-    "hessian": "from the inverse Hessian",
-    "outer_product": "from the outer product of the scores",
-    "sandwich": "from the sandwich formula",
-    "classical": "from the classical least-squares formula",
 }
 _WEIGHTS = {
     "optimal": "optimal (the inverse of the targets' covariance matrix)",
@@ -33,14 +22,26 @@ _WEIGHTS = {
     "identity": "equal (the identity matrix)",
     "relative": "relative (the inverse of each target's square)",
 }
-WORST_CASE = "Worst-case errors, in brackets, hold whatever the correlations between the targets are."
-PROFILE = "Profile intervals invert the profile of the objective at the 5% level."
+_STEPS = {1: "one-step", 2: "two-step", "iterate": "iterated"}
+
+
+def is_gmm(result: Result) -> bool:
+    return bool(steps(result))
+
+
+def steps(result: Result) -> str:
+    """Of GMM, as in "two-step"."""
+    return _STEPS.get(result.settings.get("steps", 0), "")
 
 
 def objective(result: Result) -> str:
     """What the value is."""
-    name = _OBJECTIVES.get(result.settings["kind"], "objective")
+    name = "GMM objective" if is_gmm(result) else _OBJECTIVES.get(result.settings["kind"], "objective")
     return name.removeprefix("negative ") if result.settings["maximize"] else name
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:
@@ -52,22 +53,9 @@ def joined(parts: Iterable[str]) -> str:
     return " and ".join(filter(None, [", ".join(first), last]))
 
 
-def has_errors(result: Result) -> bool:
-    return bool(result.inference) and any(np.isfinite(error).any() for error in result.standard_errors.values())
-
-
-def worst_case(result: Result) -> dict[str, float]:
-    errors = result.inference.standard_errors.get("worst_case", {}) if result.inference else {}
-    return {name: error for name, error in errors.items() if math.isfinite(error)}
-
-
-def standard_errors(result: Result, where: str = "") -> str:
-    if not (result.inference and has_errors(result)):
-        return ""
-    method, uncertain = result.inference.method, result.inference.fixed_se
-    text = f"Standard errors{where} are {_STANDARD_ERRORS.get(method, f'of the kind {method}')}"
-    text += f", and allow for the uncertainty in {joined(uncertain)}." if uncertain else "."
-    return f"{text} {without_advice(result.inference.caveat)}".rstrip()
+def some(names: list[str], noun: str) -> str:
+    """The names, or their number if they are many."""
+    return joined(names) if len(names) <= MAX_NAMES else counted(len(names), noun)
 
 
 def without_advice(text: str) -> str:
@@ -75,16 +63,22 @@ def without_advice(text: str) -> str:
     return re.sub(r"; .*?(?=\.?$|\. [A-Z])", "", text)
 
 
-def missing_errors(result: Result) -> list[str]:
-    """Each reason once, with the parameters that it holds for."""
-    names = defaultdict(list)
-    for name, note in (result.inference.notes if result.inference else {}).items():
-        names[without_advice(note).rstrip(".")].append(name)
-    return [f"No standard error for {listing(those)}: {note}." for note, those in names.items()]
+def concentrated_names(result: Result) -> list[str]:
+    """The parameters that the model solves for itself. An array has one name."""
+    return [name for name, table in result.parameters.items() if table.get("concentrated")]
+
+
+def concentrated(result: Result) -> str:
+    names = concentrated_names(result)
+    return f"The estimation concentrates {some(names, 'parameter')} out of the objective." if names else ""
 
 
 def scheme(result: Result) -> str:
-    """The weights in a word; nothing for a result that has none, or does not record them."""
+    """The weights in a word, which for GMM are the last step's; nothing for a result that does not record any."""
+    return "optimal" if steps(result) in ("two-step", "iterated") else _first_scheme(result)
+
+
+def _first_scheme(result: Result) -> str:
     given = result.settings.get("weights")
     return "" if not given else given if isinstance(given, str) and given in _WEIGHTS else "given"
 
@@ -94,20 +88,30 @@ def scheme_in_a_word(result: Result) -> str:
 
 
 def weights(result: Result) -> str:
-    name = scheme(result)
-    return name and f"The weights are {_WEIGHTS.get(name, 'chosen by the authors')}."
-
-
-def simulation(result: Result) -> str:
-    ratio = result.settings.get("simulation_ratio")
-    if not ratio or ratio == math.inf:
-        return ""
-    text = f"The simulation ratio (simulated observations for each one in the data) is {shown(float(ratio))}"
-    return f"{text}; inference allows for simulation error." if has_errors(result) else f"{text}."
+    name = _first_scheme(result)
+    first = _WEIGHTS.get(name, "chosen by the authors")
+    if not is_gmm(result):
+        return name and f"The weights are {first}."
+    if steps(result) == "one-step":
+        return f"The estimator is one-step GMM, with weights that are {first}."
+    return f"The estimator is {steps(result)} GMM, with optimal weights; those of the first step are {first}."
 
 
 def p_value(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
+
+
+def j_name(result: Result) -> str:
+    return "Hansen's J" if is_gmm(result) else "J"
+
+
+def is_f_test(result: Result) -> bool:
+    """Whether J's p-value is another than the chi-squared law's, which a reader would otherwise take it for."""
+    from scipy.special import chdtrc
+
+    if not ((found := result.inference) and math.isfinite(found.j_pvalue)):
+        return False
+    return not math.isclose(found.j_pvalue, chdtrc(found.j_degrees, found.j_statistic), abs_tol=1e-9)
 
 
 def j_test(result: Result) -> str:
@@ -115,5 +119,6 @@ def j_test(result: Result) -> str:
     if not (found and math.isfinite(found.j_pvalue)):
         return ""
     degrees = counted(found.j_degrees, "degree of freedom", "degrees of freedom")
-    test = f"J = {found.j_statistic:z.2f} on {degrees} ({p_value(found.j_pvalue)})"
+    law = ", from an F distribution" * is_f_test(result)
+    test = f"{j_name(result)} = {found.j_statistic:z.2f} on {degrees} ({p_value(found.j_pvalue)}{law})"
     return f"The test of the over-identifying restrictions gives {test}."

@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 from markupsafe import Markup
 
-from talweg.reporting import layout, markup, notes, prose, tables
+from talweg.reporting import layout, markup, notes, prose, tables, uncertainty
 from talweg.reporting.appendix import appendix
 from talweg.reporting.digits import shown, shown_value
+from talweg.reporting.entries import searched
 from talweg.reporting.side_by_side import specifications
 
 if TYPE_CHECKING:
@@ -38,11 +39,12 @@ def _templates() -> jinja2.Environment:
         "shown_value": shown_value,
         "printable": markup.printable,
         "counted": notes.counted,
+        "capital": notes.capital,
         "with_contents": _with_contents,
     }
     templates.filters["json"] = functools.partial(json.dumps, ensure_ascii=False)
     templates.globals |= {"prose": prose, "tables": tables, "notes": notes, "layout": layout}
-    templates.globals |= {"appendix": appendix, "specifications": specifications}
+    templates.globals |= {"appendix": appendix, "specifications": specifications, "uncertainty": uncertainty}
     return templates
 
 
@@ -61,7 +63,7 @@ def figures(result: Result, problems: list[str]) -> Iterator[tuple[str, Figure, 
 
     # With equal bars the table says it all, and with one parameter the landscape does. Two steps are no chain.
     equal_bars = len({optimum.hits for optimum in result.optima}) < 2
-    needless = {"optima": equal_bars or result.verdict == "not_identified", "slices": len(result.x) < 2}
+    needless = {"optima": equal_bars or result.verdict == "not_identified", "slices": len(searched(result)) < 2}
     needless["annealing"] = all(len(table) < 3 for table in result.traces.values() if "temperature" in table)
     for name in plots.__all__:
         if needless.get(name):

@@ -3,35 +3,64 @@
 from __future__ import annotations
 
 import functools
+import inspect
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-from talweg.errors import InputError, brief
-from talweg.records import MomentFit
-from talweg.reporting import notes, prose, tables
-from talweg.reporting.digits import aligned, rounded, shown, told_apart
-from talweg.reporting.entries import Entry, entries, fixed_entry, fixed_values
+from talweg.errors import InputError, brief, suggest
+from talweg.reporting import notes, panels, prose, tables, uncertainty
+from talweg.reporting.entries import fixed_values
 from talweg.reporting.outcomes import BASELINE, Outcome
-from talweg.reporting.table import Column, Lines, Name, Number, Table
+from talweg.reporting.panels import Line, Panel, Quantities
+from talweg.reporting.table import Column, Table
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
 
-MAX_MOMENTS = 40  # for a reader; CSV has them all
-_Row = tuple[str, Sequence[Any], Any]  # its name, each result's cell, and the data's
+PANELS = ("estimates", "derived", "fixed", "moments", "fit")
+MAX_MOMENTS = 40  # for a reader who did not ask for them; CSV has them all
 
 
-def table(results: Mapping[str, Result], format: Literal["markdown", "latex", "csv"] = "markdown") -> str:
-    """Results side by side, a column each: ``table({"Baseline": a, "No young": b}, "latex")``. LaTeX needs booktabs."""
+def table(
+    results: Mapping[str, Result],
+    format: Literal["markdown", "latex", "csv"] = "markdown",
+    *,
+    derived: Callable[..., Any] | None = None,
+    panels: Sequence[str] | None = None,
+) -> str:
+    """Results side by side, a column each: ``table({"Baseline": a, "No young": b}, "latex")``. LaTeX needs booktabs.
+
+    ``derived`` adds a row for each quantity that ``result.derive`` gets from this function. ``panels`` are those to
+    print, in their order, among ``"estimates"``, ``"derived"``, ``"fixed"``, ``"moments"`` and ``"fit"``.
+    """
     example = "give results by name, as in {'Baseline': a, 'No young': b}"
     if not isinstance(results, Mapping) or not results:
         raise InputError(f"results: found {brief(results)}; {example}")
     for name, result in results.items():
         if not hasattr(result, "inference"):
             raise InputError(f"results[{name!r}]: found {brief(result)}; {example}, and open a folder with talweg.load")
-    return side_by_side({str(name): Outcome(r, stopped=r.stopped) for name, r in results.items()}).form(format)
+    if derived is not None and not callable(derived):
+        raise InputError(f"derived: found {brief(derived)}; give a function of the parameters, as for result.derive")
+    chosen = None if panels is None else _chosen(panels, has_function=derived is not None)
+    outcomes = {str(name): Outcome(result, stopped=result.stopped) for name, result in results.items()}
+    found = side_by_side(outcomes, chosen, derived)
+    if not found.visible:
+        raise InputError(f"panels: these results have nothing under {brief(panels)}; add another, such as 'estimates'")
+    return found.form(format)
+
+
+def _chosen(given: Any, *, has_function: bool) -> list[str]:
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, Sequence) or not names:
+        raise InputError(f"panels: found {brief(given)}; give a list of some of {list(PANELS)}")
+    for name in names:
+        if name not in PANELS:
+            raise InputError(f"panels: there is no panel {brief(name)}; {suggest(name, PANELS)}")
+    if "derived" in names and not has_function:
+        raise InputError("panels: 'derived' needs a function of the parameters; give it as derived=")
+    return list(dict.fromkeys(names))
 
 
 def specifications(baseline: Result) -> Table | None:
@@ -41,40 +70,64 @@ def specifications(baseline: Result) -> Table | None:
     return side_by_side({BASELINE: Outcome(baseline, stopped=baseline.stopped)} | baseline._specifications)
 
 
-def side_by_side(outcomes: Mapping[str, Outcome]) -> Table:
+def side_by_side(
+    outcomes: Mapping[str, Outcome], chosen: Sequence[str] | None = None, derived: Callable[..., Any] | None = None
+) -> Table:
     """One that has no result keeps its column, which says why."""
     named = {name: outcome.result for name, outcome in outcomes.items() if outcome.result}
-    results = list(named.values())
-    estimates = _with_fixed(_by_name([{entry.name: entry for entry in entries(r)} for r in results]), results)
-    fixed = _by_name(list(map(fixed_values, results)))
-    fits = _by_name([{fit.name: fit for fit in result.moments} for result in results])
-    shown_fits = fits if len(fits) <= MAX_MOMENTS else {}
-    estimated = {name for result in results for name in result.params}
-    panels = {
-        "Estimates": list(_estimates(estimates, results)),
-        "Fixed parameters": list(_fixed({k: row for k, row in fixed.items() if k not in estimated}, results)),
-        "Moments": list(_moments(shown_fits)),
-        "": [row for row in _statistics(results) if any(row[1])],
+    results, most = list(named.values()), math.inf if chosen else MAX_MOMENTS
+    builders: dict[str, Callable[[], list[Panel]]] = {
+        "estimates": lambda: [panels.estimates(results)],
+        "derived": lambda: [panels.derived(_derived(named, derived))] if derived else [],
+        "fixed": lambda: [panels.fixed(results)],
+        "moments": lambda: [panels.moments(results, most), panels.conditions(results, most)],
+        "fit": lambda: [panels.fit(results)],
     }
-    rows: list[_Row] = []
+    printed = [(name, panel) for name in chosen or PANELS for panel in builders[name]()]
+    rows: list[Line] = []
     headings = {}
-    for heading, panel in panels.items():
-        if panel:
-            headings[len(rows)] = heading
-            rows += [(title, _spread(cells, outcomes, ""), data) for title, cells, data in panel]
-    rows.append(("Verdict", [_verdict(outcome).replace("_", " ") for outcome in outcomes.values()], ""))
-    if any(outcome.shortfall for outcome in outcomes.values()):
-        rows.append(("Run", [outcome.status for outcome in outcomes.values()], ""))
+    for name, panel in printed:
+        lines: list[Line] = [(title, _spread(cells, outcomes, ""), data) for title, cells, data in panel.rows]
+        lines += _endings(outcomes) if name == "fit" else []
+        if lines and (rows or panel.heading):
+            headings[len(rows)] = panel.heading
+        rows += lines
     columns = [
         Column("", "", [row[0] for row in rows]),
         *(Column("", name, [row[1][place] for row in rows], right=True) for place, name in enumerate(outcomes)),
         Column("", "Data", [row[2] for row in rows]),
     ]
-    signs = {tables.mark(fit) for row in shown_fits.values() for fit in row if fit}
-    lines = [*_notes(outcomes), *(text for sign, text in tables.MARKS.items() if sign in signs)]
-    if fits and not shown_fits:
-        lines.append(f"The fit of the {len(fits):,} moments is not shown.")
-    return Table(columns, lines, headings, functools.partial(_in_full, outcomes, estimates, fixed, fits))
+    remarks = list(_notes(outcomes, chosen or PANELS)) + [note for _, panel in printed for note in panel.notes]
+    return Table(columns, remarks, headings, functools.cache(lambda: _in_full(outcomes, printed)))
+
+
+def _derived(named: Mapping[str, Result], function: Callable[..., Any]) -> list[Quantities]:
+    """A column stays blank if it lacks a parameter that the function needs, unless all do."""
+    columns: list[Quantities] = []
+    lacking = []
+    for name, result in named.items():
+        try:
+            frame = result.derive(function)[["estimate", "se", "low", "high"]]
+            columns.append(dict(zip(frame.index, frame.to_numpy(float).tolist(), strict=True)))
+        except Exception as error:
+            if not _is_for_want_of_a_parameter(error, function, result):
+                error.add_note(f"This is from derived=, for the column {name!r}.")
+                raise
+            columns.append({})
+            lacking.append(error)
+    if len(lacking) == len(named):
+        raise lacking[0]
+    return columns
+
+
+def _is_for_want_of_a_parameter(error: Exception, function: Callable[..., Any], result: Result) -> bool:
+    if not isinstance(error, InputError | KeyError):
+        return False
+    known, arguments = {*result.params, *fixed_values(result)}, inspect.signature(function).parameters.values()
+    if isinstance(error, KeyError):  # as from lambda **p: p["sigma"]
+        return any(a.kind is a.VAR_KEYWORD for a in arguments) and known.isdisjoint(error.args)
+    named = [a for a in arguments if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)]
+    return any(a.default is a.empty and a.name not in known for a in named)
 
 
 def _spread(cells: Iterable[Any], outcomes: Mapping[str, Outcome], blank: Any) -> list[Any]:
@@ -87,127 +140,36 @@ def _verdict(outcome: Outcome) -> str:
     return outcome.result.verdict if outcome.result else "no result"
 
 
-def _with_fixed(rows: dict[str, list[Entry | None]], results: list[Result]) -> dict[str, list[Entry | None]]:
-    """A parameter keeps its row in a column that fixes it."""
-    return {name: [e or fixed_entry(r, name) for e, r in zip(row, results, strict=True)] for name, row in rows.items()}
+def _endings(outcomes: Mapping[str, Outcome]) -> Iterator[Line]:
+    yield "Verdict", [_verdict(outcome).replace("_", " ") for outcome in outcomes.values()], ""
+    if any(outcome.shortfall for outcome in outcomes.values()):
+        yield "Run", [outcome.status for outcome in outcomes.values()], ""
 
 
-def _by_name(columns: list[dict[str, Any]]) -> dict[str, list[Any]]:
-    """Every name that any result has, with None where one lacks it."""
-    names = dict.fromkeys(name for column in columns for name in column)
-    return {name: [column.get(name) for column in columns] for name in names}
-
-
-def _title(name: str, row: Sequence[Entry | MomentFit | None]) -> Name:
-    return Name(name, next((item.label for item in row if item and item.label), None))
-
-
-def _estimates(rows: dict[str, list[Entry | None]], results: list[Result]) -> Iterator[_Row]:
-    places = aligned(_places([entry for entry in row if entry and not entry.is_fixed]) for row in rows.values())
-    worst = [notes.worst_case(result) for result in results]
-    profiled = [result.inference.profile_intervals if result.inference else {} for result in results]
-    for (name, row), n in zip(rows.items(), places, strict=True):
-        cells = []
-        for entry, errors, intervals in zip(row, worst, profiled, strict=True):
-            if entry is None:
-                cells.append(Lines())
-                continue
-            below, *more = [text for text in (tables.enclosed(entry.se, n), entry.remark) if text] or [""]
-            widest = tables.enclosed(errors.get(name, math.nan), n, "[]")
-            interval = tables.interval(intervals.get(name, tables.NO_INTERVAL), n)
-            value = tables.as_cell(entry.value, shown(entry.value)) if entry.is_fixed else tables.number(entry.value, n)
-            cells.append(Lines([value, below, widest, interval, *more]))
-        yield _title(name, row), cells, ""
-
-
-def _places(row: list[Entry]) -> int | None:
-    """The first column with a standard error leads, unless another needs far more."""
-    led = [entry for entry in row if entry.se > 0 or entry.on_a_bound] if any(e.se > 0 for e in row) else row
-    needs = [need for need in map(tables.places_of, sorted(led, key=lambda e: e.on_a_bound)) if need is not None]
-    return max(needs[0], max(needs) - 1) if needs else None
-
-
-def _fixed(rows: dict[str, list[Any]], results: list[Result]) -> Iterator[_Row]:
-    """What a result withholds, such as an array, has a row only where it sets the columns apart."""
-    errors = [result.inference.fixed_se if result.inference else {} for result in results]
-    withheld = {name for result in results for name in result.settings.get("withheld", ())}
-    for name, row in rows.items():
-        kinds = list(dict.fromkeys(map(repr, row)))
-        if name in withheld and not kinds[1:]:
-            continue
-        texts = [shown(value) for value in row]
-        texts = texts if len(set(texts)) == len(kinds) else told_apart(row, rounding=0)
-        texts = [f"version {kinds.index(repr(value)) + 1}" for value in row] if name in withheld else texts
-        cells = [
-            Lines([tables.as_cell(value, text), Number(f"({shown(se[name], 3)})" if name in se else "")])
-            for value, text, se in zip(row, texts, errors, strict=True)
-        ]
-        yield Name(name), [Lines() if value is None else cell for value, cell in zip(row, cells, strict=True)], ""
-
-
-def _moments(rows: dict[str, list[MomentFit | None]]) -> Iterator[_Row]:
-    """The data have a column where all results share them, and else a row."""
-    present = [[fit for fit in row if fit] for row in rows.values()]
-    aimed = [[fit for fit in fits if not math.isnan(fit.target)] for fits in present]
-    places = tables.moment_places((some or fits)[0] for some, fits in zip(aimed, present, strict=True))
-    for (name, row), aims, n in zip(rows.items(), aimed, places, strict=True):
-        cells = [_with_error(fit.model, fit.model_se, n, tables.mark(fit)) if fit else Lines() for fit in row]
-        data = {_with_error(fit.target, fit.se, n) for fit in aims}
-        yield _title(name, row), cells, next(iter(data)) if len(data) == 1 else ""
-        if len(data) > 1:
-            yield "in the data", [_with_error(fit.target, fit.se, n) if fit else Lines() for fit in row], ""
-
-
-def _with_error(value: float, error: float, places: int, mark: str = "") -> Lines:
-    return Lines([Number(rounded(value, places) + mark * math.isfinite(value)), tables.enclosed(error, places)])
-
-
-def _j_test(result: Result) -> tuple[float, float, float]:
-    found = result.inference
-    tested = found and math.isfinite(found.j_pvalue)
-    return (found.j_statistic, found.j_degrees, found.j_pvalue) if found and tested else (math.nan,) * 3
-
-
-def _targeted(result: Result) -> float:
-    return sum(fit.targeted for fit in result.moments) or math.nan
-
-
-def _statistics(results: list[Result]) -> Iterator[_Row]:
-    yield "Targeted moments", [Number(shown(_targeted(result))) for result in results], ""
-    yield "Weights", [notes.scheme_in_a_word(result) for result in results], ""
-    tests = [_j_test(result) for result in results]
-    if not all(degrees > 0 for _, degrees, _ in tests):
-        names = {notes.objective(result) for result in results if result.settings["kind"] == "likelihood"}
-        title = names.pop().capitalize() if len(names) == 1 and not any(r.moments for r in results) else "Objective"
-        yield title, [Number(rounded(r.fun, 2) if abs(r.fun) >= 10 else shown(r.fun, 4)) for r in results], ""
-    yield Name("J", "$J$"), [Number(rounded(statistic, 2)) for statistic, _, _ in tests], ""
-    yield "Degrees of freedom", [Number(shown(degrees)) for _, degrees, _ in tests], ""
-    yield Name("p-value", "$p$-value"), [Number("<0.001" if p < 0.001 else rounded(p, 3)) for _, _, p in tests], ""
-
-
-def _notes(outcomes: Mapping[str, Outcome]) -> Iterator[str]:
+def _notes(outcomes: Mapping[str, Outcome], chosen: Sequence[str]) -> Iterator[str]:
+    """How each column was estimated, and what casts doubt on it, whichever panels are printed."""
     named = {name: outcome.result for name, outcome in outcomes.items() if outcome.result}
-    errors = functools.partial(notes.standard_errors, where=", in parentheses,")
+    has_errors = not {"estimates", "derived", "moments"}.isdisjoint(chosen)
+    differ = len(_alike(named, uncertainty.sentence)) > 1
+    if has_errors and differ:
+        yield "Standard errors are in parentheses."
+    errors = functools.partial(uncertainty.sentence, where=", in parentheses," * (has_errors and not differ))
     for sentence in (errors, notes.weights):
         groups = _alike(named, sentence)
         usual = max(groups, key=lambda text: len(groups[text]), default="")
-        yield from (_about(names, text) for text, names in groups.items() if text != usual)
-        if usual:
+        is_the_rest = sum(map(len, groups.values())) == len(named) and len(groups.get(usual, ())) > 1
+        yield from (_about(names, text, outcomes) for text, names in groups.items() if text != usual or not is_the_rest)
+        if is_the_rest:
             yield f"Elsewhere {usual[0].lower()}{usual[1:]}" if len(groups) > 1 else usual
-    for sentence in (notes.simulation, prose.reservation):
-        for text, names in _alike(named, sentence).items():
-            yield text if len(names) == len(outcomes) else _about(names, text)
-    if any(map(notes.worst_case, named.values())):
-        yield notes.WORST_CASE
-    if any(result.inference and result.inference.profile_intervals for result in named.values()):
-        yield "Pairs in brackets are 95% intervals that invert the profile of the objective."
-    if any(degrees > 0 for _, degrees, _ in map(_j_test, named.values())):
-        yield "J tests the over-identifying restrictions."
-    if any(result.verdict == "agree" for result in named.values()):
-        yield "The verdict is agree where searches from independent starts reached the same optimum."
+    for sentence in (notes.concentrated, uncertainty.simulation, prose.reservation, *[_f_law] * ("fit" in chosen)):
+        yield from (_about(names, text, outcomes) for text, names in _alike(named, sentence).items())
     for shortfall in filter(None, dict.fromkeys(outcome.shortfall for outcome in outcomes.values())):
         names = [name for name, outcome in outcomes.items() if outcome.shortfall == shortfall]
-        yield _about(names, f"The estimation {shortfall}.")
+        yield _about(names, f"The estimation {shortfall}.", outcomes)
+
+
+def _f_law(result: Result) -> str:
+    return "The p-value is from an F distribution." * notes.is_f_test(result)
 
 
 def _alike(named: Mapping[str, Result], sentence: Callable[[Result], str]) -> dict[str, list[str]]:
@@ -218,42 +180,18 @@ def _alike(named: Mapping[str, Result], sentence: Callable[[Result], str]) -> di
     return {text: names for text, names in groups.items() if text}
 
 
-def _about(names: list[str], text: str) -> str:
-    return f"{notes.joined(names)}: {text[0].lower()}{text[1:]}"
+def _about(names: list[str], text: str, outcomes: Mapping[str, Outcome]) -> str:
+    return text if len(names) == len(outcomes) else f"{notes.joined(names)}: {text[0].lower()}{text[1:]}"
 
 
-def _in_full(
-    outcomes: Mapping[str, Outcome],
-    estimates: dict[str, list[Entry | None]],
-    fixed: dict[str, list[Any]],
-    fits: dict[str, list[MomentFit | None]],
-) -> list[Column]:
+def _in_full(outcomes: Mapping[str, Outcome], printed: list[tuple[str, Panel]]) -> list[Column]:
     """A row for each figure that any result has: its panel, whose it is, and what it is."""
-    results, records = [outcome.result for outcome in outcomes.values() if outcome.result], []
-
-    def add(panel: str, name: str, statistics: Sequence[str], cells: list[Sequence[Any] | None]) -> None:
-        for place, statistic in enumerate(statistics):
-            row = [math.nan if cell is None else cell[place] for cell in cells]
-            if any(map(shown, row)):
-                records.append((panel, name, statistic, *_spread(row, outcomes, math.nan)))
-
-    worst = [notes.worst_case(result) for result in results]
-    profiled = [result.inference.profile_intervals if result.inference else {} for result in results]
-    for name, row in estimates.items():
-        cells: list[Sequence[Any] | None] = [
-            e and (e.value, e.se, errors.get(name, math.nan), *ends.get(name, tables.NO_INTERVAL), e.remark)
-            for e, errors, ends in zip(row, worst, profiled, strict=True)
-        ]
-        add("parameter", name, ("estimate", "se", "worst_case_se", "profile_lower", "profile_upper", "note"), cells)
-    uncertain = [result.inference.fixed_se if result.inference else {} for result in results]
-    for name, values in fixed.items():
-        cells = [None if v is None else (v, se.get(name, math.nan)) for v, se in zip(values, uncertain, strict=True)]
-        add("fixed", name, ("value", "se"), cells)
-    for name, some in fits.items():
-        cells = [(f.model, f.model_se, f.target, f.se, int(f.targeted)) if f else None for f in some]
-        add("moment", name, ("model", "model_se", "target", "se", "targeted"), cells)
-    statistics = ("objective", "weights", "j", "j_degrees", "j_pvalue", "calls")
-    add("fit", "", statistics, [(r.fun, notes.scheme(r), *_j_test(r), r.nfev) for r in results])
-    records.append(("fit", "", "verdict", *map(_verdict, outcomes.values())))
-    records.append(("fit", "", "run", *(outcome.status for outcome in outcomes.values())))
+    records = []
+    for name, panel in printed:
+        records += [(*keys, *_spread(row, outcomes, math.nan)) for *keys, row in panel.records]
+        if name == "fit":
+            records.append(("fit", "", "verdict", *map(_verdict, outcomes.values())))
+            records.append(("fit", "", "run", *(outcome.status for outcome in outcomes.values())))
+    kinds = [uncertainty.kind(outcome.result) if outcome.result else "" for outcome in outcomes.values()]
+    records += [("fit", "", "se_kind", *kinds)] * any(kinds)
     return tables.in_columns(["panel", "name", "statistic", *outcomes], records)

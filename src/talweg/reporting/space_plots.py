@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from talweg.arrays import Array, Indices
 from talweg.reporting import canvas, tables
 from talweg.reporting.canvas import BEST, FAILED, INK, STAGE_COLOURS
-from talweg.reporting.entries import entries, flat
+from talweg.reporting.entries import flat, searched
 from talweg.reporting.scales import Calls, Height, NothingToPlot, Ruler, lowest_in_cells, thinned
 
 if TYPE_CHECKING:
@@ -26,7 +26,9 @@ _LIKELIHOOD_RATIO = 1.920729  # half the 95% point of chi-squared with one degre
 
 
 def _rulers(result: Result) -> list[Ruler]:
-    rulers = Ruler.all(result)
+    """Of the parameters that were searched. A concentrated one is a function of those."""
+    names = searched(result)
+    rulers = [ruler for ruler in Ruler.all(result) if ruler.name in names]
     if not rulers:
         raise NothingToPlot("this run has no free number or category to put on an axis")
     return rulers[:MAX_PANELS]
@@ -110,7 +112,7 @@ def _separation(positions: Array, some: Indices, others: Indices) -> float:
 def landscape(result: Result) -> Figure:
     """The objective over one or two parameters, interpolated between the calls, with the searches' paths."""
     rulers, calls = _rulers(result), Calls(result)
-    if len(rulers) > 2 or len(rulers) < sum(not entry.is_fixed for entry in entries(result)):
+    if len(rulers) > 2 or len(rulers) < len(searched(result)):
         raise NothingToPlot("a landscape needs one or two free parameters; slices() shows any number")
     figure = (_curve if len(rulers) == 1 else _map)(calls, *rulers)
     canvas.legend(figure, tables.stage_title(result, "anneal"))

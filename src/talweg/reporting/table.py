@@ -47,7 +47,7 @@ class Column:
     values: Sequence[Any]
     show: Callable[[Any], str] = shown
     dispensable: bool = False  # LaTeX leaves it out if the page is too narrow
-    right: bool = False  # set like figures, even if it has none
+    right: bool = False  # a result's: shown, and set like figures, even if it has none
 
     @functools.cached_property
     def cells(self) -> list[Lines]:
@@ -85,7 +85,7 @@ class Table:
 
     @property
     def visible(self) -> list[Column]:
-        return [column for column in self.columns if any(column.texts)]
+        return [column for column in self.columns if any(column.texts) or (column.right and column.values)]
 
     def lines(self, columns: Sequence[Column], cell: Callable[[str], str] = str) -> Iterator[Row]:
         """The titles, then the panels' headings and each line of each row, with ``cell`` applied."""
@@ -142,6 +142,11 @@ class Table:
         from talweg.reporting.tabular import tabular
 
         return tabular(self)
+
+
+def cut(columns: list[Column], count: int) -> list[list[Column]]:
+    """In so many parts of like sizes."""
+    return [columns[len(columns) * n // count : len(columns) * (n + 1) // count] for n in range(count)]
 
 
 def _text_width(column: Column) -> int:

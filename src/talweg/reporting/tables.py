@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from talweg.records import MomentFit, StageRun
-from talweg.reporting import notes
+from talweg.reporting import notes, uncertainty
 from talweg.reporting.digits import (
     aligned,
     is_number,
@@ -66,7 +66,7 @@ def places_of(entry: Entry) -> int | None:
 
 def estimates(result: Result) -> Table:
     rows, inference = entries(result), result.inference
-    places, worst = aligned(map(places_of, rows)), notes.worst_case(result)
+    places, worst = aligned(map(places_of, rows)), uncertainty.worst_case(result)
     usual, profiled = (inference.intervals, inference.profile_intervals) if inference else ({}, {})
     fixed, uncertain = fixed_numbers(result), inference.fixed_se if inference else {}
     pairs, blank = list(zip(rows, places, strict=True)), [""] * len(fixed)
@@ -88,13 +88,15 @@ def estimates(result: Result) -> Table:
         Column("", "Note", [row.remark for row in rows] + blank),
     ]
     lines = [
-        notes.standard_errors(result, ", in parentheses,"),
-        notes.WORST_CASE * bool(worst),
-        notes.PROFILE * bool(profiled),
+        uncertainty.sentence(result, ", in parentheses,"),
+        uncertainty.intervals(result),
+        uncertainty.WORST_CASE * bool(worst),
+        uncertainty.PROFILE * bool(profiled),
         "A question mark is an end that was not found." * any("?" in text for text in columns[5].texts),
-        *notes.missing_errors(result),
+        *uncertainty.missing(result),
+        notes.concentrated(result),
         notes.weights(result),
-        notes.simulation(result),
+        uncertainty.simulation(result),
         notes.j_test(result),
     ]
     panels = {len(rows): "Fixed parameters"} if fixed else {}
@@ -113,17 +115,17 @@ def _bounds(row: Entry) -> Number:
 
 
 def _estimates_in_full(result: Result, rows: list[Entry]) -> list[Column]:
-    found, worst = result.inference, notes.worst_case(result)
+    found, worst = result.inference, uncertainty.worst_case(result)
     usual, profiled = (found.intervals, found.profile_intervals) if found else ({}, {})
-    keys = "parameter estimate se ci_lower ci_upper lower_bound upper_bound note"
+    kind, keys = uncertainty.kind(result), "parameter estimate se ci_lower ci_upper lower_bound upper_bound note"
     records = [
         (
             *(row.name, row.value, row.se, *usual.get(row.name, NO_INTERVAL), row.lower, row.upper, row.remark),
-            *(worst.get(row.name, math.nan), *profiled.get(row.name, NO_INTERVAL)),
+            *(worst.get(row.name, math.nan), *profiled.get(row.name, NO_INTERVAL), kind),
         )
         for row in rows
     ]
-    return in_columns(f"{keys} worst_case_se profile_lower profile_upper".split(), records)
+    return in_columns(f"{keys} worst_case_se profile_lower profile_upper se_kind".split(), records)
 
 
 def in_columns(keys: Sequence[str], records: Sequence[Sequence[Any]]) -> list[Column]:
@@ -190,35 +192,42 @@ def moments(result: Result, most: int = MAX_MOMENTS) -> Table:
     titles = [Name(fit.name + mark(fit), fit.label and fit.label + _latex_mark(fit)) for fit in fits]
     in_errors = [Number(rounded(gap_in_errors(fit), 2)) for fit in fits]
     needs_gaps = not all(fit.se > 0 or math.isnan(fit.target) for fit in fits)
+    models, errors = [number(fit.model, n) for fit, n in pairs], [enclosed(fit.se, n) for fit, n in pairs]
+    model_errors, kind = [enclosed(fit.model_se, n) for fit, n in pairs], uncertainty.kind(result)
     columns = [
         Column("", "Moment", titles),
         Column("", "Target", [number(fit.target, n) for fit, n in pairs]),
-        Column("", "Std. error", [enclosed(fit.se, n) for fit, n in pairs]),
-        Column("", "Model", [number(fit.model, n) for fit, n in pairs]),
-        Column("", "Model s.e.", [enclosed(fit.model_se, n) for fit, n in pairs]),
+        Column("", "Std. error", errors),
+        Column("", "Model", models),
+        Column("", "Model s.e.", model_errors),
         Column("", "Gap", [number(fit.model - fit.target, n) for fit, n in pairs], dispensable=not needs_gaps),
         Column("", "Gap / s.e.", in_errors),
     ]
     lines = [text for sign, text in MARKS.items() if sign in map(mark, fits)]
     if len(fits) < len(result.moments):
-        lines.append(f"These {len(fits)} of the {len(result.moments):,} moments fit worst.")
-    if any(columns[4].texts):
-        lines.append("The model's standard errors are those that the estimates imply.")
-    lines += filter(None, [notes.weights(result), notes.simulation(result), notes.j_test(result)])
-    return Table(columns, lines, data=functools.partial(_moments_in_full, result.moments))
+        noun = "conditions" if notes.is_gmm(result) else "moments"
+        lines.append(f"These {len(fits)} of the {len(result.moments):,} {noun} fit worst.")
+    if notes.is_gmm(result):
+        columns = [Column("", "Condition", titles), Column("", "Mean", models), Column("", "Std. error", errors)]
+        columns.append(Column("", "Mean / s.e.", in_errors))
+        lines += [uncertainty.of_conditions(result)] * any(errors)
+    elif kind and any(model_errors):
+        lines.append(f"The model's standard errors follow from those of the estimates ({kind}).")
+    lines += filter(None, [notes.weights(result), uncertainty.simulation(result), notes.j_test(result)])
+    return Table(columns, lines, data=functools.partial(_moments_in_full, result.moments, kind))
 
 
 def _latex_mark(fit: MomentFit) -> str:
     return {UNTARGETED: r"\dag{}", EXACT: r"\ddag{}"}.get(mark(fit), "")
 
 
-def _moments_in_full(fits: list[MomentFit]) -> list[Column]:
+def _moments_in_full(fits: list[MomentFit], kind: str) -> list[Column]:
     remarks = {UNTARGETED: "not targeted", EXACT: "exact", "": ""}
     records = [
-        (f.name, f.target, f.se, f.model, f.model - f.target, gap_in_errors(f), remarks[mark(f)], f.model_se)
+        (f.name, f.target, f.se, f.model, f.model - f.target, gap_in_errors(f), remarks[mark(f)], f.model_se, kind)
         for f in fits
     ]
-    return in_columns(["moment", "target", "se", "model", "gap", "t", "note", "model_se"], records)
+    return in_columns(["moment", "target", "se", "model", "gap", "t", "note", "model_se", "se_kind"], records)
 
 
 def optima(result: Result) -> Table:

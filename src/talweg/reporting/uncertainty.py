@@ -1,0 +1,134 @@
+"""Which standard errors a result quotes, in the words that every table, report and appendix uses."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from talweg.errors import listing
+from talweg.records import Inference
+from talweg.reporting.digits import shown
+from talweg.reporting.entries import entries
+from talweg.reporting.notes import counted, is_gmm, joined, some, without_advice
+
+if TYPE_CHECKING:
+    from talweg.results.result import Result
+
+_TEXTBOOK = {  # a name for a cell, and what follows "Standard errors are"
+    "hessian": ("Hessian", "from the inverse Hessian"),
+    "outer_product": ("outer product", "from the outer product of the scores"),
+    "sandwich": ("sandwich", "from the sandwich formula"),
+    "classical": ("classical", "from the classical least-squares formula"),
+    "worst_case": ("worst case", "the largest that any correlations between the targets could bring"),
+}
+WORST_CASE = "Worst-case errors, in brackets, hold whatever the correlations between the targets are."
+PROFILE = "Profile intervals invert the profile of the objective at the 5% level."
+
+
+def _quoted(result: Result) -> Inference | None:
+    return result.inference if any(np.isfinite(error).any() for error in result.standard_errors.values()) else None
+
+
+def kind(result: Result) -> str:
+    """In a word or two; nothing for a result that has no standard errors."""
+    found = _quoted(result)
+    return _kind(result, found)[0] if found else ""
+
+
+def sentence(result: Result, where: str = "") -> str:
+    """Their kind, what they allow for, and what else a reader must know of them."""
+    if not (found := _quoted(result)):
+        return ""
+    allowances = joined(_allowances(result, found))
+    text = f"Standard errors{where} are {_kind(result, found)[1]}."
+    text += f" They allow for {allowances}." if allowances else ""
+    return f"{text} {without_advice(found.caveat)}".rstrip()
+
+
+def _kind(result: Result, found: Inference) -> tuple[str, str]:
+    dependence = _dependence(result)
+    if dependence and found.method in ("clustered", "newey_west"):
+        return dependence[0], f"{dependence[1]}, with a small-sample correction"
+    if dependence and found.method == "sandwich":
+        return f"{dependence[0]}, uncorrected", f"{dependence[1]}, with no small-sample correction"
+    if found.method == "robust":
+        return _robust(result, found)
+    return _TEXTBOOK.get(found.method, (found.method, f"of the kind {found.method}"))
+
+
+def _dependence(result: Result) -> tuple[str, str] | None:
+    groups, lags = result.settings.get("groups"), result.settings.get("lags")
+    if lags is None:
+        return ("clustered", f"clustered ({counted(groups['count'], 'cluster')})") if groups else None
+    if groups:
+        return "Driscoll-Kraay", f"Driscoll-Kraay ({counted(groups['count'], 'period')}, {counted(lags, 'lag')})"
+    return "Newey-West", f"Newey-West ({counted(lags, 'lag')})"
+
+
+def _robust(result: Result, found: Inference) -> tuple[str, str]:
+    if result.settings["kind"] == "residuals":
+        return "HC3", "robust to heteroskedasticity (HC3)"
+    if is_gmm(result):
+        return "robust", "robust to heteroskedasticity, with a small-sample correction"
+    if result.settings["kind"] == "moments":
+        correction = ", corrected for the estimation of the targets' covariance" * bool(found.degrees)
+        return "robust" if correction else "sandwich", _TEXTBOOK["sandwich"][1] + correction
+    if "outer_product" in found.standard_errors:  # the likelihood has terms
+        return "robust", "robust to misspecification (the sandwich formula, with a correction for leverage)"
+    return _TEXTBOOK["hessian"]
+
+
+def _allowances(result: Result, found: Inference) -> Iterator[str]:
+    if found.fixed_se:
+        source = "the first-step estimates of " if found.fixed_covariance else ""
+        yield f"the uncertainty in {source}{some(list(found.fixed_se), 'fixed value')}"
+    bound = [entry.name for entry in entries(result) if entry.on_a_bound]
+    if bound and found.method not in _TEXTBOOK:
+        yield f"the uncertainty in {some(bound, 'parameter')}, though on a bound"
+
+
+def of_conditions(result: Result) -> str:
+    """The standard errors of GMM's means, which are not those of the estimates."""
+    dependence = _dependence(result)
+    return f"The standard errors of the means are {dependence[1] if dependence else 'for independent observations'}."
+
+
+def intervals(result: Result) -> str:
+    """Nothing where they are normal."""
+    found = _quoted(result)
+    degrees = [value for value in found.degrees.values() if math.isfinite(value)] if found else []
+    if not degrees:
+        return ""
+    ends = " to ".join(dict.fromkeys(f"{v:,.{int(v < 10)}f}".removesuffix(".0") for v in (min(degrees), max(degrees))))
+    return f"Intervals use Student's t with {ends} {'degree' if ends == '1' else 'degrees'} of freedom."
+
+
+def worst_case(result: Result) -> dict[str, float]:
+    """Those that stand beside the quoted ones."""
+    found = result.inference
+    errors = found.standard_errors.get("worst_case", {}) if found and found.method != "worst_case" else {}
+    return {name: error for name, error in errors.items() if math.isfinite(error)}
+
+
+def missing(result: Result) -> list[str]:
+    """Each reason once, with the parameters that it holds for."""
+    names = defaultdict(list)
+    for name, note in (result.inference.notes if result.inference else {}).items():
+        names[without_advice(note).rstrip(".")].append(name)
+    return [f"No standard error for {listing(those)}: {note}." for note, those in names.items()]
+
+
+def simulation(result: Result) -> str:
+    found, ratio = _quoted(result), result.settings.get("simulation_ratio")
+    subject = "The simulation ratio (simulated observations for each one in the data)"
+    if found and found.simulation == "redrawn":
+        return "Inference allows for simulation error, as measured by redrawing the simulation at the estimate."
+    if found and found.simulation == "assumed":
+        return f"{subject} is assumed to be 1; inference allows for simulation error."
+    if not ratio or ratio == math.inf:
+        return ""
+    return f"{subject} is {shown(float(ratio))}{'; inference allows for simulation error' if found else ''}."
