@@ -14,7 +14,7 @@ from talweg.errors import Interrupted, RunError
 
 if TYPE_CHECKING:
     from talweg import plots
-    from talweg.api import calibrate, least_squares, maximize, minimize
+    from talweg.api import calibrate, gmm, least_squares, maximize, minimize
     from talweg.flows.calibration import calibration_flow
     from talweg.flows.launch import run
     from talweg.objectives.targets.bootstrap import data_moments
@@ -39,6 +39,7 @@ __all__ = [
     "calibrate",
     "calibration_flow",
     "data_moments",
+    "gmm",
     "least_squares",
     "load",
     "maximize",
@@ -51,7 +52,7 @@ __all__ = [
 _HOMES = {
     "flows.calibration": ("calibration_flow",),
     "flows.launch": ("run",),
-    "api": ("calibrate", "least_squares", "maximize", "minimize"),
+    "api": ("calibrate", "gmm", "least_squares", "maximize", "minimize"),
     "objectives.targets.bootstrap": ("data_moments",),
     "reporting.side_by_side": ("table",),
     "results.folder": ("load",),

@@ -7,11 +7,13 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from talweg.objectives.gmm import Gmm
 from talweg.objectives.moments import Moments
-from talweg.objectives.readings import Residuals
+from talweg.objectives.readings import Reading, Residuals
 from talweg.problem import Problem, scalar_reading
 from talweg.results.result import Result
 from talweg.runs import profiles
+from talweg.runs.first_steps import with_first_steps
 from talweg.runs.progress import in_notebook
 from talweg.runs.session import Session
 from talweg.settings import Settings
@@ -42,19 +44,18 @@ def minimize(objective: Callable[..., Any], bounds: Any, **options: Any) -> Resu
     ('agree', [1.0, -2.0])
     """
     settings = Settings.of(options)
-    return solve(Problem(objective, _parameters(bounds, settings), scalar_reading(settings, maximize=False), settings))
+    return solve(_problem(objective, bounds, scalar_reading(settings, maximize=False), settings))
 
 
 def maximize(objective: Callable[..., Any], bounds: Any, **options: Any) -> Result:
     """Find the highest value of ``objective``. The arguments are those of ``minimize``."""
     settings = Settings.of(options)
-    return solve(Problem(objective, _parameters(bounds, settings), scalar_reading(settings, maximize=True), settings))
+    return solve(_problem(objective, bounds, scalar_reading(settings, maximize=True), settings))
 
 
 def least_squares(residuals: Callable[..., Any], bounds: Any, **options: Any) -> Result:
     """Minimise the plain sum of squares of the vector that ``residuals`` returns, as ``minimize`` would."""
-    settings = Settings.of(options)
-    return solve(Problem(residuals, _parameters(bounds, settings, least_squares=True), Residuals(), settings))
+    return solve(_problem(residuals, bounds, Residuals(), Settings.of(options)))
 
 
 def calibrate(
@@ -86,17 +87,34 @@ def calibrate(
     (0.3, 0.05)
     """
     reading = Moments.of(targets, covariance, weights, simulation_ratio, exact, untargeted)
-    settings = Settings.of(options)
-    return solve(Problem(model, _parameters(bounds, settings), reading, settings))
+    return solve(_problem(model, bounds, reading, Settings.of(options)))
 
 
-def _parameters(bounds: Any, settings: Settings, *, least_squares: bool = False) -> Parameters:
+def gmm(
+    conditions: Callable[..., Any], bounds: Any, steps: int | str = 2, *, weights: Any = None, **options: Any
+) -> Result:
+    """Bring the means of ``conditions``, which returns a row for each observation, as near to 0 as they go.
+
+    ``steps`` is 1, 2 or "iterate". The first has ``weights``, a matrix that is the identity by default; each later one
+    has the optimal weights at the last one's estimate. The rows are taken to be independent, unless ``groups`` gives
+    each one's cluster or ``lags`` the reach of their autocorrelation. The other arguments are those of ``minimize``.
+
+    >>> import numpy as np
+    >>> y = np.arange(1.0, 10.0)
+    >>> result = gmm(lambda mean: y - mean, {"mean": (0, 10)})
+    >>> round(result.params["mean"], 6), round(result.standard_errors["mean"], 4)
+    (5.0, 0.9129)
+    """
+    return solve(_problem(conditions, bounds, Gmm(steps=steps, weights=weights), Settings.of(options)))
+
+
+def _problem(model: Any, bounds: Any, reading: Reading, settings: Settings) -> Problem:
     bounds, unused = read_bounds(bounds)
-    pairs, doubts = as_pairs(bounds, settings.x0, least_squares=least_squares)
+    pairs, doubts = as_pairs(bounds, settings.x0, least_squares=reading.kind == "residuals")
     parameters = Parameters(pairs)
     parameters.warnings += doubts
     parameters.unused = unused
-    return parameters
+    return Problem(model, parameters, reading, with_first_steps(settings, model, parameters.arguments))
 
 
 def solve(problem: Problem) -> Result:

@@ -13,6 +13,8 @@ from typing import Any
 
 from talweg.config_file import ConfigFile
 from talweg.errors import InputError, brief
+from talweg.objectives.concentrated import Concentration
+from talweg.objectives.gmm import Gmm
 from talweg.objectives.moments import Moments
 from talweg.objectives.persistent import PersistentProgram
 from talweg.objectives.program import Program
@@ -20,16 +22,28 @@ from talweg.objectives.readings import Reading, Residuals
 from talweg.objectives.source import Sources
 from talweg.objectives.targets.weights import scheme_named
 from talweg.problem import Problem, scalar_reading
+from talweg.runs.first_steps import with_first_steps
 from talweg.settings import Settings, advice_on
 from talweg.space.parameters import Parameters
 from talweg.space.scipy_bounds import as_pairs
 from talweg.stages.table import METHODS
 from talweg.tables.bounds import read_bounds
 
-MODELS = ("objective", "model", "residuals", "command")
+MODELS = ("objective", "model", "residuals", "conditions", "command")
 TARGETS = ("targets", "covariance", "weights", "simulation_ratio", "exact", "untargeted")
-KEYS = ("name", *MODELS, *TARGETS, "maximize", "persistent", "specifications", "parameters", *Settings.model_fields)
+KEYS = (
+    "name",
+    *MODELS,
+    *TARGETS,
+    "steps",
+    "maximize",
+    "persistent",
+    "specifications",
+    "parameters",
+    *Settings.model_fields,
+)
 MAX_NAME = 200
+_OTHERS = "or model, residuals, conditions or command"
 _WHOLE_RUN = ("name", "out", "fresh", "specifications")  # keys that no specification may replace
 
 
@@ -115,7 +129,7 @@ class Config:
             advice = "add a table [parameters], with beta = [0, 1]" if self.path else 'give parameters={"beta": (0, 1)}'
             raise InputError(f"there are no parameters; {advice}", ("parameters",))
         if not self.path and not given.keys() & MODELS:
-            raise InputError("there is no model; give objective=loss (or model, residuals or command)", ("objective",))
+            raise InputError(f"there is no model; give objective=loss ({_OTHERS})", ("objective",))
         bounds, unused = read_bounds(self._path("parameters", given["parameters"]))
         given["parameters"] = bounds
         doubts: list[str] = []
@@ -131,14 +145,16 @@ class Config:
             raise InputError(
                 f"persistent: found {brief(persistent)}; write true or false, for a command", ("persistent",)
             )
-        if kind != "command":
-            model = self._callable(given[kind], kind)
-        elif settings.vectorized:
+        model = None if kind == "command" else self._callable(given[kind], kind)
+        settings = with_first_steps(settings, model, parameters.arguments)
+        if model is None and settings.vectorized:
             raise InputError("vectorized: a command takes one point a call; remove it", ("vectorized",))
-        else:
-            model = (PersistentProgram if persistent else Program)(
-                given[kind], parameters, settings.fixed, self._folder
+        if model is None:
+            searched, fixed = (
+                Concentration(parameters).searched,
+                settings.fixed | dict.fromkeys(parameters.concentrated),
             )
+            model = (PersistentProgram if persistent else Program)(given[kind], searched, fixed, self._folder)
         self._with = functools.partial(Problem, model, parameters, reading, project=self._folder)
         return self._with(settings)
 
@@ -146,7 +162,7 @@ class Config:
         maximize = given.get("maximize", False)
         if not isinstance(maximize, bool):
             raise InputError(f"maximize: found {brief(maximize)}; write true or false", ("maximize",))
-        if kind != "residuals" and "targets" not in given:
+        if kind != "residuals" and "targets" not in given and not _is_gmm(given):
             return scalar_reading(settings, maximize=maximize)
         for key in ("maximize", "likelihood"):
             if given.get(key):
@@ -155,6 +171,8 @@ class Config:
                 )
         if kind == "residuals":
             return Residuals()
+        if _is_gmm(given):
+            return Gmm(steps=given.get("steps", 2), weights=self._path("weights", given.get("weights")))
         roles = {key: given.get(key) for key in ("exact", "untargeted")}
         return Moments.of(**{key: self._path(key, given[key]) for key in TARGETS if key in given} | roles)
 
@@ -163,10 +181,10 @@ class Config:
             return self._callable(value, key)
         if key == "args" and isinstance(value, list) and not self._is_override(key):  # a config has no tuples
             return tuple(value)
-        if key in ("data", "out", "reuse"):
+        if key in ("data", "out", "reuse", "fixed_from"):
             return [self._path(key, item) for item in value] if isinstance(value, list) else self._path(key, value)
         if key not in METHODS:
-            return value
+            return self._path(key, value) if key == "groups" and isinstance(value, Mapping) else value
         if not isinstance(value, Mapping):
             return self._callable(value, key) if _is_reference(value) else value
         return {name: self._callable(item, key, name) if _is_reference(item) else item for name, item in value.items()}
@@ -235,18 +253,24 @@ def _kind(given: Mapping[str, Any]) -> str:
     kinds = [key for key in MODELS if key in given]
     if not kinds:
         raise InputError(
-            'there is no model; add objective = "model.py:loss" (or model, residuals or command) above any [table]',
+            f'there is no model; add objective = "model.py:loss" ({_OTHERS}) above any [table]',
             ("objective",),
         )
     if kinds[1:]:
         raise InputError(f"{kinds[0]} and {kinds[1]} both name a model; keep one", (kinds[1],))
     if "targets" in given and kinds[0] not in ("model", "command"):
         raise InputError(f"{kinds[0]}: a function that is matched to targets goes under the key 'model'", (kinds[0],))
+    if "steps" in given and (kinds[0] not in ("conditions", "command") or "targets" in given):
+        raise InputError("steps: it is for conditions, or a command that returns them; remove it", ("steps",))
     for key in ("model", *TARGETS):
-        if key in given and "targets" not in given:
+        if key in given and "targets" not in given and not (key == "weights" and _is_gmm(given)):
             other = ", or use objective for a function that returns one number" if key == "model" else ""
             raise InputError(f'{key} needs targets; add targets = "targets.csv"{other}', (key,))
     return kinds[0]
+
+
+def _is_gmm(given: Mapping[str, Any]) -> bool:
+    return "conditions" in given or "steps" in given
 
 
 def _is_reference(value: Any) -> bool:

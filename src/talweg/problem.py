@@ -7,7 +7,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +14,19 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.disclosure import Disclosure, public
-from talweg.errors import InputError, brief, suggest
+from talweg.errors import InputError, brief
+from talweg.kinds import check_errors, idle_settings
+from talweg.objectives.concentrated import Concentration, Solved
 from talweg.objectives.conditions import Conditions
-from talweg.objectives.function import FunctionModel, setup_of
+from talweg.objectives.dependence import Dependence
+from talweg.objectives.function import FunctionModel, setup_of, takes
+from talweg.objectives.gmm import Gmm
 from talweg.objectives.identity import digest, file_digest, source_of
 from talweg.objectives.moments import Moments
 from talweg.objectives.objective import Model, Objective, Parser
 from talweg.objectives.readings import Likelihood, Reading, Value, is_scalar
 from talweg.objectives.slopes import Paired, Slopes
+from talweg.objectives.uncertain import Uncertain
 from talweg.records import plain
 from talweg.settings import CAP_PER_PARAMETER, MAX_WORKERS, Settings, choose
 from talweg.space.kinds import Categorical
@@ -54,14 +58,18 @@ class Problem:
         settings: Settings,
         project: Path | None = None,
     ) -> None:
-        self.parameters, self.reading, self.settings = parameters, (reading := copy.copy(reading)), settings
+        self.estimated, self.concentration = parameters, Concentration(parameters)
+        self.reading, self.settings = (reading := copy.copy(reading)), settings
+        self.parameters = parameters = self.concentration.searched
         self.has_residuals = not is_scalar(reading.kind)
         fixed, command = settings.fixed, " ".join(getattr(model, "command", ()) if hasattr(model, "isolated") else ())
         self.disclosure = Disclosure(project, [fixed, settings.args, command], digest)
-        for name in parameters.arguments:
+        for name in self.estimated.arguments:
             if name in fixed:
                 raise InputError(f"{name!r} is both a parameter and fixed; remove one of them", ("fixed", name))
-        _check_fixed_se(settings)
+        self.uncertain = Uncertain.of(settings.fixed_se, fixed, settings.fixed_from)
+        self.dependence = Dependence.of(settings.groups, settings.lags)
+        check_errors(reading, settings)
         for path in settings.data:
             if not path.exists():
                 raise InputError(f"data: there is no file {path}; correct the path", ("data",))
@@ -72,6 +80,7 @@ class Problem:
         outputs = [name for formula in self.space.formulas for name in formula.outputs]
         needed = frozenset([*outputs, *map(array_of, (*outputs, *targets))])
         parse: Parser = functools.partial(reading.parse, needed=needed)
+        parse = Solved(parse, self.concentration.solved) if self.concentration.solved else parse
         if objective.slopes and (key := next((key for key in _SLOPES if getattr(settings, key) is True), None)):
             parse = Paired(parse, key, objective.slopes)
         self.objective = dataclasses.replace(objective, parse=parse)
@@ -89,9 +98,10 @@ class Problem:
         self.one_pass = settings.rounds == 1 or scan.skipped or scan.stage is not None  # the textbook workflow
         dim = max(self.space.dim, 1)
         self.warnings += [w for role, choice in self.choices.items() for w in choice.review(role, dim, settings.budget)]
-        self.warnings += [public(note, project) for note in (*parameters.warnings, *getattr(reading, "warnings", ()))]
-        if settings.fixed_se and (reading.kind == "value" or getattr(reading, "covariance", 0) is None):
-            self.warnings.append("fixed_se: it has no effect, since this problem gives no standard errors")
+        self.warnings += [
+            public(note, project) for note in (*self.estimated.warnings, *getattr(reading, "warnings", ()))
+        ]
+        self.warnings += idle_settings(reading, settings)
         self.starts = self._starts()
         if settings.search == "none" and len(self.starts) != 1:
             raise InputError('search: "none" needs the one point to look at; give it as x0', ("search",))
@@ -106,7 +116,13 @@ class Problem:
 
     def _objective(self, model: Any) -> tuple[Objective, Model | None]:
         """The model with its slopes, and the function ``feasible``."""
-        settings, parameters, fixed = self.settings, self.parameters, self.settings.fixed
+        settings, parameters, solved = self.settings, self.parameters, self.estimated.concentrated
+        fixed = settings.fixed | dict.fromkeys(solved)
+        if solved and settings.vectorized:
+            raise InputError("vectorized: it cannot go with a concentrated parameter; remove either", ("vectorized",))
+        for name, key in [*((name, "parameters") for name in solved), (settings.draws, "draws")]:
+            if name and not hasattr(model, "isolated") and not takes(model, name):
+                raise InputError(f"{key}: the model does not take {name!r}; add that argument to it", (key,))
         for key in _SLOPES:
             if getattr(settings, key) and settings.vectorized:
                 raise InputError(f"{key}: a vectorised objective cannot have one; remove either", (key,))
@@ -114,7 +130,7 @@ class Problem:
             raise InputError("gradient: the second of the model's pair cannot be both kinds; remove one", ("gradient",))
         if settings.jacobian and not self.has_residuals:
             raise InputError("jacobian: it is for residuals or moments; for one number use gradient", ("jacobian",))
-        setup = setup_of(settings.setup, parameters, fixed) if settings.setup else None
+        setup = setup_of(settings.setup, self.estimated, settings.fixed) if settings.setup else None
 
         def called(function: Any, key: str, args: tuple[Any, ...] = settings.args, **options: bool) -> Any:
             return function and FunctionModel(function, parameters, fixed, key, args=args, setup=setup, **options)
@@ -123,14 +139,14 @@ class Problem:
             for key in (key for key in ("setup", "args") if getattr(settings, key)):
                 raise InputError(f"{key}: it is for a Python function, not a command; remove it", (key,))
         else:
-            key = "model" if self.reading.kind == "moments" else "objective"
+            key = {Gmm: "conditions", Moments: "model"}.get(type(self.reading), "objective")
             model = FunctionModel(
                 model, parameters, fixed, key, vectorized=settings.vectorized, args=settings.args, setup=setup
             )
             model.fixed.warnings = self.warnings
         given = {key: getattr(settings, key) for key in _SLOPES}
         gradient, jacobian = (called(None if given[key] is True else given[key], key) for key in _SLOPES)
-        slopes = Slopes(parameters, fixed, getattr(model, "arguments", ()))
+        slopes = Slopes(parameters, fixed | dict.fromkeys(solved, 0.0), getattr(model, "arguments", ()))
         objective = Objective(model, self.reading.parse, gradient, settings.vectorized, jacobian, slopes)
         return objective, called(settings.feasible, "feasible", (), lenient=True)
 
@@ -146,7 +162,7 @@ class Problem:
         if given is None:
             own = {parameter.name: parameter.start for parameter in self.parameters.all if parameter.start is not None}
             given = [own] if own else []
-        elif self.parameters.is_one_point(given):
+        elif self.estimated.is_one_point(given):
             given = [given]
         return np.array([self._row(point, "x0") for point in given]).reshape(-1, self.parameters.width)
 
@@ -155,7 +171,7 @@ class Problem:
         for parameter, columns in self.parameters:
             if parameter.start is not None:
                 default[columns] = parameter.encode(parameter.start)
-        row = self.parameters.row(point, key, default)[None]
+        row = self.parameters.row(self.concentration.narrowed(point), key, default)[None]
         given = row.copy()
         if self.space.region and not self.space.region.holds(row)[0]:
             row = self.space.region.complete(row)
@@ -195,14 +211,23 @@ class Problem:
     def model_id(self) -> str:
         """Changes with whatever gives a row another answer, and with nothing else."""
         meanings = {p.name: (p.type, p.items) if isinstance(p, Categorical) else None for p in self.parameters.all}
-        return digest([self._sources, self.settings.fixed, meanings, self.has_residuals])
+        shaping = [self._sources, self.settings.fixed, meanings, self.has_residuals]
+        shaping += [_bounds(self.concentration.solved)] if self.concentration.solved else []
+        return digest([*shaping, "rows"] if isinstance(self.reading, Gmm) else shaping)
 
-    @functools.cached_property
+    @property
     def identity(self) -> dict[str, str | None]:
         """Digests of the ``model``, whose answers are stored, and of the ``question``, which scores them.
 
-        The question is an ``objective`` within limits, of which ``feasible`` may be one.
+        The question is an ``objective`` within limits, of which ``feasible`` may be one. Each step of GMM has an
+        objective of its own.
         """
+        if isinstance(self.reading, Gmm) and self.reading.covariance is not None:
+            return self._identity | {"objective": digest([self._identity["objective"], self.reading.covariance])}
+        return self._identity
+
+    @functools.cached_property
+    def _identity(self) -> dict[str, str | None]:
         settings, parameters, feasible = self.settings, self.parameters, None
         if settings.feasible or self.space.cheap:  # they are quick, so what they say can stand for whatever they read
             rows = self.space.from_cube(np.random.RandomState(0).random((_FEASIBLE_POINTS, self.space.dim)))
@@ -210,10 +235,25 @@ class Problem:
             if cheap := self.space.cheap:  # to six digits, on which processors agree
                 said.append([f"{gap:.6g}" for row in rows[:5] for gap in cheap.measure(row).gaps])
             feasible = digest(said)
-        objective = digest([self.reading.identity(), self._constraints] if self.conditions else self.reading.identity())
+        scoring = self.reading.identity()
+        if isinstance(self.reading, Gmm) and self.reading.steps != 1:  # later weights depend on it
+            scoring = scoring, self.dependence.describe()
+        objective = digest([scoring, self._constraints] if self.conditions else scoring)
         asked = [objective, _bounds(parameters), self._constraints, feasible]
         question = digest([*asked, settings.fixed_se] if settings.fixed_se else asked)
         return {"model": self.model_id, "question": question, "objective": objective, "feasible": feasible}
+
+    @functools.cached_property
+    def errors_asked(self) -> dict[str, Any]:
+        """What shapes the standard errors and not the search. Results that lack a key were made without it."""
+        steps = [[list(step.entries), step.covariance] for step in self.settings.fixed_from]
+        degrees = getattr(self.reading, "degrees", math.inf)
+        return self.dependence.describe() | {
+            "errors": self.settings.errors,
+            "draws": self.settings.draws,
+            "fixed_from": digest(steps) if steps else None,
+            "degrees": degrees if degrees < math.inf else None,
+        }
 
     def searches_as(self, run: Mapping[str, Any]) -> bool:
         """Whether a stored run made the search that this one would, budget apart. Newer settings may be missing."""
@@ -233,7 +273,7 @@ class Problem:
         shaping: tuple[str, ...]
         shaping = ("seed", "rounds", "stop_when_confirmed", "vectorized", "timeout")
         shaping += ("search", "tolerance", "fixed_se")
-        tables = {"targets": list(getattr(self.reading, "unused", ())), "parameters": self.parameters.unused}
+        tables = {"targets": list(getattr(self.reading, "unused", ())), "parameters": self.estimated.unused}
         unused = {key: headings for key, headings in tables.items() if headings}
         return {
             "kind": self.reading.kind,
@@ -246,21 +286,12 @@ class Problem:
             "x0": [self.parameters.named(row) for row in self.starts],
             "previous": None if self.previous is None else self.parameters.named(self.previous),
             **self.disclosure.fixed(self.settings.fixed),
+            **self.errors_asked,
             "gradient": bool(self.settings.gradient),
             "jacobian": bool(self.settings.jacobian),
-            **(self.reading.describe() if isinstance(self.reading, Moments) else {}),
+            **(self.reading.describe() if isinstance(self.reading, Moments | Gmm) else {}),
             **({"unused_columns": unused} if unused else {}),
         }
-
-
-def _check_fixed_se(settings: Settings) -> None:
-    for name in settings.fixed_se:
-        if name not in settings.fixed:
-            advice = suggest(name, settings.fixed) if settings.fixed else "give its value there"
-            raise InputError(f"fixed_se: {name!r} is not under fixed; {advice}", ("fixed_se", name))
-        value = settings.fixed[name]
-        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-            raise InputError(f"fixed_se: the fixed value {name!r} is no number; remove it", ("fixed_se", name))
 
 
 def _unlabelled(tables: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import zlib
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -95,6 +96,11 @@ class Settings(pydantic.BaseModel):
     previous: Any = None  # an earlier optimum: a start that does not count as independent
     fixed: Annotated[dict[str, Any], BeforeValidator(_as_dict)] = {}
     fixed_se: Annotated[dict[str, Size], BeforeValidator(_as_dict)] = {}
+    fixed_from: Annotated[list[Any], BeforeValidator(_as_sources)] = []  # results and run folders, until they are read
+    draws: str | None = None  # the model's argument that seeds its simulation
+    errors: str | None = None
+    groups: Any = None
+    lags: Annotated[int, Field(ge=0), BeforeValidator(_not_bool)] | None = None
     args: Annotated[tuple[Any, ...], BeforeValidator(_as_tuple)] = ()
     setup: Callable[..., Any] | None = None
     constraints: Annotated[list[Any], BeforeValidator(_as_sources)] = []  # texts, and SciPy's objects
@@ -119,9 +125,17 @@ class Settings(pydantic.BaseModel):
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
         try:
-            return cls.model_validate(dict(given))
+            settings = cls.model_validate(dict(given))
         except pydantic.ValidationError as error:
             raise explained(error, cls.model_fields) from None
+        if (name := settings.draws) is None:
+            return settings
+        return settings.model_copy(update={"fixed": {name: drawn_seed(settings.seed, 0)} | settings.fixed})
+
+
+def drawn_seed(seed: Any, number: int) -> int:
+    """For ``draws``. It fits any language's integers, and is none that the user's data were likely drawn with."""
+    return zlib.crc32(f"draws {seed} {number}".encode()) % (2**31 - 1)
 
 
 def explained(error: pydantic.ValidationError, known: Iterable[str], within: tuple[str, ...] = ()) -> InputError:

@@ -86,7 +86,7 @@ def test_a_step_shaped_moment_has_its_true_standard_error_not_zero(budget):
 def test_jumps_count_although_the_moment_is_smooth_between_them():
     """The slope of E[(1 + p) 1(z < p)] at 0 is 0.9, of which tiny steps would see 0.5."""
     result = talweg.calibrate(lambda p: [(1 + p) * np.mean(p > DRAWS)], {"p": (-1, 1)}, each(0.5), budget=200)
-    assert result.standard_errors["p"] == pytest.approx(0.01 / 0.899, rel=0.1)
+    assert result.standard_errors["p"] == pytest.approx(2**0.5 * 0.01 / 0.899, rel=0.1)  # taken to be simulated
 
 
 def test_rough_slopes_of_nearly_collinear_parameters():
@@ -96,7 +96,9 @@ def test_rough_slopes_of_nearly_collinear_parameters():
         return [np.mean(a + b > draws), np.mean(a + 0.7 * b > draws[::-1])]
 
     bounds = dict.fromkeys("ab", (-2, 2))
-    result = talweg.calibrate(model, bounds, each(*model(0.0, 0.0), se=0.005), x0=[0, 0], budget=300)
+    result = talweg.calibrate(
+        model, bounds, each(*model(0.0, 0.0), se=0.005), x0=[0, 0], budget=300, simulation_ratio=math.inf
+    )
     inverse = np.linalg.inv(stats.norm.pdf(0) * np.array([[1, 1], [1, 0.7]]))
     assert errors(result) == pytest.approx(0.005 * np.linalg.norm(inverse, axis=1), rel=0.12)
 
@@ -126,7 +128,9 @@ def test_only_the_sum_of_two_parameters_is_identified():
     ],
 )
 def test_a_parameter_beside_a_ridge_keeps_its_standard_error(model, targets, x0):
-    result = talweg.calibrate(model, ABC, each(*targets), x0=x0, scan=None, anneal=None, budget=400)
+    result = talweg.calibrate(
+        model, ABC, each(*targets), x0=x0, scan=None, anneal=None, budget=400, simulation_ratio=math.inf
+    )
     assert errors(result) == pytest.approx([math.nan, math.nan, 0.01], nan_ok=True, rel=1e-3)
     assert math.isnan(result.inference.covariance["a"]["c"])
     assert math.isnan(result.inference.sensitivity["a"]["m0"])
@@ -217,7 +221,9 @@ def test_workers_do_not_change_the_inference():
 def test_classical_errors_of_a_regression_even_if_it_is_ill_conditioned(start):
     x, y = start + np.linspace(0, 1, 12), SAMPLE[:12]
     line = stats.linregress(x, y)
-    result = talweg.least_squares(lambda a, b: y - a - b * x, {"a": (-1e4, 1e4), "b": (-10, 10)}, budget=400)
+    result = talweg.least_squares(
+        lambda a, b: y - a - b * x, {"a": (-1e4, 1e4), "b": (-10, 10)}, budget=400, errors="classical"
+    )
     assert errors(result) == pytest.approx([line.intercept_stderr, line.stderr])
     assert result.inference.intervals["b"] == pytest.approx(stats.t.interval(0.95, 10, line.slope, line.stderr), 1e-4)
 
@@ -241,7 +247,7 @@ def normal(mean, sd):
 
 
 def likelihood(function, bounds, x0, solve=talweg.minimize):
-    return solve(function, bounds, likelihood=True, x0=x0, scan=None, anneal=None, budget=2000)
+    return solve(function, bounds, likelihood=True, x0=x0, scan=None, anneal=None, budget=2000, errors="hessian")
 
 
 @pytest.mark.parametrize(("solve", "sign"), [(talweg.minimize, 1), (talweg.maximize, -1)])

@@ -73,7 +73,9 @@ def test_a_small_samples_likelihood_has_its_analytic_errors(seed):
         return (np.exp(design @ x) - counts) @ design
 
     objective, options = (terms, lambda x: terms(x).sum())[seed % 2], {"gradient": gradient if seed % 4 < 2 else None}
-    result = talweg.minimize(objective, [(-s, s) for s in limits], likelihood=True, search="local", **options)
+    result = talweg.minimize(
+        objective, [(-s, s) for s in limits], likelihood=True, search="local", errors="hessian", **options
+    )
     hessian = design.T * np.exp(design @ result.x) @ design
     assert errors(result) == pytest.approx(np.diag(np.linalg.inv(hessian)) ** 0.5, rel=0.01)
 
@@ -115,7 +117,9 @@ def test_a_probit_is_soon_found_and_has_errors_on_any_budget(budget):
     rng = np.random.default_rng(budget)
     design = np.c_[np.ones(1000), rng.normal(size=(1000, 9))]
     signed = design * np.sign(design @ rng.normal(0, 0.5, 10) + rng.normal(size=1000))[:, None]
-    result = talweg.maximize(lambda x: special.log_ndtr(signed @ x), [(-3, 3)] * 10, likelihood=True, budget=budget)
+    result = talweg.maximize(
+        lambda x: special.log_ndtr(signed @ x), [(-3, 3)] * 10, likelihood=True, budget=budget, errors="hessian"
+    )
     mills = stats.norm.pdf(index := signed @ result.x) / stats.norm.cdf(index)
     hessian = signed.T * (mills * (mills + index)) @ signed
     assert errors(result) == pytest.approx(np.diag(np.linalg.inv(hessian)) ** 0.5, rel=0.01)

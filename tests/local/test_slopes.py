@@ -55,7 +55,7 @@ def test_a_likelihood_may_return_its_gradient_as_a_pair(solve, sign, whole):
         terms = sign * (data - mean) ** 2 / 2
         return terms.sum() if whole else terms, sign * (mean - data).sum()
 
-    result = solve(pair, {"mean": (-5, 5)}, likelihood=True, gradient=True, search="local")
+    result = solve(pair, {"mean": (-5, 5)}, likelihood=True, gradient=True, search="local", errors="hessian")
     assert (result.params["mean"], result.standard_errors["mean"]) == pytest.approx((data.mean(), 0.1))
     assert ("sandwich" in result.inference.standard_errors) != whole and result.nfev < 15
 

@@ -17,6 +17,7 @@ from talweg.arrays import Array
 from talweg.calls.stopping import Stop, Stopper
 from talweg.disclosure import Disclosure
 from talweg.objectives.answers import MAX_ERROR_TEXT, Answer, Answers, Malformed, Request, Wants, failure_of
+from talweg.objectives.concentrated import Solved
 from talweg.objectives.objective import Objective
 from talweg.objectives.slopes import Paired
 
@@ -83,7 +84,7 @@ class Caller:
             finally:
                 self._end(held)
         model = getattr(objective.model, "direct", objective.model)
-        scalar = self._scalar and not isinstance(objective.parse, Paired)
+        scalar = self._scalar and not isinstance(objective.parse, Paired | Solved)
         has_slopes = objective.gradient or objective.jacobian
         for row in rows.copy():  # the model may edit its argument
             if stopper.reason:

@@ -12,6 +12,7 @@ import numpy as np
 from talweg.arrays import Array, Indices
 from talweg.calls.ledger import Ledger
 from talweg.objectives.answers import Failure
+from talweg.objectives.concentrated import Concentration
 from talweg.objectives.conditions import BARRIER
 from talweg.records import FailureGroup, StageRun
 from talweg.space.kinds import Real
@@ -51,10 +52,14 @@ def history_table(ledger: Ledger, entries: Indices, parameters: Parameters) -> p
         scores[worked] = [ledger.score_of(ledger.answer(entry)) for entry in entries[worked].tolist()]
     firsts, codes = np.array([(first, STAGES.index(name)) for first, _, name in ledger.spans()] or [(0, 0)]).T
     stage = codes.astype(np.int8)[np.searchsorted(firsts, entries, side="right") - 1]
-    names = column_names(parameters.names)
+    names, rows = column_names(parameters.names), ledger.rows(entries)
+    if parameters.concentrated:
+        whole = Concentration(parameters).whole
+        rows = np.array([whole(row, ledger.answer(e)) for row, e in zip(rows, entries.tolist(), strict=True)])
+        rows = rows.reshape(-1, parameters.width)
     table = {
         "stage": pd.Categorical.from_codes(stage, pd.Index(STAGES)).remove_unused_categories(),
-        **{names[name]: cells for name, cells in parameters.columns(ledger.rows(entries)).items()},
+        **{names[name]: cells for name, cells in parameters.columns(rows).items()},
         "value": ledger.sign * scores,
         "status": pd.Categorical.from_codes(status, pd.Index(STATUSES)).remove_unused_categories(),
     }

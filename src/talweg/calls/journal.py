@@ -114,7 +114,7 @@ def records(path: Path) -> Iterator[dict[str, Any]]:
 
 
 def _fields(answer: Answer) -> dict[str, Any]:
-    arrays = {"numbers": answer.numbers, "gradient": answer.gradient, "jacobian": answer.jacobian}
+    arrays = {"numbers": answer.numbers, "gradient": answer.gradient, "jacobian": answer.jacobian, "rows": answer.rows}
     fields: dict[str, Any] = {name: text_of(part) for name, part in arrays.items() if part is not None and part.size}
     fields |= {"extras": packed(answer.extras)} if answer.extras else {}
     return fields | {name: part for name, part in (("names", answer.names), ("failure", answer.failure)) if part}
@@ -130,6 +130,7 @@ def answer_of(fields: Mapping[str, Any], names: dict[tuple[str, ...], tuple[str,
         Failure(*fields["failure"]) if "failure" in fields else None,
         jacobian=array_of(fields["jacobian"]) if "jacobian" in fields else None,
         extras=unpacked(fields.get("extras", {})),
+        rows=array_of(fields["rows"]) if "rows" in fields else None,
     )
 
 

@@ -119,11 +119,12 @@ class Ledger:
         for place, answer in full.items():
             if place < count:
                 found[place] = self._score(first + place, answer, found[place])
-        for place in nudged:  # its answer is kept, but it scores as its row does
+        for place in nudged:  # its answer is kept, but it scores as its row does, and never as the best
             twin = self.index.get(keys[place][: self._size], NO_CALL)
             self.nudged.add(first + place)
             if math.isfinite(found[place]):
-                found[place] = self.scores[twin] if twin < first else found[twin - first]
+                scored = self.scores[twin] if twin < first else found[twin - first]
+                found[place] = scored if twin else max(found[place], math.nextafter(self.lowest, math.inf))
                 self.residuals |= {first + place: self.residuals[twin]} if twin in self.residuals else {}
         for place in np.flatnonzero(np.isinf(found)).tolist():
             self.failures[first + place] = INFINITE
@@ -146,6 +147,16 @@ class Ledger:
         if failure:
             self.failures[entry] = failure
         return math.nan if failure else value
+
+    def rescore(self) -> None:
+        """After the reading's weights have changed."""
+        for entry in sorted(self.residuals.keys() - self.nudged):
+            value = self._score(entry, self.answers[entry], math.nan)
+            self.scores[entry] = value if math.isfinite(value) else math.inf
+        for entry in self.nudged & self.residuals.keys():
+            twin = self.index.get(self.row(entry).tobytes(), entry)
+            self.scores[entry], self.residuals[entry] = self.scores[twin], self.residuals[twin]
+        self.lowest = min(self.scores)
 
     @property
     def is_scalar(self) -> bool:

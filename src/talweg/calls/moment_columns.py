@@ -12,6 +12,7 @@ from talweg.arrays import Indices
 from talweg.calls.history import history_table
 from talweg.calls.ledger import Ledger
 from talweg.objectives.answers import Answer
+from talweg.objectives.concentrated import Concentration
 from talweg.objectives.moments import named_numbers
 from talweg.space.parameters import Parameters
 
@@ -39,6 +40,8 @@ def full_history(ledger: Ledger, entries: Indices, parameters: Parameters, setti
             alike[answer.names, answer.numbers.size].append((row, answer))
     # Names are matched once for each form of answer: numbering an answer's places shows where each name points.
     places = [moments_in(Answer(np.arange(size, dtype=float), names), settings) for names, size in alike]
+    solved = set(Concentration(parameters).names) - set(settings.get("targets", ()))
+    places = [{name: place for name, place in found.items() if name not in solved} for found in places]
     columns = {name: column for column, name in enumerate(dict.fromkeys(name for found in places for name in found))}
     cells = np.full((len(entries), len(columns)), np.nan)
     for found, answers in zip(places, alike.values(), strict=True):

@@ -71,6 +71,11 @@ class Stored:
         return keys
 
 
+def outliving(evidence: Records) -> Records:
+    """What still holds when the weights change."""
+    return {name: record for name, record in evidence.items() if name == "stages"}
+
+
 def failure_at(batch: Batch, place: int) -> Failure:
     return batch.answers.at(place).failure or (INFINITE if math.isinf(batch.answers.values[place]) else NAN)
 
@@ -124,6 +129,8 @@ class _Reader:
                 self._markers.add(marker)
                 self.flush()
                 stored.adopted = len(stored.batches), dict(stored.evidence)
+                if marker == record.get("reweighed"):
+                    stored.evidence = outliving(stored.evidence)
 
     def _call(self, record: dict[str, Any]) -> None:
         key = np.array(record["x"], dtype=float).tobytes() + repeat_tag(record.get("repeat", 0))

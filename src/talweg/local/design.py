@@ -100,10 +100,15 @@ def at_once(function: Callable[[Array], Array], centre: Array, steps: Array, roo
         yield from ()
         return function(moves)
 
+    return finished(differences(call, centre, steps, room, **options))
+
+
+def finished(work: Calls[T]) -> T:
+    """The answer of work whose caller yields nothing."""
     try:
-        next(differences(call, centre, steps, room, **options))
+        next(work)
     except StopIteration as end:
-        found: Differences = end.value
+        found: T = end.value
     return found
 
 

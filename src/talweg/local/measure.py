@@ -48,6 +48,8 @@ class Measurement:
     strays: Array  # how far each output's slope on the line is off
     units: Array  # rows: steps that each have the same signal
     window: float  # the standard errors that rough differences spanned
+    roots: Array  # of the outputs' own Hessians, in the model's basis
+    jump: float  # the roughness of the outputs' own numbers
     preliminary: bool = False  # only the texture and the roughness are known yet
 
 
@@ -63,15 +65,18 @@ class Measure:
         self._ground, self._stencil, self._linear = ground, Stencil(ground), ground.loss.linear
         self._line, self._flat = Line(self._stencil), np.empty((0, ground.dim))
         self._idle = self._stepped = False
-        self._units, self._span = np.eye(ground.dim), 0.0
+        self._units, self._span, self._jump = np.eye(ground.dim), 0.0, 0.0
         self.contradicts = False  # whether the model's own slopes were plainly not those of its outputs
         self.first: LocalModel | None = None  # from tiny differences
         error = ground.rounding / 20 * max(abs(ground.centre[0]), 1)  # of a value, in its units; for one number
         self._both = ground.dim <= _FEW or error > 1e-9
         self._fine = 5 * error ** (1 / 4) if self._both else 4 * error ** (1 / 3)
 
-    def given(self, basis: Array, jacobian: Array, hessian: Array | None = None) -> Calls[Measurement | None]:
-        """With the model's own slopes, if they pass the test."""
+    def given(
+        self, basis: Array, jacobian: Array, hessian: Array | None = None, bent: Differences | None = None
+    ) -> Calls[Measurement | None]:
+        """With the model's own slopes, if they pass the test. ``bent`` are the differences behind the Hessian."""
+        self._stencil.bent = bent
         found = yield from self._verified(self._stencil.model(basis.T, jacobian.T, hessian), refine=False)
         self.contradicts = 2 * SMOOTH < self._line.gap < math.inf
         return found
@@ -157,6 +162,8 @@ class Measure:
             strays=self._line.strays,
             units=self._units,
             window=self._span,
+            roots=self._stencil.roots(model.basis),
+            jump=self._jump,
         )
 
     def widely(self, guide: Array | None, keep: Callable[[Measurement], Calls[None]]) -> Calls[None]:
@@ -167,7 +174,7 @@ class Measure:
         model, self._flat = self.first if guide is None else stencil.model(np.eye(ground.dim), guide.T), self._flat[:0]
         if not self._line.is_drawn:
             yield from self._line.draw(stencil.principal(model))
-        self._span, error = yield from self._line.best_step()
+        self._span, self._jump = _, error = yield from self._line.best_step()
         # Of a value: a sum of squares strays by the residuals' errors times themselves, and by their squares.
         spread = math.sqrt(loss.value(ground.centre) / loss.size) if self._linear else 0.0
         roughness, passes = 3 * (3 * error * spread + 12 * error**2 if self._linear else error), list[Pass]()

@@ -46,6 +46,7 @@ class Stencil:
         self.size = ground.loss.size if self.linear else 1  # the outputs that have a say in the signal
         self.power = 1 if self.linear else 2  # of the step, in the signal
         self.cramped = np.empty((0, ground.dim))
+        self.bent: Differences | None = None  # the latest differences that gave one number's curvature
 
     def along(self, steps: Array) -> Calls[Differences]:
         return differences(self.ground.call, self.ground.centre, steps, self.ground.room)
@@ -99,6 +100,7 @@ class Stencil:
         self.cramped = np.r_[self.cramped, found.steps[~whole]]
         if self.linear:
             return self.model(found.steps[whole], found.slopes[whole])
+        self.bent = found
         # The second point of a one-sided difference is half way, where two steps at once still have room.
         shares = found.offsets[1, whole, None] * np.where(found.offsets[1, whole, None] < 0, -1, 1)
         steps, slopes = shares * found.steps[whole], shares * found.slopes[whole]
@@ -126,6 +128,18 @@ class Stencil:
             sizes = _units(np.sqrt(np.abs(np.diag(hessian))))
             curvature = Curvature.of_matrix(hessian / sizes / sizes[:, None])
         return LocalModel(self.loss, self.ground.centre, steps.T / sizes, slopes.T / sizes, curvature)
+
+    def roots(self, basis: Array) -> Array:
+        """Along the ``basis``, a row for each output whose outer product is about its own Hessian. NaN if unknown.
+
+        A likelihood's term that depends on one index has its slopes along such a row, which settles the signs.
+        """
+        if not (found := self.bent):
+            return np.full((self.ground.centre.size, basis.shape[1]), np.nan)
+        whole = np.isfinite(found.bends[:, 0])
+        steps, roots = found.steps[whole], (np.sign(found.slopes) * np.sqrt(np.maximum(found.bends, 0)))[whole]
+        sizes = np.linalg.norm(steps, axis=1, keepdims=True)
+        return np.asarray((roots / sizes).T @ np.linalg.lstsq((steps / sizes).T, basis)[0])
 
     def nothing(self, roughness: float = 0.0) -> LocalModel:
         """The model with no directions."""

@@ -22,7 +22,7 @@ MAX_UNASKED = 200  # entries of an array that is kept although no target or cons
 NOTHING = np.empty(0)
 ALL_TERMS = 2**62
 # Among an answer's extras, under names that no constraint can hold:
-OBSERVATIONS = "# of observations"  # the terms that a likelihood was summed from
+OBSERVATIONS = "# of observations"  # the terms that a likelihood was summed from, or the rows of conditions
 COUNTED = "# counted"  # the moments are a table of counts, which has no entry for what never occurred
 
 
@@ -32,7 +32,8 @@ class Wants(NamedTuple):
     gradient: bool = False
     terms: int = 0  # of a likelihood, added up into at most so many sums
     repeat: int = 0  # above 0 under another random state, to test for noise; below 0 to see if the model still works
-    fixed: tuple[tuple[str, float], ...] = ()  # values to use in place of those under `fixed`
+    fixed: tuple[tuple[str, Any], ...] = ()  # values to use in place of those under `fixed`
+    rows: bool = False  # of conditions, beside their means
 
 
 class Request(NamedTuple):
@@ -72,6 +73,7 @@ class Answer(NamedTuple):
     unread: Mapping[str, str] = {}
     jacobian: Array | None = None
     extras: Mapping[str, float] = {}
+    rows: Array | None = None  # of conditions, flat, if they were wanted
 
 
 class Answers(NamedTuple):

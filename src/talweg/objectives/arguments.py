@@ -106,6 +106,11 @@ class Setup:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_made": None, "_is_copy": True}
 
+    def with_fixed(self, changes: Mapping[str, Any]) -> Setup:
+        """It runs again if it takes one of the values that change."""
+        taken = {name: value for name, value in changes.items() if name in self._given}
+        return Setup(self.function, self._given | taken, self._taken) if taken else self
+
     def arguments(self) -> dict[str, Any]:
         if self._made is None:
             with self._lock:

@@ -17,7 +17,7 @@ from talweg.objectives.identity import digest, own_file, source_of
 from talweg.space.parameters import Parameters
 
 _Argument = inspect.Parameter
-_MODELS = ("objective", "model")
+_MODELS = ("objective", "model", "conditions")
 
 
 class FunctionModel:
@@ -53,7 +53,7 @@ class FunctionModel:
         folded = {name: unicodedata.normalize("NFKC", name) for name in (*parameters.arguments, *fixed)}
         self._spelling = {name: fold for name, fold in folded.items() if fold != name and fold in (arguments or ())}
         self.fixed, self._count = Fixed(dict(enumerate(args)) | self._spelt(fixed)), len(args)
-        self._changes: dict[str, float] = {}
+        self._changes: dict[str, Any] = {}
         self._setup, self._needed = setup, list[str]()
         self._unset: list[str] | None = None  # the names that it can still take; None for any
         self._by_name = parameters.by_name
@@ -116,9 +116,10 @@ class FunctionModel:
             raise Malformed(f"also needs {name!r}; return it from setup, or add it to the parameters or to fixed")
         return made if self._unset is None else {name: made[name] for name in self._unset if name in made}
 
-    def with_fixed(self, changes: Mapping[str, float]) -> Self:
+    def with_fixed(self, changes: Mapping[str, Any]) -> Self:
         other = copy.copy(self)
         other._changes, other._is_plain = self._spelt(changes), False
+        other._setup = self._setup and self._setup.with_fixed(changes)
         return other
 
     @property
@@ -147,6 +148,12 @@ def setup_of(function: Callable[..., Any], parameters: Parameters, fixed: Mappin
     takes_all = any(a.kind is a.VAR_KEYWORD for a in arguments)
     given = dict(fixed) if takes_all else {a.name: fixed[a.name] for a in named if a.name in fixed}
     return Setup(function, given, frozenset((*parameters.arguments, *fixed)))
+
+
+def takes(model: Any, name: str) -> bool:
+    """Whether a function has such an argument, or may have. A program gets whatever there is."""
+    arguments = _arguments(model) if callable(model) else None
+    return arguments is None or name in arguments or any(a.kind is a.VAR_KEYWORD for a in arguments.values())
 
 
 def _file_of(function: Callable[..., Any]) -> Path | None:

@@ -28,6 +28,8 @@ from talweg.tables.targets import Targets, read_targets
 _NUMBERED = re.compile(r".\[[\d,]+\]$")
 _HIT = 0.01  # of its standard error: how near a simulated moment, which moves in steps, must come to an exact target
 
+_TOKEN = 1e-6  # of an exact target
+
 
 class _Pairing(NamedTuple):
     """How the answers that have these ``names`` meet the targets."""
@@ -62,6 +64,7 @@ class Moments:
     kind: str = "moments"
     sign: float = 1.0
     conditions: Conditions | None = None
+    degrees: float = math.inf  # of freedom, with which the covariance was estimated
 
     def __post_init__(self) -> None:
         places = {name: place for place, name in enumerate(self.listed)}
@@ -90,6 +93,7 @@ class Moments:
             raise InputError(f"exact: {table.names[place]!r} is untargeted too; choose one", ("exact",))
         if aside.all():
             raise InputError("untargeted: it names every target; leave some to be fitted", ("untargeted",))
+        covariance = covariance if covariance is None else _without_tokens(covariance, must, table.values)
         weights, root = _weighting(weights, table, covariance, ~must & ~aside)
         kept, errors = np.flatnonzero(~aside), _errors(covariance, len(table.names))
         return cls(
@@ -107,6 +111,7 @@ class Moments:
             warnings=tuple(notes),
             unused=table.unused,
             total=table.total,
+            degrees=table.degrees,
         )
 
     @staticmethod
@@ -157,7 +162,8 @@ class Moments:
         """Under the targets' spelling and the model's, but no entry twice in one array."""
         spelt, own = self.by_name(answer), zip(answer.names or (), answer.numbers.tolist(), strict=False)
         arrays = set(map(array_of, spelt)) - {""}
-        return {name: number for name, number in own if name in spelt or array_of(name) not in arrays} | spelt
+        found = {name: number for name, number in own if name in spelt or array_of(name) not in arrays}
+        return {name: number for name, number in answer.extras.items() if name != COUNTED} | found | spelt
 
     def _follows_order(self, answer: Answer) -> bool:
         """Row numbers count as names if the model uses any of them."""
@@ -253,6 +259,12 @@ def _covariance(given: Any, table: Targets, notes: list[str]) -> Array | None:
         names = listing(repr(table.names[i]) for i in np.flatnonzero(off))
         notes.append(f"covariance: its diagonal does not match the se of {names}; the covariance is used")
     return covariance
+
+
+def _without_tokens(covariance: Array, exact: Mask, values: Array) -> Array:
+    """An exact target is often given a tiny standard error that stands for none."""
+    kept = ~exact | (_errors(covariance, values.size) > _TOKEN * np.where(values != 0, np.abs(values), 1))
+    return covariance if kept.all() else covariance * kept * (kept if covariance.ndim == 1 else kept[:, None])
 
 
 def _errors(covariance: Array | None, count: int) -> Array:

@@ -48,7 +48,7 @@ class Objective:
     slopes: Slopes | None = None  # needed with either kind
     seen: Seen = dataclasses.field(default_factory=Seen, compare=False)
 
-    def with_fixed(self, changes: tuple[tuple[str, float], ...]) -> Objective:
+    def with_fixed(self, changes: tuple[tuple[str, Any], ...]) -> Objective:
         """With other values for some fixed arguments, and no slopes."""
         model = self.model.with_fixed(dict(changes))  # type: ignore[attr-defined]
         return dataclasses.replace(self, model=model, gradient=None, jacobian=None)

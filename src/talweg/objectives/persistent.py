@@ -43,7 +43,7 @@ class PersistentProgram(Program):
         vars(twin).update(vars(self))
         return twin
 
-    def with_fixed(self, changes: Mapping[str, float]) -> Any:
+    def with_fixed(self, changes: Mapping[str, Any]) -> Any:
         for name in self._used & changes.keys():
             raise ModelFailed(f"{{{name}}} in the command cannot change while the program lives; read it from the line")
         return super().with_fixed(changes)

@@ -109,9 +109,9 @@ class Program:
                 fault = "wrote nothing to {output}" if self._writes_output else "printed nothing"
             raise self._failure(fault, here, _tail(err, MAX_ERROR_TEXT), _tail(out, MAX_ERROR_TEXT) or _log(here))
 
-    def with_fixed(self, changes: Mapping[str, float]) -> Self:
+    def with_fixed(self, changes: Mapping[str, Any]) -> Self:
         changed = copy.copy(self)
-        changed._fixed = self._fixed | dict(changes)
+        changed._fixed = self._fixed | json.loads(json.dumps(dict(changes), default=plain))
         return changed
 
     def _start(self, values: Mapping[str, Any], **streams: Any) -> subprocess.Popen[bytes]:

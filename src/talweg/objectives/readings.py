@@ -54,7 +54,7 @@ class Value:
 
     @staticmethod
     def parse(returned: Any, wants: Wants, /, needed: Container[str] = ()) -> float | Answer:
-        returned, extras = _split(returned, needed)
+        returned, extras = split(returned, needed)
         _refuse_gradient(returned)
         array = numbers(returned, "a number")
         if array.size > 1:
@@ -88,7 +88,7 @@ class Likelihood(Value):
 
     @staticmethod
     def parse(returned: Any, wants: Wants, /, needed: Container[str] = ()) -> float | Answer:
-        returned, extras = _split(returned, needed)
+        returned, extras = split(returned, needed)
         _refuse_gradient(returned)
         terms = _vector(returned, "a number, or one for each observation,")
         extras |= {OBSERVATIONS: terms.size} if terms.size > 1 else {}
@@ -103,7 +103,7 @@ class Residuals(Value):
 
     @staticmethod
     def parse(returned: Any, wants: Wants, /, needed: Container[str] = ()) -> float | Answer:
-        returned, extras = _split(returned, needed)
+        returned, extras = split(returned, needed)
         if _is_pair(returned) and not _is_number(returned[1]):
             advice = "if the second holds the slopes, set jacobian=True; else join them with np.concatenate"
             raise Malformed(f"returned a pair, {brief(returned)}, where a vector of residuals is due; {advice}")
@@ -120,7 +120,7 @@ class Residuals(Value):
         return None if found is None or not np.isfinite(found).all() else found.reshape(answer.numbers.size, -1)
 
 
-def _split(returned: Any, needed: Container[str]) -> tuple[Any, dict[str, float]]:
+def split(returned: Any, needed: Container[str]) -> tuple[Any, dict[str, float]]:
     """What stands under "value", and the other numbers by name."""
     if not isinstance(returned, Mapping):
         return returned, {}

@@ -119,6 +119,8 @@ class Paired:
         if not (isinstance(returned, tuple | list) and len(returned) == 2):
             raise Malformed(f"returned {described(returned)}; with {self.key}=True, return the answer and its slopes")
         found = self.parse(returned[0], wants)
+        if wants.fixed:  # they are not wanted, and may be along other values
+            return found
         with_slopes = self.slopes.added(found, self.key, lambda: returned[1])
         return with_slopes if wants.gradient or self.key == "gradient" else found  # a Jacobian is much to store
 

@@ -17,6 +17,7 @@ from talweg.calls.history import failure_groups, history_table
 from talweg.calls.ledger import Ledger
 from talweg.calls.moment_columns import full_history
 from talweg.calls.store import Stored
+from talweg.objectives.gmm import Gmm
 from talweg.problem import Problem
 from talweg.records import StageRun, plain
 from talweg.results.result import COMPLETE, Result
@@ -54,6 +55,8 @@ def stands(result: Result | None, problem: Problem, ledger: Ledger) -> bool:
     """Whether a stored result is complete, holds every call, and is all that today's budget asks for."""
     if not result or result.stopped not in COMPLETE or result.nfev != len(ledger):
         return False
+    if not _asks_the_same(result, problem):
+        return False
     if ledger.lowest < ledger.sign * result.fun - 1e-9 * abs(result.fun) - 1e-300 and ledger.reused > result.reused:
         return False  # an answer of another run beats it
     if result.stopped == "confirmed" and not problem.settings.stops_early:
@@ -64,11 +67,11 @@ def stands(result: Result | None, problem: Problem, ledger: Ledger) -> bool:
 
 def result_of(context: Context, examiner: Examiner, stages: list[StageRun], stopped: str, facts: Facts) -> Result:
     problem, ledger = context.problem, context.ledger
-    row, entries = ledger.row(context.best.entry), ledger.entries()
+    row, entries = context.whole(context.best.entry), ledger.entries()
     failures = failure_groups(ledger, entries, problem.parameters)
     return Result(
         x=row.copy(),
-        params=problem.parameters.named(row),
+        params=problem.estimated.named(row),
         fun=ledger.sign * context.expected,
         nfev=len(ledger),
         nfailed=ledger.nfailed,
@@ -78,13 +81,13 @@ def result_of(context: Context, examiner: Examiner, stages: list[StageRun], stop
         stages=list(stages),
         failures=failures,
         warnings=list(problem.warnings),
-        parameters=plain(problem.parameters.describe()),
+        parameters=plain(problem.estimated.describe()),
         settings=facts.settings,
         model_hash=facts.model_hash,
         versions=versions(),
-        _history=functools.partial(full_history, ledger, entries, problem.parameters, facts.settings),
+        _history=functools.partial(full_history, ledger, entries, problem.estimated, facts.settings),
         _traces=context.traces.tables,
-        _reused=functools.partial(history_table, ledger, np.arange(1, ledger.reused + 1), problem.parameters),
+        _reused=functools.partial(history_table, ledger, np.arange(1, ledger.reused + 1), problem.estimated),
     )
 
 
@@ -99,11 +102,22 @@ def informed(result: Result, before: Result | None, context: Context, evaluator:
         changes |= {"warnings": [*result.warnings, cause], "message": f"{cause} {result.message}"}
     if before and context.adopted:
         changes["_traces"] = functools.partial(_joined, before.traces, context.traces.tables(), context.marker)
-    if before and before.stopped in COMPLETE and abs(before.fun - result.fun) <= result.tolerance:
+    if isinstance(reading := context.problem.reading, Gmm) and reading.goes_on:
+        early = f"The run ended in step {reading.step}, so these are that step's estimates; run it again to go on."
+        changes |= {"verdict": "unconfirmed", "message": early}
+    elif before and before.stopped in COMPLETE and abs(before.fun - result.fun) <= result.tolerance:
         lost = _errors(result) < _errors(before) or (result.verdict == "unconfirmed" != before.verdict)
-        if lost and (result.stopped not in COMPLETE or result.nfev == before.nfev):
+        if (
+            lost
+            and _asks_the_same(before, context.problem)
+            and (result.stopped not in COMPLETE or result.nfev == before.nfev)
+        ):
             changes |= {name: getattr(before, name) for name in _JUDGEMENT}
     return dataclasses.replace(result, **changes)
+
+
+def _asks_the_same(result: Result, problem: Problem) -> bool:
+    return all(result.settings.get(key) == value for key, value in problem.errors_asked.items())
 
 
 def _errors(result: Result) -> int:

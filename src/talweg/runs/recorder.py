@@ -7,7 +7,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from talweg.calls import journal
-from talweg.calls.journal import Journal
+from talweg.calls.journal import Journal, packed
+from talweg.calls.store import outliving
+from talweg.objectives.gmm import Gmm
 from talweg.problem import Problem
 from talweg.records import plain
 from talweg.runs.past import Past
@@ -17,11 +19,13 @@ Plan = tuple[int, bool]  # a budget, and whether the run stops once it is confir
 
 
 def run_record(problem: Problem, draws: int) -> dict[str, Any]:
+    reading = problem.reading
     described = {"parameters": problem.parameters.describe(), "settings": problem.describe(), "versions": versions()}
     return (
         {"format": journal.FORMAT, "model_hash": problem.model_hash, "draws": draws}
         | problem.identity
         | dict(plain(described))
+        | ({"step": reading.step, "covariance": packed(reading.covariance)} if isinstance(reading, Gmm) else {})
     )
 
 
@@ -47,6 +51,13 @@ class Recorder:
         record = self._run | {"plans": plain(plans), "adopted": adopted}
         if any(self._past.own.run.get(key) != value for key, value in record.items()):
             self._writer.waiting = [*(waiting for waiting in self._writer.waiting if "plans" not in waiting), record]
+
+    def reweigh(self, problem: Problem, marker: int) -> None:
+        """The next search has other weights, under which the evidence so far only guides."""
+        self._run, self.evidence = (
+            run_record(problem, self._past.draws) | {"reweighed": marker},
+            outliving(self.evidence),
+        )
 
     def keep(self, changes: Iterable[tuple[str, dict[str, Any]]]) -> None:
         for name, record in changes:

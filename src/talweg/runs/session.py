@@ -19,19 +19,20 @@ from talweg.calls.journal import Journal, packed, unpacked
 from talweg.calls.lanes import Job
 from talweg.calls.pools import pool_for
 from talweg.calls.stopping import INTERRUPTED, OUTAGE, OVERDRAWN, Stop, Stopper
-from talweg.calls.store import Records
+from talweg.calls.store import Records, Stored
 from talweg.calls.threads import limited
 from talweg.errors import Interrupted, RunError
 from talweg.files import REPORT
+from talweg.kinds import check_answer
 from talweg.objectives.conditions import BARRIER
 from talweg.ownership import OwnFiles
 from talweg.problem import Problem
 from talweg.records import StageRun, plain
 from talweg.results import folder
 from talweg.results.result import Result
-from talweg.runs import conclusion
+from talweg.runs import conclusion, steps
 from talweg.runs.past import Past
-from talweg.runs.recorder import Plan, Recorder
+from talweg.runs.recorder import Plan, Recorder, run_record
 from talweg.search.candidates import EACH_POINT
 from talweg.search.context import Context
 from talweg.search.inheritance import Inheritance
@@ -109,6 +110,7 @@ class Session:
             except Stop:
                 raise self._cut_short("the stored answers had been checked") from None
             self.ledger = evaluator.ledger = past.ledger
+            steps.resume(problem, past)
             stored_width = past.own.run.get("settings", {}).get("width", problem.width)
             self._widened = problem.width > stored_width
             if not self._widened:  # fewer workers retrace the same search
@@ -147,18 +149,36 @@ class Session:
         else:
             batches, records = own.adopted or (0, {})
             plans += [today] if plans[-1:] != [today] and (not plans or today[0] > len(ledger)) else []
-            self._begin(plans, own.calls(batches), own.run.get("adopted") or own.calls(batches), records)
+            marker = own.run.get("adopted") or own.calls(batches)
+            self._begin(plans, own.calls(batches), marker, records, reweighed=marker == own.run.get("reweighed"))
 
     def _adopt(self) -> None:
         """Take over all stored calls and searches as they are, and go on from them."""
         assert self._recorder
+        self._begin_anew(self._recorder.evidence)
+
+    def _begin_anew(self, records: Records, *, reweighed: bool = False) -> None:
         marker = max(len(self.ledger), getattr(self, "_marker", self.past.own.run.get("adopted", 0)) + 1)
         plan = self.problem.budget, self.problem.settings.stops_early
         if hasattr(self, "context"):
             self.context.close()
-        self._begin([plan], len(self.ledger), marker, self._recorder.evidence)
+        if self._recorder and reweighed:
+            self._recorder.reweigh(self.problem, marker)
+        self._begin([plan], len(self.ledger), marker, records, reweighed=reweighed)
 
-    def _begin(self, plans: list[Plan], adopted: int, marker: int, records: Records) -> None:
+    def _next_step(self) -> bool:
+        """Whether GMM has gone on to other weights."""
+        with self.stopper.listening(), contextlib.suppress(Stop):
+            if not self.stopper.reason and steps.advance(self.context):
+                own = self.context.evidence.records() | {"stages": packed({"list": plain(self._stages)})}
+                traces = self.context.traces
+                self._begin_anew(self._recorder.evidence if self._recorder else own, reweighed=True)
+                self.context.traces = traces
+                return True
+        return False
+
+    def _begin(self, plans: list[Plan], adopted: int, marker: int, records: Records, *, reweighed: bool) -> None:
+        """``records`` are those of the run's own searches so far; if ``reweighed``, under other weights."""
         problem, ledger = self.problem, self.ledger
         self._plans, self._marker, self._strayed = plans, marker, False
         ledger.unsettle()
@@ -177,7 +197,9 @@ class Session:
         context.round = 0 if problem.one_pass else max((stage.round for stage in self._stages), default=0)
         polisher = Polisher(context)
         inheritance, examiner = Inheritance(context, polisher), Examiner(context)
-        if any(name != "stages" for name in records):
+        if reweighed:
+            inheritance.choose([Stored(run_record(problem, self.past.draws) | {"objective": None}, evidence=records)])
+        elif any(name != "stages" for name in records):
             inheritance.adopt(records)
         else:
             question = problem.identity["question"] if self.past.earlier else None
@@ -202,6 +224,10 @@ class Session:
         while not (self._final or self.stopper.reason):
             self._work("trial", functools.partial(try_out, self.context, points))
             if not self._strayed:
+                problem, answer = self.problem, self.ledger.answer(self.context.best.entry)
+                check_answer(
+                    problem.reading, problem.settings, problem.dependence, answer, problem.space.continuous.size
+                )
                 return
             self._adopt()
 
@@ -214,13 +240,15 @@ class Session:
                     break
             if self.stopper.reason or not (self._strayed or self.evaluator.unclaimed()):
                 self._keep_evidence()
-                return
-            self._adopt()
+                if not self._next_step():
+                    return
+            else:
+                self._adopt()
             self.trial()
 
     def _planned(self) -> Iterator[tuple[str, Callable[[], None]]]:
         for plan in self._plans:
-            self.context.budget, self.context.stops_early = plan
+            self.context.budget, self.context.stops_early = steps.share(self.context, plan)
             self._ended = yield from self.loop.stages()
 
     def search(self) -> None:

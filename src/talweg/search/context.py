@@ -203,6 +203,10 @@ class Context:
     def value(self, track: Track) -> float:
         return self.ledger.scores[track.best]
 
+    def whole(self, entry: int) -> Array:
+        """Its row, with the parameters that the model solved for."""
+        return self.problem.concentration.whole(self.ledger.row(entry), self.ledger.answer(entry))
+
     def points(self, entries: Indices | list[int]) -> Array:
         return self.space.to_cube(self.ledger.rows(entries))
 

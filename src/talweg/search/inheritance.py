@@ -134,7 +134,7 @@ class Inheritance:
             row, limits = context.ledger.row(track.best), (source.space, context.space)
             touched = source.stored.run.get("feasible") or any(s.edges(row) or s.binding(row) for s in limits)
             same = source.stored.run.get("question") == context.problem.identity["question"]
-            if track.done and (same or (source.same_objective and not touched)):
+            if track.done and source.same_objective and (same or not touched):
                 context.evidence.count([track])
                 return
         track.path, track.best = steps[1:], steps[-1]

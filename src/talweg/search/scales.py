@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from talweg.objectives.gmm import Gmm
 from talweg.objectives.moments import Moments
 from talweg.problem import Problem
 
@@ -23,6 +24,8 @@ def chi_square_unit(problem: Problem) -> float:
     Under weights that do not follow the targets' precision, it is that of the target which counts least.
     """
     reading = problem.reading
+    if isinstance(reading, Gmm):
+        return float(reading.covariance is not None)
     if not isinstance(reading, Moments):
         return 0.5 if reading.kind == "likelihood" else 0.0
     if reading.covariance is None:

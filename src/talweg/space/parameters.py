@@ -49,6 +49,7 @@ class Parameters:
         entries = bounds.items() if self.by_name else ((f"x{i}", entry) for i, entry in enumerate(bounds))
         tables = {name: dict(entry) if isinstance(entry, Mapping) else {"bounds": entry} for name, entry in entries}
         self._labels = {name: _label(name, table.pop("label")) for name, table in tables.items() if "label" in table}
+        self.concentrated = [name for name, table in tables.items() if _flag(name, table.pop("concentrated", False))]
         self._arguments = {name: _parameter(name, table) for name, table in tables.items()}
         self.arguments = list(self._arguments)
         self.blocks = {name: part for name, part in self._arguments.items() if isinstance(part, Block)}
@@ -195,7 +196,7 @@ class Parameters:
                 }
             else:
                 table |= {_KINDS[part.type][1][1]: list(part.items), "start": part.start}
-            table["label"] = self._labels.get(name)
+            table |= {"label": self._labels.get(name), "concentrated": name in self.concentrated or None}
             described[name] = {key: value for key, value in table.items() if value is not None}
         return described
 
@@ -242,6 +243,12 @@ def _label(name: str, label: Any) -> str:
     return label
 
 
+def _flag(name: str, given: Any) -> bool:
+    if not isinstance(given, bool):
+        raise InputError(f"concentrated of {name!r}: found {brief(given)}; write true or false", ("parameters", name))
+    return given
+
+
 def _parameter(name: Any, table: dict[str, Any]) -> Parameter | Block:
     key = ("parameters", name)
     if not isinstance(name, str) or not name.strip():
@@ -253,7 +260,8 @@ def _parameter(name: Any, table: dict[str, Any]) -> Parameter | Block:
     for found in table:
         if found not in keys:
             raise InputError(
-                f"parameter {name!r}: unknown key {found!r}; {suggest(found, (*keys, 'label'))}", (*key, found)
+                f"parameter {name!r}: unknown key {found!r}; {suggest(found, (*keys, 'label', 'concentrated'))}",
+                (*key, found),
             )
     if kind_name in BLOCKS and (BLOCKS[kind_name] is not Block or "shape" in table or has_arrays(table.get("bounds"))):
         return _block(name, table, kind)

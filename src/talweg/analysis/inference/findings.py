@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -21,50 +21,52 @@ NO_OPTIMUM = "the slopes say that the best point is not an optimum; let the sear
 class Response(NamedTuple):
     """What a change in something that was held does, once the estimate has adjusted to it."""
 
-    shift: Array  # of the estimate
+    shift: Array  # of the estimate, along a joined row
     cost: float  # the rise of the objective, in chi-squared units
     outputs: Array  # their change
 
 
-@dataclass
-class Findings:
-    """Matrices are over the columns of a row, and ``notes`` says which columns have no number and why."""
-
-    covariances: dict[str, Array]  # by kind of standard error; the first is the one to quote
-    notes: dict[int, str]
-    disagreement: float  # between the two step sizes, as a share of the standard error
-    shift: Array  # to where the differences put the optimum
-    rough: bool = False  # whether the differences had to be wide
-    degrees: float = math.inf  # of the t distribution behind the intervals
-    sensitivity: Array | None = None  # d column / d target
-    j_test: tuple[float, int] = (math.nan, 0)  # the statistic and its degrees of freedom
-    worst_case: Array | None = None  # the largest standard errors that correlations of the targets could bring
-    output_errors: Array = field(default_factory=lambda: np.empty(0))  # of the residuals, and then of the moments
-    responses: dict[str, Array] = field(default_factory=dict)  # d column / d value, for each under ``fixed_se``
-    rivals: dict[str, float] = field(default_factory=dict)  # for each uncertain integer, a value that fits as well
+@dataclass(kw_only=True)
+class _Kept:
+    notes: dict[int, str] = field(default_factory=dict)  # why a column has no standard error
     doubts: list[str] = field(default_factory=list)  # sentences on what the standard errors cannot be trusted for
-    regressed: int = 0  # the stored calls that stood in for differences
-
-    @property
-    def errors(self) -> Array:
-        return deviations(next(iter(self.covariances.values())))
-
-    def widen(self, response: Response, variance: float) -> None:
-        """Allow for an error in something that was held, which is independent of the sample's."""
-        more = variance * np.outer(response.shift, response.shift)
-        self.covariances = {kind: matrix + more for kind, matrix in self.covariances.items()}
-        self.output_errors = np.hypot(self.output_errors, math.sqrt(variance) * response.outputs)
-        if self.worst_case is not None:
-            self.worst_case = np.hypot(self.worst_case, deviations(more))
 
     def stored(self) -> dict[str, Any]:
-        return {part.name: getattr(self, part.name) for part in fields(self)}
+        return dict(vars(self))
 
     @classmethod
-    def restored(cls, stored: dict[str, Any]) -> Findings:
+    def restored(cls, stored: dict[str, Any]) -> Self:
         found = cls(**stored)
         found.notes = {int(column): note for column, note in found.notes.items()}  # JSON has only text as keys
         return found
+
+
+@dataclass
+class Findings(_Kept):
+    """The search and the verdict go by these. They are the same whichever kind of standard error is quoted."""
+
+    errors: Array  # the textbook's, for each column of a row
+    shift: Array  # to where the differences put the optimum
+    disagreement: float = 0.0  # between the two step sizes, as a share of the standard error
+    rough: bool = False  # whether the differences had to be wide
+    regressed: int = 0  # the stored calls that stood in for differences
+
+
+@dataclass
+class Quoted(_Kept):
+    """What the result says. Arrays are over a joined row: the searched columns, and then the concentrated ones."""
+
+    method: str
+    errors: dict[str, Array]  # by kind
+    covariance: Array
+    degrees: Array  # of the t distribution behind each interval
+    inverse_hessian: Array
+    sensitivity: Array | None = None  # d column / d target
+    j_test: tuple[float, int, float] = (math.nan, 0, math.nan)  # the statistic, its degrees of freedom and its p-value
+    output_errors: Array = field(default_factory=lambda: np.empty(0))  # of the model's moments
+    responses: Array | None = None  # d column / d value, a row for each uncertain fixed value
+    rivals: dict[str, float] = field(default_factory=dict)  # for each uncertain integer, a value that fits as well
+    simulation: str = ""
 
 
 def deviations(covariance: Array) -> Array:
@@ -79,3 +81,8 @@ def involved(directions: Array, units: Array, share: float) -> Mask:
 
 def noted(columns: Mask, note: str) -> dict[int, str]:
     return dict.fromkeys(np.flatnonzero(columns).tolist(), note)
+
+
+def joined(moves: Array, changes: Array, solved: int) -> Array:
+    """Moves of the searched columns, with those of the concentrated ones: the last of the outputs' ``changes``."""
+    return np.concatenate([moves, changes[..., changes.shape[-1] - solved :]], axis=-1)

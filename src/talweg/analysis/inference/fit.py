@@ -49,9 +49,9 @@ def moment_fits(moments: Moments, answer: Answer, errors: Array) -> list[MomentF
 
 def targets_met(moments: Moments, context: Context) -> list[Check]:
     """Where there is no J test, the gaps are judged by the targets' standard errors, or else by their sizes."""
-    ledger, count = context.ledger, len(moments.names)
+    ledger, count, dim = context.ledger, len(moments.names), context.dim + len(context.problem.concentration.names)
 
-    if moments.covariance is not None and count > context.dim:
+    if moments.covariance is not None and count > dim:
         return []  # that is for the J test to say
 
     def fitted(answer: Answer) -> Array:
@@ -64,7 +64,7 @@ def targets_met(moments: Moments, context: Context) -> list[Check]:
             fitted(ledger.answer(entry)) for entry in ledger.known()[:_SAMPLE].tolist() if entry in ledger.residuals
         ]
         sizes = np.where(sizes > 0, sizes, np.quantile(np.abs([found, *early]), 0.5, axis=0))
-    share = _MET if count <= context.dim else _MET_ROUGHLY
+    share = _MET if count <= dim else _MET_ROUGHLY
     allowed = np.where(errors > 0, _MET_IN_ERRORS * errors, share * sizes)
     weighed = moments.root != 0 if moments.root.ndim == 1 else moments.root.any(axis=0)
     excess = np.abs(found - moments.targets) / np.maximum(allowed, 1e-300) * weighed

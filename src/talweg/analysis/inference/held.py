@@ -1,32 +1,53 @@
-"""Allows for what the differences held: whole numbers that were estimated, and fixed values that are uncertain."""
+"""Errors in what the differences held: estimated whole numbers, uncertain fixed values, and the simulation's draws."""
 
 from __future__ import annotations
 
 import functools
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from talweg.analysis.inference.findings import Findings, Response
+from talweg.analysis.inference.findings import Response
 from talweg.analysis.inference.ground import Asker
 from talweg.analysis.inference.information import Information
 from talweg.analysis.inference.sandwich import Sandwich
 from talweg.arrays import Array
 from talweg.calls.ledger import NUDGED
+from talweg.errors import listing
 from talweg.local.design import Calls
 from talweg.objectives.answers import Wants
 from talweg.search.context import Context
+from talweg.settings import drawn_seed
 
+Method = Sandwich | Information
 Work = tuple[Callable[[Asker], Calls[Any]], Wants]
-Pay = Callable[[Sequence[Work]], list[Any] | None]
-"""Does pieces of work side by side. Gives their answers, or None if the budget was too small."""
+Pay = Callable[[Sequence[Work]], list[Any]]
+"""Does pieces of work side by side, and gives their answers. Raises ``OutOfCalls``."""
 
+REDRAWS = 20
 _AS_GOOD = 3.84  # χ² units within which another whole number cannot be rejected
-_NUDGE = 1e-3  # of a fixed value, by which it is moved if its standard error is 0
-_NOISY_NUDGE = 3  # standard errors, by which it is moved under noise
+_NOISY_NUDGE = 3  # standard errors, by which a fixed value is moved under noise
+
+
+class OutOfCalls(Exception):
+    """The budget was too small."""
+
+
+@dataclass
+class Held:
+    """Each list has independent errors, as responses with their variances."""
+
+    others: list[tuple[Response, float]] = field(default_factory=list)
+    integers: list[Response] = field(default_factory=list)  # they count in the J test, uncertain or not
+    fixed: list[tuple[Response, float]] = field(default_factory=list)
+    redrawn: list[Response] = field(default_factory=list)  # each of variance 1
+    responses: Array | None = None  # d column / d value, a row for each uncertain fixed value
+    rivals: dict[str, float] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
 
 
 def integers(context: Context) -> dict[str, int]:
@@ -35,53 +56,72 @@ def integers(context: Context) -> dict[str, int]:
     return {p.name: columns.start for p, columns in pairs if p.type == "integer" and p.limits[0] < p.limits[1]}
 
 
-def allow_for_held(context: Context, centre: Array, method: Sandwich | Information, found: Findings, pay: Pay) -> bool:
-    """Widen the standard errors. Returns whether the budget was enough."""
-    space, settings, columns = context.space, context.problem.settings, integers(context)
-    far = _NOISY_NUDGE if context.evidence.averaged else 1
-    steps = {name: far * se or _NUDGE * (abs(settings.fixed[name]) or 1) for name, se in settings.fixed_se.items()}
-    work: dict[tuple[str, int], Work] = {}
+def changed(values: Mapping[str, Any], terms: int = 0) -> Wants:
+    """A call with other fixed values is stored as a repeat, under a number that tells which."""
+    text = " ".join(f"{name} {np.asarray(value).tolist()!r}" for name, value in values.items())
+    number = 1 + zlib.crc32(text.encode()) % (2**31 - 1) if values else 0
+    return Wants(terms=terms, repeat=number * NUDGED, fixed=tuple(values.items()))
+
+
+def responses_to(context: Context, centre: Array, method: Method, pay: Pay, held: Held) -> None:
+    """Fill in ``held``. All calls go side by side."""
+    space, problem, columns = context.space, context.problem, integers(context)
+    fixed, draws, uncertain = problem.settings.fixed, problem.settings.draws, problem.uncertain
+    far, (moves, variances) = _NOISY_NUDGE if context.evidence.averaged else 1, uncertain.moves(fixed)
+    work: dict[tuple[Any, int], tuple[Array, Mapping[str, Any]]] = {}
     for side in (-1, 1):
         for name, column in columns.items():
             if space.lower[column] <= centre[column] + side <= space.upper[column]:
-                offset = side * (np.arange(centre.size) == column).astype(float)
-                work[name, side] = functools.partial(method.response, offset=offset), Wants()
-        for name, step in steps.items():
-            wants = _nudge(name, settings.fixed[name] + side * step)
-            work[name, side] = functools.partial(method.response, offset=0 * centre), wants
-    if (answers := pay(list(work.values()))) is None:
-        return False
-    responses, counted, variances = dict(zip(work, answers, strict=True)), list[Response](), list[float]()
+                work[name, side] = side * (np.arange(centre.size) == column).astype(float), {}
+        for place, move in enumerate(moves):
+            work[place, side] = 0 * centre, uncertain.moved(fixed, side * far * move)
+    for number in range(1, REDRAWS + 1) if draws else ():
+        work[None, number] = 0 * centre, {str(draws): drawn_seed(fixed[str(draws)], number)}
+    jobs = [(functools.partial(method.response, offset=offset), changed(values)) for offset, values in work.values()]
+    responses = {key: response for key, response in zip(work, pay(jobs), strict=True) if response}
 
-    def near(name: str) -> dict[int, Response]:
-        return {side: response for side in (-1, 1) if (response := responses.get((name, side)))}
+    def near(name: Any) -> dict[int, Response]:
+        return {side: response for (key, side), response in responses.items() if key == name}
 
-    # Each whole number counts in the J test. One whose neighbour fits as well is treated as if it were continuous.
+    # A whole number whose neighbour fits as well is treated as if it were continuous.
     for name, column in columns.items():
         if sides := near(name):
-            counted.append(slope := _slope(sides, 1))
+            held.integers.append(slope := _slope(sides, 1))
             if (least := min(response.cost for response in sides.values())) < _AS_GOOD:
-                found.rivals[name] = centre[column] + next(s for s in sides if sides[s].cost == least)
+                held.rivals[name] = centre[column] + next(s for s in sides if sides[s].cost == least)
                 chance, width = special.expit(-least / 2), space.upper[column] - space.lower[column]
-                found.widen(slope, max(1 / max(slope.cost, 4 / width**2), chance * (1 - chance)))
-    sampled = next(iter(found.covariances.values()))
-    for name, step in steps.items():
-        if not (sides := near(name)):
-            found.doubts.append(f"The model fails when {name} moves by {step:g}, so its fixed_se is left out.")
-            continue
-        counted.append(slope := _slope(sides, step))
-        variances.append(settings.fixed_se[name] ** 2)
-        found.responses[name] = slope.shift
-        found.widen(slope, variances[-1])
-    found.covariances |= {"without_fixed": sampled} if steps else {}
-    found.j_test = method.j_test(counted, variances) if counted else found.j_test
-    return True
+                held.others.append((slope, max(1 / max(slope.cost, 4 / width**2), chance * (1 - chance))))
+    _fixed_values(held, list(uncertain.entries), moves, variances, [near(place) for place in range(len(moves))], far)
+    if uncertain.lacking:
+        held.doubts.append(f"The first step has no error for {listing(uncertain.lacking)}, so that is left out.")
+    if draws:
+        _simulation(held, draws, list(near(None).values()))
 
 
-def _nudge(name: str, value: float) -> Wants:
-    """A call with another fixed value is stored as a repeat, under a number that tells which."""
-    number = 1 + zlib.crc32(f"{name} {float(value)!r}".encode()) % (2**31 - 1)
-    return Wants(repeat=number * NUDGED, fixed=((name, float(value)),))
+def _fixed_values(
+    held: Held, names: list[str], moves: Array, variances: Array, found: list[dict[int, Response]], far: float
+) -> None:
+    for name in (name for name, sides in zip(names, found, strict=True) if not sides):
+        held.doubts.append(f"The model fails when {name} moves by its standard error, so that error is left out.")
+    if worked := [place for place, sides in enumerate(found) if sides]:
+        held.fixed = [(_slope(found[place], far), variances[place]) for place in worked]
+        sizes = np.abs(moves).max(axis=0)
+        shifts = np.linalg.lstsq(moves[worked] / sizes, [slope.shift for slope, _ in held.fixed])[0] / sizes[:, None]
+        held.responses = np.where([[bool(sides)] for sides in found], shifts, np.nan)
+
+
+def _simulation(held: Held, name: str, found: list[Response]) -> None:
+    """The search's own draws are one more, whose response is 0."""
+    if len(found) < REDRAWS / 2:
+        held.doubts.append(f"The model fails for most other values of {name}, so the simulation's error is left out.")
+        return
+    shifts, outputs = (
+        np.array([0 * part[0], *part]) for part in ([r.shift for r in found], [r.outputs for r in found])
+    )
+    if not (shifts.any() or outputs.any()):
+        held.doubts.append(f"The model gives the same answer for any {name}; seed its simulation with that argument.")
+    shifts, outputs = ((part - part.mean(axis=0)) / len(found) ** 0.5 for part in (shifts, outputs))
+    held.redrawn = [Response(shift, 0, change) for shift, change in zip(shifts, outputs, strict=True)]
 
 
 def _slope(near: dict[int, Response], step: float) -> Response:

@@ -1,53 +1,82 @@
 """Standard errors of a maximum-likelihood estimate.
 
 With H the Hessian of minus the log-likelihood and B the sum of the outer products of the
-observations' scores, the three covariances are ``H^-1``, ``B^-1`` and ``H^-1 B H^-1``.
+observations' scores, the textbook's covariances are ``H^-1``, ``B^-1`` and ``H^-1 B H^-1``.
 
-The outputs of a call are its value and then its terms.
+The outputs of a call are its value, its terms, and then the values of the concentrated parameters.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from talweg.analysis.inference.findings import NO_OPTIMUM, NOT_IDENTIFIED, Findings, Response
+from talweg.analysis.inference.filling import Kind, sandwiches
+from talweg.analysis.inference.findings import NO_OPTIMUM, NOT_IDENTIFIED, Findings, Response, joined
 from talweg.analysis.inference.ground import Asker
 from talweg.arrays import Array
 from talweg.local.design import Calls, differences
-from talweg.local.model import Curvature
+from talweg.local.model import LocalModel
+from talweg.objectives.dependence import Dependence
+
+_FEW_TERMS = 10  # beyond the parameters: so few are cells of counts or parts of a sum, and no sample
 
 
+@dataclass(frozen=True)
 class Information:
-    """Along the rows of ``axes`` the outputs have these ``slopes``, and the ``value`` this ``curvature``.
+    """Along the rows of ``axes`` the Hessian is the identity, and the outputs have these ``slopes``."""
 
-    ``step`` is the standard errors over which further slopes are to be taken.
-    """
+    centre: Array
+    axes: Array
+    slopes: Array
+    roots: Array  # a row for each term, whose outer product is about its own Hessian; NaN if that is unknown
+    falling: Array  # the directions in which the value does not rise
+    solved: int
+    step: float  # the standard errors over which further slopes are to be taken
 
-    def __init__(self, value: float, axes: Array, slopes: Array, curvature: Curvature, step: float) -> None:
-        self._value, self._step, rising = value, step, curvature.sizes > 0
-        turn = curvature.axes[:, rising] / np.sqrt(curvature.sizes[rising])
-        self._axes, self._slopes = turn.T @ axes, slopes @ turn  # along these the Hessian is the identity
-        self._falling = curvature.axes[:, ~rising].T @ axes
+    @classmethod
+    def of(cls, model: LocalModel, axes: Array, roots: Array, solved: int, step: float) -> Information:
+        """``axes`` are the rows that the model's basis stands for."""
+        sizes, ways = model.curvature
+        turn = ways[:, sizes > 0] / np.sqrt(sizes[sizes > 0])
+        falling = ways[:, sizes <= 0].T @ axes
+        return cls(model.outputs, turn.T @ axes, model.jacobian @ turn, roots @ turn, falling, solved, step)
+
+    def extended(self, model: LocalModel, axes: Array, roots: Array) -> Information:
+        """With further directions, which have no cross terms with these in the Hessian."""
+        more = Information.of(model, axes, roots, self.solved, self.step)
+        slopes, roots = np.hstack([self.slopes, more.slopes]), np.hstack([self.roots, more.roots])
+        return dataclasses.replace(self, axes=np.vstack([self.axes, more.axes]), slopes=slopes, roots=roots)
+
+    @property
+    def _bread(self) -> Array:
+        return joined(self.axes, self.slopes.T, self.solved).T
+
+    @property
+    def inverse_hessian(self) -> Array:
+        return self._bread @ self._bread.T
 
     def findings(self) -> Findings:
-        axes, scores = self._axes, self._slopes[1:]
-        covariances = {"hessian": axes.T @ axes}
-        if len(scores) > len(axes) and np.isfinite(scores).all():
-            outer = scores.T @ scores
-            if len(outer) and np.linalg.cond(outer) < 1e10:
-                covariances["outer_product"] = axes.T @ np.linalg.solve(outer, axes)
-            covariances["sandwich"] = axes.T @ outer @ axes
-        return Findings(covariances, {}, 0, -self._slopes[0] @ axes)
+        return Findings(np.linalg.norm(self.axes, axis=0), -self.slopes[0] @ self.axes)
+
+    def kinds(self, dependence: Dependence) -> dict[str, Kind]:
+        """The default comes first."""
+        bread, terms = self._bread, slice(1, len(self.slopes) - self.solved)
+        scores, roots, kinds = self.slopes[terms], self.roots[terms], {"hessian": Kind.of(self.inverse_hessian)}
+        if len(scores) <= len(self.axes) or not np.isfinite(scores).all():
+            return kinds
+        if len(outer := scores.T @ scores) and np.linalg.cond(outer) < 1e10:
+            kinds["outer_product"] = Kind.of(bread @ np.linalg.solve(outer, bread.T))
+        filled = sandwiches(bread, scores, roots if np.isfinite(roots).all() else None, dependence)
+        is_sample = len(scores) >= len(self.axes) + _FEW_TERMS or dependence.kind != "robust"
+        return filled | kinds if is_sample else kinds | {"sandwich": filled["sandwich"]}
 
     def troubles(self, ask: Asker, flat: Array, exits: Array, *, rough: bool) -> Calls[list[tuple[Array, str]]]:
         yield from ()
-        return [(axis, NO_OPTIMUM) for axis in self._falling] + [(axis, NOT_IDENTIFIED) for axis in flat]
-
-    def j_test(self, responses: Sequence[Response], variances: Sequence[float] = ()) -> tuple[float, int]:
-        return math.nan, 0
+        return [(axis, NO_OPTIMUM) for axis in self.falling] + [(axis, NOT_IDENTIFIED) for axis in flat]
 
     def response(self, ask: Asker, offset: Array) -> Calls[Response | None]:
         """What becomes of the estimate when something that it held is changed: one step of Newton's method."""
@@ -55,10 +84,11 @@ class Information:
         def call(steps: Array) -> Calls[Array]:
             return (yield from ask(offset + steps))[:, :1]
 
-        (there,) = yield from call(0 * offset[None])
+        (there,) = yield from ask(offset[None])
         if np.isnan(there[0]):
             return None
-        gradient = (yield from differences(call, there, self._step * self._axes, ask.around.room)).slopes[:, 0]
-        gradient = gradient / self._step
-        cost = float(2 * (there[0] - self._value) - gradient @ gradient)
-        return Response(-gradient @ self._axes, cost, np.empty(0)) if math.isfinite(cost) else None
+        found = yield from differences(call, there[:1], self.step * self.axes, ask.around.room)
+        gradient = found.slopes[:, 0] / self.step
+        cost = float(2 * (there[0] - self.centre[0]) - gradient @ gradient)
+        shift = joined(-gradient @ self.axes, there - self.centre - self.slopes @ gradient, self.solved)
+        return Response(shift, cost, np.empty(0)) if math.isfinite(cost) else None

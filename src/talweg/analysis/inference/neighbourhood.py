@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from talweg.analysis.inference.findings import involved
-from talweg.arrays import Array
+from talweg.arrays import Array, Mask
 from talweg.local.design import at_once
 from talweg.local.faces import Faces
 from talweg.space.kinds import Real
@@ -22,7 +22,8 @@ _SMALLEST = 0.01  # the size of a parameter near 0: of its range, or of 1 if tha
 class Neighbourhood:
     """``axes`` span the steps that keep every bound, equality and binding constraint as it is.
 
-    ``exits`` lead away from a bound. ``constant`` and ``bound`` say, by name, why a parameter has no standard error.
+    ``exits`` lead away from a bound, and ``releases`` from one bound or linear inequality each.
+    ``constant`` and ``bound`` say, by name, why a parameter has no standard error.
     The parameters that are ``held`` stay where they are, each by the edge named. ``tied`` are the gradients of binding
     constraints that only calls can measure. The cheap nonlinear ones that bind are ``curved``, and steps follow them.
     """
@@ -58,6 +59,11 @@ class Neighbourhood:
         kept = kept if tied is None else np.vstack([kept, tied])
         self.axes = _along(kept, self.sizes * moving)
         self.exits = np.diag(leaving * self.sizes)[(leaving != 0) & ~kept.any(axis=0) & (len(kept) == binds.sum())]
+        loose = np.array([c.relation != "==" for c, tight in zip(constraints, binds, strict=True) if tight], dtype=bool)
+        is_limit = np.r_[loose, np.zeros(len(kept) - loose.size, dtype=bool), np.ones(np.count_nonzero(leaving), bool)]
+        self.releases = _releases(
+            np.vstack([kept, -np.diag(leaving)[leaving != 0]]), is_limit, moving | (leaving != 0), self.sizes
+        )
         for parameter, columns in space.parameters:
             if parameter.name in self.constant or parameter.name in self.bound:
                 continue
@@ -118,6 +124,15 @@ def _range(parameter: Real, value: Array) -> float:
         return parameter.unit(float(value[0]))
     here, middle = parameter.from_cube(np.r_[parameter.to_cube(value), 0.5] + 1e-30j).imag * 1e30
     return float(min(here, 4 * max(abs(value[0]), middle)))
+
+
+def _releases(normals: Array, is_limit: Mask, free: Mask, sizes: Array) -> Array:
+    """For each of the outward ``normals`` that is a limit's, a step that leaves it and keeps the others, if one can."""
+    scaled = normals * sizes * free
+    scaled /= np.maximum(np.abs(scaled).max(axis=1, keepdims=True), 1e-300)
+    steps = -np.linalg.pinv(scaled).T
+    alone = np.isclose(steps @ scaled.T, -np.eye(len(scaled)), atol=1e-9).all(axis=1)
+    return np.asarray(np.where(np.abs(steps) > 1e-12, steps, 0)[is_limit & alone] * sizes)
 
 
 def _along(normals: Array, sizes: Array) -> Array:

@@ -9,17 +9,22 @@ import numpy as np
 
 from talweg.analysis.inference.sampling import Sampling
 from talweg.arrays import Array
+from talweg.calls.lanes import Lane
+from talweg.calls.ledger import NO_CALL, NUDGED, repeat_tag
 from talweg.local.loss import Loss, Squares, Terms
-from talweg.objectives.answers import OBSERVATIONS, Answer, Malformed
+from talweg.objectives.answers import OBSERVATIONS, Answer, Malformed, Wants
+from talweg.objectives.gmm import Gmm, shares_of
 from talweg.objectives.moments import Moments
-from talweg.search.context import Context
+from talweg.objectives.readings import Reading
+from talweg.search.context import Context, given
 
+_ROWS = Wants(repeat=NUDGED * 2**30, rows=True)
 _DRAWN_ANEW = 0.3  # of the simulation's variance: more noise than this shows that its draws are not fixed
 
 
-def at_the_estimate(context: Context) -> Answer:
-    """The best call's answer. Under noise it is the expected one, with the slopes of the search's regression."""
-    answer, averaged = context.ledger.answer(context.best.entry), context.evidence.averaged
+def at_the_estimate(context: Context, entry: int = NO_CALL) -> Answer:
+    """That of an entry, by default the best. Under noise it is the expected one, with the regression's slopes."""
+    answer, averaged = context.ledger.answer(entry or context.best.entry), context.evidence.averaged
     if "numbers" not in averaged:
         return answer
     return answer._replace(
@@ -27,25 +32,47 @@ def at_the_estimate(context: Context) -> Answer:
     )
 
 
+def moments_of(context: Context, entry: int) -> Moments | None:
+    """The targets, if there are any. Those of GMM have a covariance once the rows of the ``entry`` are known."""
+    if not isinstance(reading := context.problem.reading, Gmm):
+        return reading if isinstance(reading, Moments) else None
+    answer, dependence = with_rows(context, entry), context.problem.dependence
+    covariance = None if answer.rows is None else dependence.covariance(dependence.summed(shares_of(answer)))
+    return reading.moments(answer, covariance)
+
+
+def with_rows(context: Context, entry: int, limit: int = 0) -> Answer:
+    """An answer with its rows of conditions, if that call has been made or can be within the ``limit``."""
+    ledger, row = context.ledger, context.ledger.row(entry)
+    if limit > context.spent:
+        context.run("check", [Lane([given(row[None], wants=_ROWS)], 1)])
+    again = ledger.index.get(row.tobytes() + repeat_tag(_ROWS.repeat), NO_CALL)
+    return ledger.answer(again if ledger.settled[again] and ledger.answer(again).rows is not None else entry)
+
+
 class Outputs:
     """The value and a likelihood's terms; or the residuals and then, for moments, every moment. All NaN for a failure.
 
-    They come from raw answers, since the values that a search is sent may hold a penalty.
+    The values of the ``solved`` parameters come last. All come from raw answers, since the values that a search is sent
+    may hold a penalty.
     """
 
-    def __init__(self, context: Context) -> None:
-        self._reading, self._ledger = context.problem.reading, context.ledger
-        self._averaged = context.evidence.averaged
-        self.has_exact = isinstance(self._reading, Moments) and bool(self._reading.exact.any())
-        if isinstance(self._reading, Moments) and self.has_exact:
-            self._reading = _with_exact(self._reading)
-        self._moments = self._reading if isinstance(self._reading, Moments) else None
-        answer = at_the_estimate(context)
+    def __init__(self, context: Context, entry: int) -> None:
+        problem, self._ledger, self._averaged = context.problem, context.ledger, context.evidence.averaged
+        self._problem, moments = problem, moments_of(context, entry)
+        self.has_exact = bool(moments and moments.exact.any())
+        self._moments = _with_exact(moments) if moments and self.has_exact else moments
+        self._reading: Reading = self._moments or problem.reading
+        self._rows = with_rows(context, entry) if isinstance(problem.reading, Gmm) else None
+        answer, self.solved = at_the_estimate(context, entry), len(problem.concentration.names)
         self._names, self._terms = answer.names, int(answer.extras.get(OBSERVATIONS, 0))
         self.centre, residuals = self._read(answer), self._reading.score(answer)[1]
         self.loss: Loss = Terms(1 + self._terms) if residuals is None else Squares(residuals.size)
 
     def _read(self, answer: Answer) -> Array:
+        return np.concatenate([self._own(answer), self._problem.concentration.values(answer)])
+
+    def _own(self, answer: Answer) -> Array:
         value, residuals = self._reading.score(answer)
         if not math.isfinite(value):
             raise Malformed
@@ -68,20 +95,39 @@ class Outputs:
         return outputs if whole and outputs is not None else np.full(self.centre.size, math.nan)
 
     def sampling(self) -> Sampling:
+        """For GMM it takes the rows to be independent, so that the differences are the same for any groups or lags."""
+        residuals = self.centre[: self.loss.size]
         if not (moments := self._moments) or moments.covariance is None:
-            return Sampling(self.centre[: self.loss.size])
-        sampling = Sampling.of_targets(
-            self.centre[: len(moments.names)], moments.root, moments.covariance, moments.exact
-        )
-        simulated = 1 / (moments.simulation_ratio or math.inf)
+            return Sampling(residuals)
+        if self._rows:
+            shares = shares_of(self._rows) @ moments.root.T
+            return Sampling(residuals, shares.T @ shares, moments.root, shares=shares)
+        sampling = Sampling.of_targets(residuals, moments.root, moments.covariance, moments.exact)
+        sampling.degrees = moments.degrees
+        sampling.is_optimal = isinstance(moments.weights, str) and moments.weights == "optimal" and sampling.se is None
+        simulated = 0.0 if self._problem.settings.draws else 1 / (moments.simulation_ratio or math.inf)
         if "residual_variances" in (averaged := self._averaged):
             of_one_call = averaged["residual_variances"].mean() * (averaged["deviation"] / averaged["value_se"]) ** 2
             simulated *= of_one_call < _DRAWN_ANEW * simulated * sampling.unit  # else they have been averaged out
         return sampling.times(1 + simulated)
 
+    def final(self, sampling: Sampling, *, jumps: bool) -> tuple[Sampling, str]:
+        """The one for the quoted errors, and how it allows for simulation. Moments that jump are simulated."""
+        reading, dependence = self._problem.reading, self._problem.dependence
+        if isinstance(reading, Gmm) and (shares := sampling.shares) is not None:
+            is_optimal = reading.covariance is not None
+            omega = np.eye(sampling.count) if is_optimal else dependence.covariance(dependence.summed(shares))
+            degrees = dependence.degrees(len(shares))
+            return dataclasses.replace(sampling, omega=omega, degrees=degrees, is_optimal=is_optimal), ""
+        if not isinstance(reading, Moments) or self._problem.settings.draws:
+            return sampling, ""
+        if reading.simulation_ratio:
+            return sampling, "given" * (reading.simulation_ratio < math.inf)
+        return (sampling.times(2), "assumed") if jumps else (sampling, "")
+
     def slopes(self, answer: Answer) -> Array | None:
         """Of the outputs, along the columns of a row, if the model gave them."""
-        if answer.jacobian is None or (found := self._reading.slopes(answer)) is None:
+        if self.solved or answer.jacobian is None or (found := self._reading.slopes(answer)) is None:
             return None
         return np.vstack([found, answer.jacobian.reshape(answer.numbers.size, -1)]) if self._moments else found
 

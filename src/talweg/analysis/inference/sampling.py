@@ -30,6 +30,9 @@ class Sampling:
     root: Array | None = None
     se: Array | None = None  # of the gaps, if their correlations are unknown
     hard: Mask | None = None  # the residuals that the estimate makes 0, whatever that costs the others
+    degrees: float = math.inf  # of freedom, with which ``omega`` was estimated
+    is_optimal: bool = False  # whether the weights are its inverse
+    shares: Array | None = None  # what each observation adds to the residuals, for GMM
 
     @classmethod
     def of_targets(cls, residuals: Array, root: Array, covariance: Array, hard: Mask | None = None) -> Sampling:
@@ -95,17 +98,17 @@ class Sampling:
             omega = np.concatenate([omega, variances]) if omega.ndim == 1 else linalg.block_diag(omega, *variances)
         return Sampling(np.concatenate([self.residuals, np.zeros(variances.size)]), omega)
 
-    def j_test(self, jacobian: Array) -> tuple[float, int]:
-        """The part of the gaps that no change of the estimate could close, against its own covariance.
+    def j_test(self, jacobian: Array, gaps: Array) -> tuple[Array, int]:
+        """For each column of ``gaps``, the part that no change of the estimate could close, against its covariance.
 
         This is chi-squared under any weights, and equals Hansen's J under the optimal ones.
         """
         if self.omega is None:
-            return math.nan, 0
+            return np.empty(0), 0
         sizes = np.sqrt(np.maximum(self.omega if self.omega.ndim == 1 else np.diag(self.omega), 0))
         certain = sizes == 0
         sizes[certain] = 1
-        jacobian, gaps, omega = jacobian / sizes[:, None], self.residuals / sizes, self.omega
+        jacobian, gaps, omega = jacobian / sizes[:, None], gaps / sizes[:, None], self.omega
         lengths = np.linalg.norm(jacobian, axis=0)
         jacobian /= np.where(lengths > 0, lengths, 1)
         if omega.ndim == 2:  # in the coordinates in which it is diagonal
@@ -118,6 +121,5 @@ class Sampling:
         if binding.any():  # what has no sampling error must be met
             rest = rest - open_ @ np.linalg.pinv(jacobian[binding], rtol=1e-6) @ gaps[binding]
             open_ = open_ @ linalg.null_space(np.linalg.qr(jacobian[binding], mode="r"), 1e-6)
-        span = linalg.orth(open_, _RANK) if open_.size else np.empty((rest.size, 0))
-        degrees = rest.size - span.shape[1]
-        return float(np.square(rest - span @ (span.T @ rest)).sum()) if degrees else math.nan, degrees
+        span = linalg.orth(open_, _RANK) if open_.size else np.empty((len(rest), 0))
+        return np.square(rest - span @ (span.T @ rest)).sum(axis=0), len(rest) - span.shape[1]

@@ -5,21 +5,25 @@ With J the residuals' Jacobian and Omega their covariance, the estimate moves by
 ``R'R = W``, which makes this the usual sandwich, and ``L @ R`` is the sensitivity of Andrews,
 Gentzkow and Shapiro (2017). For a regression Omega is ``s^2 I``, which gives the classical formula.
 
-The outputs of a call are its residuals and then, for moments, all the numbers that the model returned.
+The outputs of a call are its residuals and then, for moments, all the numbers that the model returned. The values
+of the concentrated parameters come last.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from talweg.analysis.inference.findings import NOT_IDENTIFIED, SINGULAR, Findings, Response, noted
+from talweg.analysis.inference.filling import Kind, sandwiches
+from talweg.analysis.inference.findings import NOT_IDENTIFIED, SINGULAR, Findings, Response, deviations, joined, noted
 from talweg.analysis.inference.ground import Asker
 from talweg.analysis.inference.neighbourhood import Neighbourhood
 from talweg.analysis.inference.sampling import Sampling, times
 from talweg.arrays import Array
 from talweg.local.design import Calls, differences
+from talweg.objectives.dependence import Dependence
 
 _LIKELY = (0.5, 2.0)  # standard errors between which another sample's estimate would lie, as a rule
 _WINDOW = 3.0  # standard errors over which a rough moment that is no target gets its slope
@@ -28,33 +32,87 @@ _WINDOW = 3.0  # standard errors over which a rough moment that is no target get
 class Sandwich:
     """The outputs are ``centre`` at the best point, and have these ``slopes`` along the rows of ``axes``."""
 
-    def __init__(self, around: Neighbourhood, centre: Array, sampling: Sampling, axes: Array, slopes: Array) -> None:
-        self._around, self._centre, self._sampling, self._head = around, centre, sampling, slice(sampling.count)
+    def __init__(
+        self, around: Neighbourhood, centre: Array, sampling: Sampling, axes: Array, slopes: Array, solved: int
+    ) -> None:
+        self._around, self._centre, self.sampling, self._head = around, centre, sampling, slice(sampling.count)
         lengths = np.linalg.norm(slopes[self._head], axis=0)
-        self._axes, self._slopes = axes / lengths[:, None], slopes / lengths
-        self._influence = sampling.influence(self._slopes[self._head])  # how each residual moves the estimate
-        self._covariance = sampling.spread(self._influence, len(axes))  # of the estimate, along the axes
+        self.axes, self._slopes, self._solved = axes / lengths[:, None], slopes / lengths, solved
+        self._influence = sampling.influence(self.jacobian)  # how each residual moves the estimate, along the axes
         self.noise = np.zeros(sampling.count)  # the variances of the residuals at the centre, if they are estimates
+        self._scatter = np.zeros(centre.size)  # what no slope explains of each output's variance
+
+    @property
+    def jacobian(self) -> Array:
+        return np.asarray(self._slopes[self._head])
+
+    @property
+    def _covariance(self) -> Array:
+        """Of the estimate, along the axes."""
+        return self.sampling.spread(self._influence, len(self.axes))
+
+    @property
+    def _columns(self) -> Array:
+        """How a joined row moves along each axis."""
+        return joined(self.axes, self._slopes.T, self._solved).T
+
+    def extended(self, axes: Array, slopes: Array, instruments: Array | None = None) -> Sandwich:
+        """With further directions. If the model moves along them by itself, it keeps ``instruments' @ residuals`` 0."""
+        both = np.vstack([self.axes, axes]), np.hstack([self._slopes, slopes])
+        other = Sandwich(self._around, self._centre, self.sampling, *both, self._solved)
+        other.noise, other._scatter = self.noise, self._scatter
+        if instruments is not None:
+            jacobian = other.jacobian[:, len(self.axes) :]
+            own = np.linalg.pinv(instruments.T @ jacobian) @ instruments.T
+            other._influence = np.vstack([self._influence - self._influence @ jacobian @ own, own])
+        return other
+
+    @property
+    def inverse_hessian(self) -> Array:
+        influence = self._columns @ self._influence
+        return np.asarray(influence @ influence.T / 2)
+
+    @property
+    def sensitivity(self) -> Array | None:
+        root = self.sampling.root
+        return None if root is None else times(self._columns @ self._influence, root)
 
     def findings(self) -> Findings:
-        sampling, influence, rank = self._sampling, self._axes.T @ self._influence, len(self._axes)
-        covariance, shift = sampling.spread(influence, rank), -influence @ sampling.residuals
-        found = Findings({"classical" if sampling.root is None else "sandwich": covariance}, {}, 0, shift)
+        sampling, influence = self.sampling, self.axes.T @ self._influence
+        found = Findings(deviations(sampling.spread(influence, len(self.axes))), -influence @ sampling.residuals)
         # By these slopes the gaps could be closed, but only far beyond a range that is less than a standard error.
         ranges = self._around.ranges
         beyond = np.where(found.errors > ranges, np.minimum(2 * found.errors, 100 * ranges), 100 * ranges)
-        found.notes = noted(np.abs(shift) > beyond, SINGULAR)
-        found.output_errors = self._output_errors(self._slopes)
-        if sampling.root is None:
-            found.degrees = sampling.count - rank
-        else:
-            found.sensitivity, found.j_test = times(influence, sampling.root), self.j_test(())
-        if sampling.se is not None and found.sensitivity is not None:
-            found.worst_case = np.abs(found.sensitivity) @ sampling.se
+        found.notes = noted(np.abs(found.shift) > beyond, SINGULAR)
         return found
 
-    def _output_errors(self, slopes: Array) -> Array:
-        return np.asarray(np.sqrt(np.maximum(((slopes @ self._covariance) * slopes).sum(axis=1), 0)))
+    def kinds(self, dependence: Dependence) -> dict[str, Kind]:
+        """The default comes first."""
+        sampling, influence, rank = self.sampling, self._columns @ self._influence, len(self.axes)
+        textbook = sampling.spread(influence, rank)
+        if sampling.omega is None:
+            basis = np.linalg.qr(self.jacobian)[0]
+            filled = sandwiches(influence @ basis, basis * sampling.residuals[:, None], basis, dependence)
+            return filled | {"classical": Kind.of(textbook, sampling.count - rank)}
+        if sampling.shares is not None:
+            kinds = sandwiches(influence, sampling.shares, None, dependence)
+        else:
+            kinds = {"robust": Kind.of(textbook, sampling.degrees)} if sampling.degrees < math.inf else {}
+            kinds["sandwich"] = Kind.of(textbook)
+        if sampling.is_optimal and sampling.degrees < math.inf and (test := self.j_test())[1]:
+            # Weights that were estimated add to the variance (Rao, 1967), the more so the larger the gaps.
+            left = max(sampling.degrees - test[1], 0)
+            factor = (sampling.degrees + test[0]) / (left or math.inf)
+            for name in kinds.keys() - {"sandwich"}:
+                kinds[name] = Kind(factor * kinds[name].covariance, np.minimum(kinds[name].degrees, left))
+        if sampling.se is not None and (sensitivity := self.sensitivity) is not None:
+            growth = np.abs(sensitivity) @ sampling.se / (deviations(textbook) + 1e-300)
+            kinds["worst_case"] = Kind.of(textbook * growth * growth[:, None], sampling.degrees)
+        return kinds
+
+    def output_errors(self, slopes: Array | None = None) -> Array:
+        slopes = self._slopes if slopes is None else slopes
+        return np.asarray(np.sqrt(np.maximum(((slopes @ self._covariance) * slopes).sum(axis=1), 0) + self._scatter))
 
     def troubles(self, ask: Asker, flat: Array, exits: Array, *, rough: bool) -> Calls[list[tuple[Array, str]]]:
         """The ``flat`` directions, and the moves off a bound that others can undo, given the ``exits``' slopes.
@@ -62,30 +120,30 @@ class Sandwich:
         Along a ridge, other moves undo the residuals' bend too. If they cannot, the optimum is isolated: the top of a
         hump that falls short of its target, say.
         """
-        around, jacobian, residuals = self._around, self._slopes[self._head], self._sampling.residuals
+        around, jacobian, residuals = self._around, self._slopes[self._head], self.sampling.residuals
         steps = flat * (0.2 if rough else 0.02) / np.abs(flat / around.units).max(axis=1, keepdims=True)
         found = yield from differences(ask, self._centre, steps, around.room)
         troubles, fitting = [], np.linalg.pinv(jacobian)
         for axis, bend in zip(flat, found.bends[:, self._head] * found.taken[:, None] ** 2, strict=True):
             rest = bend - jacobian @ (fitting @ bend)
             undone = np.linalg.norm(rest) <= 0.02 * np.linalg.norm(bend) + 1e-12 * (1 + np.linalg.norm(residuals))
-            troubles.append((axis, NOT_IDENTIFIED if undone or (rough and self._sampling.pace(rest) < 3) else SINGULAR))
+            troubles.append((axis, NOT_IDENTIFIED if undone or (rough and self.sampling.pace(rest) < 3) else SINGULAR))
         for leaving, slope in zip(around.exits, exits[:, self._head], strict=True):
             if np.linalg.norm(jacobian @ (undoing := fitting @ slope) - slope) < 1e-6 * np.linalg.norm(slope):
-                troubles += [(leaving, NOT_IDENTIFIED), (undoing @ self._axes, NOT_IDENTIFIED)]
+                troubles += [(leaving, NOT_IDENTIFIED), (undoing @ self.axes, NOT_IDENTIFIED)]
         return troubles
 
-    def widen_others(self, ask: Asker, findings: Findings) -> Calls[None]:
+    def widen_others(self, ask: Asker) -> Calls[None]:
         """Where the targets' moments are smooth and some others are not, those get their slopes over wide steps."""
         variances, turn = np.linalg.eigh(self._covariance)
         moves = _WINDOW * (turn * np.sqrt(np.maximum(variances, 1e-14 * variances[-1]))).T
-        found = yield from differences(ask, self._centre, moves @ self._axes, self._around.room)
-        errors = self._output_errors(wide := np.linalg.lstsq(moves, np.nan_to_num(found.slopes))[0].T)
-        rough = ~np.isclose(errors, findings.output_errors, rtol=0.05, atol=0) & np.isfinite(found.slopes).all(axis=0)
+        found = yield from differences(ask, self._centre, moves @ self.axes, self._around.room)
+        errors = self.output_errors(wide := np.linalg.lstsq(moves, np.nan_to_num(found.slopes))[0].T)
+        rough = ~np.isclose(errors, self.output_errors(), rtol=0.05, atol=0) & np.isfinite(found.slopes).all(axis=0)
         rough[self._head] = False
-        self._slopes[rough], findings.output_errors[rough] = wide[rough], errors[rough]
+        self._slopes[rough] = wide[rough]
 
-    def roughen(self, findings: Findings, changes: Array) -> None:
+    def roughen(self, changes: Array) -> None:
         """Add to the outputs' errors what no slope explains of their ``changes`` at calls a standard error or so away.
 
         A moment with teeth varies from sample to sample by their height too.
@@ -94,15 +152,22 @@ class Sandwich:
         precision = np.linalg.pinv(self._covariance)
         distances = np.sqrt(np.maximum(((moves @ precision) * moves).sum(axis=1), 0))
         if (near := (distances > _LIKELY[0]) & (distances < _LIKELY[1])).any():
-            squares = np.square(changes[near] - moves[near] @ self._slopes.T).mean(axis=0)
-            findings.output_errors = np.sqrt(findings.output_errors**2 + np.nan_to_num(squares))
+            self._scatter = np.nan_to_num(np.square(changes[near] - moves[near] @ self._slopes.T).mean(axis=0))
 
-    def j_test(self, responses: Sequence[Response], variances: Sequence[float] = ()) -> tuple[float, int]:
-        """The J test, if what had these ``responses`` was estimated too: the last elsewhere, with ``variances``."""
-        jacobian = np.column_stack([self._slopes, *(response.outputs for response in responses)])[self._head]
+    def j_test(
+        self, counted: Sequence[Response] = (), variances: Sequence[float] = (), redrawn: Sequence[Response] = ()
+    ) -> tuple[float, int]:
+        """The J test, if what had the responses ``counted`` was estimated too: the last elsewhere, with ``variances``.
+
+        The statistic is divided by the factor by which the simulations that were ``redrawn`` show it to be too large.
+        """
+        jacobian = np.column_stack([self._slopes, *(response.outputs for response in counted)])[self._head]
         known = np.eye(jacobian.shape[1])[jacobian.shape[1] - len(variances) :]
-        sampling = self._sampling.with_noise(self.noise).with_targets(np.array(variances))
-        return sampling.j_test(np.vstack([jacobian, known]))
+        sampling = self.sampling.with_noise(self.noise).with_targets(np.array(variances))
+        gaps = np.zeros((sampling.count, 1 + len(redrawn)))
+        gaps[:, 0], gaps[self._head, 1:] = sampling.residuals, np.array([r.outputs[self._head] for r in redrawn]).T
+        statistics, degrees = sampling.j_test(np.vstack([jacobian, known]), gaps)
+        return (float(statistics[0] / (1 + statistics[1:].sum() / degrees)) if degrees else math.nan), degrees
 
     def response(self, ask: Asker, offset: Array) -> Calls[Response | None]:
         """What becomes of the estimate when something that it held is changed."""
@@ -113,5 +178,5 @@ class Sandwich:
         left = change + self._slopes @ move
         miss, cost = left[self._head], 0.0
         if np.linalg.norm(miss) > 1e-6 * np.linalg.norm(change[self._head]):
-            cost = self._sampling.pace(miss) ** 2 * float(1 + 2 * miss @ self._sampling.residuals / (miss @ miss))
-        return Response(move @ self._axes, cost, left)
+            cost = self.sampling.pace(miss) ** 2 * float(1 + 2 * miss @ self.sampling.residuals / (miss @ miss))
+        return Response(joined(move @ self.axes, left, self._solved), cost, left)

@@ -8,50 +8,47 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import special
 
-from talweg.analysis.inference.findings import Findings, deviations
+from talweg.analysis.inference.findings import Findings, Quoted
 from talweg.arrays import Array
 from talweg.errors import listing
+from talweg.kinds import TEXTBOOK
+from talweg.problem import Problem
 from talweg.records import Check, Inference
-from talweg.space.parameters import Parameters
 
 LEVEL = 0.95
 
 
 def inference(
-    method: str,
-    parameters: Parameters,
-    row: Array,
-    findings: Findings | None,
-    notes: Mapping[str, str],
-    targets: Sequence[str],
-    caveat: str,
-    fixed_se: Mapping[str, float],
+    problem: Problem, row: Array, quoted: Quoted | None, notes: Mapping[str, str], targets: Sequence[str], caveat: str
 ) -> Inference:
-    """A parameter with a note gets NaN throughout."""
-    places = {parameter.name: columns.start for parameter, columns in parameters}
-    findings = findings or Findings({method: np.zeros((row.size, row.size))}, {}, math.nan, np.zeros(row.size))
+    """``row`` has all that are estimated. A parameter with a note gets NaN throughout."""
+    order, unknown, uncertain = problem.concentration.order, np.full(row.size, math.nan), problem.uncertain
+    places = {parameter.name: int(order[columns.start]) for parameter, columns in problem.estimated}
+    method, nothing = problem.settings.errors or TEXTBOOK[problem.reading.kind], np.outer(unknown, unknown)
+    quoted = quoted or Quoted(method, {method: unknown}, nothing, unknown, nothing)
 
     def named(values: Array) -> dict[str, float]:
         return {name: math.nan if name in notes else float(values[place]) for name, place in places.items()}
 
-    degrees, tail = findings.degrees, (1 + LEVEL) / 2
-    margin = findings.errors * (special.ndtri(tail) if degrees == math.inf else special.stdtrit(degrees, tail))
-    lower, upper, unknown = named(row - margin), named(row + margin), np.full(row.size, math.nan)
-    statistic, j_degrees = findings.j_test
-    slopes = findings.sensitivity
-    pulls = {name: named(findings.responses.get(name, unknown)) for name in fixed_se}
-    quoted = next(iter(findings.covariances.values()))
-    errors = {kind or method: deviations(matrix) for kind, matrix in findings.covariances.items()}
-    errors |= {} if findings.worst_case is None else {"worst_case": findings.worst_case}
+    def table(matrix: Array) -> dict[str, dict[str, float]]:
+        return {name: named(unknown if name in notes else matrix[place]) for name, place in places.items()}
+
+    margin, joined = (
+        quoted.errors[quoted.method] * special.stdtrit(quoted.degrees, (1 + LEVEL) / 2),
+        row[order.argsort()],
+    )
+    lower, upper, slopes = named(joined - margin), named(joined + margin), quoted.sensitivity
+    values = [] if quoted.method == "without_fixed" else list(uncertain.entries)
+    pulls = {name: named(unknown if quoted.responses is None else quoted.responses[i]) for i, name in enumerate(values)}
     return Inference(
-        method=method,
-        standard_errors={kind: named(values) for kind, values in errors.items()},
-        covariance={name: named(unknown if name in notes else quoted[place]) for name, place in places.items()},
+        method=quoted.method,
+        standard_errors={kind: named(values) for kind, values in quoted.errors.items()},
+        covariance=table(quoted.covariance),
         intervals={name: (lower[name], upper[name]) for name in places},
         notes={name: notes[name] for name in places if name in notes},
-        j_statistic=statistic,
-        j_degrees=j_degrees,
-        j_pvalue=float(special.chdtrc(j_degrees, statistic)) if j_degrees else math.nan,
+        j_statistic=quoted.j_test[0],
+        j_degrees=quoted.j_test[1],
+        j_pvalue=quoted.j_test[2],
         sensitivity={
             name: dict.fromkeys(targets, math.nan)
             if name in notes or slopes is None
@@ -59,28 +56,34 @@ def inference(
             for name, place in places.items()
             if targets
         },
-        fixed_se=dict(fixed_se),
-        fixed_sensitivity={name: {value: pulls[value][name] for value in fixed_se} for name in places if fixed_se},
+        fixed_se=uncertain.errors if values else {},
+        fixed_sensitivity={name: {value: pulls[value][name] for value in values} for name in places if values},
         caveat=caveat if len(notes) < len(places) else "",
+        degrees={name: degrees for name, degrees in named(quoted.degrees).items() if degrees < math.inf},
+        inverse_hessian=table(quoted.inverse_hessian),
+        fixed_covariance=uncertain.correlated if values else {},
+        simulation=quoted.simulation,
     )
 
 
-def checks(found: Inference, lacking: Mapping[str, str], findings: Findings | None) -> list[Check]:
+def checks(
+    found: Inference, lacking: Mapping[str, str], findings: Findings | None, quoted: Quoted | None
+) -> list[Check]:
     gap = findings.disagreement if findings else math.nan
     message = f"The standard errors at two step sizes agree to within {max(gap, 0.001):.1%}."
     if findings and math.isnan(gap):
         message = "The standard errors come from the regression that averaged the noise out, and allow for that noise."
-    rough = bool(findings and (findings.regressed or findings.doubts))
+    rough = bool(findings and (findings.regressed or findings.doubts)) or bool(quoted and quoted.doubts)
     if lacking:
         names = {note: [name for name in lacking if lacking[name] == note] for note in lacking.values()}
         message = " ".join(f"No standard error for {listing(group)}: {note}." for note, group in names.items())
     message = found.caveat if rough and not lacking else f"{message} {found.caveat}".strip()
     nothing_to_say = not lacking and len(found.notes) == len(found.intervals)
     made = [] if nothing_to_say else [Check("standard_errors", not lacking and not rough, gap, message)]
-    if findings and findings.rivals:
-        rivals = listing(f"{name} = {value:.0f}" for name, value in findings.rivals.items())
+    if quoted and quoted.rivals:
+        rivals = listing(f"{name} = {value:.0f}" for name, value in quoted.rivals.items())
         message = f"The data cannot reject {rivals}. The other standard errors allow for that, but only roughly."
-        made.append(Check("integers", False, len(findings.rivals), message))
+        made.append(Check("integers", False, len(quoted.rivals), message))
     if found.j_degrees:
         fits = found.j_pvalue >= 1 - LEVEL
         degrees = f"{found.j_degrees} degree{'s' * (found.j_degrees != 1)}"

@@ -2,24 +2,38 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from talweg.analysis.inference.beyond import Beyond
 from talweg.analysis.inference.edges import binding_edges
-from talweg.analysis.inference.findings import CRAMPED, DROWNED, UNSTABLE, Findings, Response, involved, noted
+from talweg.analysis.inference.findings import (
+    CRAMPED,
+    DROWNED,
+    UNSTABLE,
+    Findings,
+    Response,
+    deviations,
+    involved,
+    noted,
+)
 from talweg.analysis.inference.ground import Asker, Ground
-from talweg.analysis.inference.held import Work, allow_for_held
+from talweg.analysis.inference.held import Held, Method, OutOfCalls, Work, responses_to
 from talweg.analysis.inference.information import Information
 from talweg.analysis.inference.neighbourhood import Neighbourhood
 from talweg.analysis.inference.outputs import Outputs, at_the_estimate
+from talweg.analysis.inference.quoting import quote
 from talweg.analysis.inference.sandwich import Sandwich
 from talweg.analysis.inference.ties import Ties
 from talweg.arrays import Array
 from talweg.calls.lanes import Job, Lane
 from talweg.calls.precision import EPSILON, is_single, looks_single
+from talweg.kinds import has_errors
 from talweg.local.design import Calls, differences
 from talweg.local.measure import Measure, Measurement
 from talweg.local.model import Curvature, LocalModel
@@ -37,6 +51,7 @@ _WALL = 1e3  # χ² units: a call about a standard error away that is so high ha
 _TOLERATED, _TRUSTED = 0.35, 0.2  # gaps between two opinions of a standard error: of differences, and of stored calls
 # Standard errors of less than this share of a parameter's size are not stepped by: with χ² units, and without.
 _SHORTEST, _SHORTEST_WITHOUT_UNITS = 1e-6, 1e-3
+_SIMULATED = 0.01  # of a target's error: smaller jumps are a solver's, or those of a simulation too large to matter
 _SMOOTH_STEP, _NOISY_STEP = 0.01, 4.0  # standard errors, for a likelihood's slopes where something held has moved
 
 
@@ -48,46 +63,72 @@ def neighbourhood(context: Context, stored: dict[str, Any]) -> Neighbourhood:
 class Survey:
     """Whatever it finds goes into ``stored`` at once, since the budget or a signal may end it at any call."""
 
-    def __init__(self, context: Context, stored: dict[str, Any], limit: int) -> None:
+    def __init__(self, context: Context, entry: int, stored: dict[str, Any], limit: int) -> None:
         self._context, self._stored, self._limit, self._value = context, stored, limit, context.lowest
-        self._outputs, self._answer = Outputs(context), at_the_estimate(context)
+        self._outputs, self._answer = Outputs(context, entry), at_the_estimate(context, entry)
         self._ties = Ties(context.problem, stored["centre"], self._answer)
         self._around = neighbourhood(context, stored)
         self._stored.update(binding=[*self._around.curved, *self._ties.texts], single=is_single(context.ledger))
         self._sampling = self._outputs.sampling() if context.problem.has_residuals else None
         # One number with no units gets some: a hundredth of a step across the cube, as it bends near the point.
         self._unit = self._sampling.unit if self._sampling else context.unit or 1e-4 * context.spread
-        self._method: Sandwich | Information | None = None
+        self._method: Method | None = None
         self._findings: Findings | None = None
+        self._ground: Ground | None = None
+        self._window, self._jumps, self._held = 0.0, False, Held()
         self._guide = self._regressed(slice(None))
         self.surroundings: Surroundings | None = None
         self.isolated = False  # whether no move keeps the value
 
     def run(self, *, wide: bool) -> bool:
         """Whether the budget was enough. Unless ``wide``, it ends where tiny differences do not hold."""
-        if averaged := self._context.evidence.averaged:
-            return not self._from_average(averaged) or self._allow_for_held()
-        if self._ties.texts:
-            if not (normals := self._pay([(self._ties.normals, Wants())])):
-                return False
-            self._stored["normals"] = normals[0]
-            self._around = neighbourhood(self._context, self._stored)
-        return bool(self._pay([(lambda ask: self._measure(ask, wide=wide), _TERMS)])) and self._allow_for_held()
+        try:
+            if averaged := self._context.evidence.averaged:
+                self._from_average(averaged)
+            else:
+                if self._ties.texts:
+                    (self._stored["normals"],) = self._pay([(self._ties.normals, Wants())])
+                    self._around = neighbourhood(self._context, self._stored)
+                self._pay([(lambda ask: self._measure(ask, wide=wide), _TERMS)])
+            self._allow_for_the_rest()
+        except OutOfCalls:
+            return False
+        return True
 
     def look_for_edges(self) -> None:
-        self._pay([(self._edges, Wants())])
+        with contextlib.suppress(OutOfCalls):
+            self._pay([(self._edges, Wants())])
 
-    def _allow_for_held(self) -> bool:
-        if not (self._method and self._findings):
-            return True
-        done = allow_for_held(self._context, self._around.centre, self._method, self._findings, self._pay)
-        self._keep(self._findings)
-        return done
+    def _allow_for_the_rest(self) -> None:
+        """What the measurement held still."""
+        context, notes, released = self._context, dict[int, str](), None
+        if not (self._method and self._findings and has_errors(context.problem.reading)):
+            return
+        method = base = self._final()[0]
+        responses_to(context, self._around.centre, base, self._pay, self._held)
+        if self._ground:
+            beyond = Beyond(context, self._ground, self._window, self._pay)
+            method, notes = beyond.concentrated(base)
+            released = beyond.released(base, method)
+        quoted = quote(context.problem, method, released, self._held, self._final()[1])
+        quoted.notes |= notes
+        self._stored["quoted"] = quoted.stored()
+
+    def _final(self) -> tuple[Method, str]:
+        assert self._method
+        if isinstance(method := self._method, Information):
+            return method, ""
+        method = copy.copy(method)
+        method.sampling, simulation = self._outputs.final(method.sampling, jumps=self._jumps)
+        return method, simulation
 
     def _keep(self, findings: Findings) -> None:
         self._findings, self._stored["findings"] = findings, findings.stored()
+        if self._method and has_errors(self._context.problem.reading):
+            method, simulation = self._final()
+            self._stored["quoted"] = quote(self._context.problem, method, None, self._held, simulation).stored()
 
-    def _pay(self, work: Sequence[Work]) -> list[Any] | None:
+    def _pay(self, work: Sequence[Work]) -> list[Any]:
         """Side by side, within the limit. A lane needs a share to start, even if it has no call to make."""
         context, jobs = self._context, []
         for task, wants in work:
@@ -97,7 +138,9 @@ class Survey:
         left = self._limit - context.spent
         if jobs and (left >= len(jobs) or not (len(self._around.axes) or len(self._around.exits) or jobs[1:])):
             context.run("check", [Lane([job], max(left // len(jobs), 1)) for job in jobs])
-        return [job.answer for job in jobs] if all(job.done for job in jobs) else None
+        if not all(job.done for job in jobs):
+            raise OutOfCalls
+        return [job.answer for job in jobs]
 
     def _read(self, row: Array, answer: Answer) -> Array:
         outputs = self._outputs.of(answer)
@@ -150,7 +193,7 @@ class Survey:
             step = 1e-12 * axes[:1] * (1 if self._around.room(axes[:1])[0] > 1e-12 else -1)
             (beside,) = yield from ask(step, _SLOPES, read)
             outputs.centre = np.where(np.isnan(outputs.centre), beside, outputs.centre)
-        self._stored["single"] |= not self._sampling and looks_single(outputs.centre[1:])
+        self._stored["single"] |= not self._sampling and looks_single(outputs.centre[1 : outputs.loss.size])
 
     def _quickly(self, ask: Asker) -> Calls[tuple[Measure, Array, Measurement | None]]:
         """The model's own slopes, else tiny differences. Also returns the slopes on leaving each bound."""
@@ -158,6 +201,7 @@ class Survey:
         rounding = 2 * EPSILON if self._stored["single"] else Task.rounding
         shortest = _SHORTEST if self._context.unit else _SHORTEST_WITHOUT_UNITS
         ground = Ground(ask, outputs.loss, outputs.centre, self._pace, rounding, max(shortest, rounding**0.5))
+        self._ground = ground
         measure, found, given = Measure(ground), None, "jacobian" if self._sampling else "gradient"
         steps = rounding ** (1 / 3) * around.exits
         exits = (yield from differences(ask, outputs.centre, steps, around.room)).slopes
@@ -193,11 +237,15 @@ class Survey:
         centre[:-dim] = ground.centre
         if np.isnan(centre[-1]):
             centre[-dim:] = (yield from call(1e-7 * steps[:1]))[0, -dim:]
-        slopes = (yield from differences(call, centre, steps, ground.room, central=central)).slopes / steps[0, 0]
+        found = yield from differences(call, centre, steps, ground.room, central=central)
+        slopes, bent = (
+            found.slopes / steps[0, 0],
+            found._replace(changes=found.changes[..., :-dim]) if central else None,
+        )
         slopes[:, 0], hessian = centre[-dim:], slopes[:, -dim:]
         if not np.isfinite(hessian).all():
             return None
-        return (yield from measure.given(np.eye(dim), slopes[:, :-dim].T, (hessian + hessian.T) / 2))
+        return (yield from measure.given(np.eye(dim), slopes[:, :-dim].T, (hessian + hessian.T) / 2, bent))
 
     def _edges(self, ask: Asker) -> Calls[bool]:
         """Whether some parameters are held by an edge. They are then left where they are."""
@@ -207,14 +255,15 @@ class Survey:
         if edges:
             self._stored["edges"], self._findings, self.surroundings = edges, None, None
             self._stored.pop("findings", None)
+            self._stored.pop("quoted", None)
             self._around = ask.around = neighbourhood(self._context, self._stored)
         return bool(edges)
 
-    def _method_for(self, model: LocalModel, step: float) -> Sandwich | Information:
-        axes, centre = model.basis.T @ self._around.axes, self._outputs.centre
+    def _method_for(self, model: LocalModel, found: Measurement) -> Method:
+        axes, solved = model.basis.T @ self._around.axes, self._outputs.solved
         if self._sampling:
-            return Sandwich(self._around, centre, self._sampling, axes, model.jacobian)
-        return Information(centre[0], axes, model.jacobian, model.curvature, step)
+            return Sandwich(self._around, self._outputs.centre, self._sampling, axes, model.jacobian, solved)
+        return Information.of(model, axes, found.roots, solved, max(found.window, _SMOOTH_STEP))
 
     def _conclude(self, ask: Asker, found: Measurement, exits: Array) -> Calls[None]:
         """The findings, with a name for each trouble."""
@@ -222,28 +271,30 @@ class Survey:
         self._note_surroundings(ask, found, exits)
         if found.preliminary:
             return
-        method = self._method_for(model, max(found.window, _SMOOTH_STEP))
+        method = self._method_for(model, found)
         findings = method.findings()
         findings.rough, findings.disagreement = rough, found.gap
         if found.opinions:
-            self._compare(findings, [self._method_for(opinion, 0).findings() for opinion in found.opinions])
+            self._compare(findings, [self._method_for(opinion, found).findings() for opinion in found.opinions])
         troubles = yield from method.troubles(ask, found.flat @ around.axes, exits, rough=rough)
         troubles += [(axis, CRAMPED) for axis in found.cramped @ around.axes]
         units = around.ranges if rough else np.linalg.norm(found.units @ around.axes, axis=0)
         for axis, trouble in troubles:
             findings.notes |= noted(involved(axis[None], units, 0.15 if rough else 1e-3), trouble)
-        self._method = method
+        self._method, self._window = method, found.window
+        self._jumps = found.texture == "stepped" and not self._context.evidence.jitters
+        self._jumps &= found.jump > _SIMULATED * math.sqrt(self._unit)
+        if isinstance(method, Sandwich) and rough:
+            method.roughen(self._outputs.latest(6 * len(around.axes) + 12))
         self._keep(findings)
         leaving = self._outputs.loss.gradient(model.outputs, exits.T) * self._around.exits.any(axis=1)
         pinned = bool(self._sampling or (leaving > 1e-9 * self._unit).all())
         self.isolated = pinned and not (rough or findings.notes or found.idle or "edges" in self._stored)
-        if isinstance(method, Sandwich) and rough:
-            method.roughen(findings, self._outputs.latest(6 * len(around.axes) + 12))
-        elif isinstance(method, Sandwich) and model.basis.size:
-            allowed = 0.1 * findings.output_errors + 1e-9 * np.abs(self._outputs.centre)
+        if isinstance(method, Sandwich) and model.basis.size and not rough:
+            allowed = 0.1 * method.output_errors() + 1e-9 * np.abs(self._outputs.centre)
             if (np.abs(found.strays) > allowed)[self._outputs.loss.size :].any():
-                yield from method.widen_others(ask, findings)
-        self._keep(findings)
+                yield from method.widen_others(ask)
+                self._keep(findings)
 
     def _note_surroundings(self, ask: Asker, found: Measurement, exits: Array) -> None:
         model, around = found.model, self._around
@@ -278,43 +329,46 @@ class Survey:
 
     def from_stored_calls(self) -> None:
         """Where the budget has no room for differences: if two halves of the search's calls agree on the errors."""
-        if self._findings or not self._sampling:
+        if self._findings or not self._sampling or self._outputs.solved:
             return
         views = [self._along_axes(s) for s in (self._guide, *map(self._regressed, np.s_[::2, 1::2]))]
         if any(view is None for view in views):
             return
         around, centre, sampling = self._around, self._outputs.centre, self._sampling
-        found, *opinions = (
-            Sandwich(around, centre, sampling, around.axes, v).findings() for v in views if v is not None
-        )
+        solved = self._outputs.solved
+        methods = [Sandwich(around, centre, sampling, around.axes, view, solved) for view in views if view is not None]
+        found, *opinions = (method.findings() for method in methods)
         self._compare(found, opinions)
         if not found.notes and found.disagreement < _TRUSTED:
             found.rough, found.regressed = True, min(len(self._context.known().values), 12 * self._context.dim)
+            self._method = methods[0]
             self._keep(found)
 
-    def _from_average(self, averaged: dict[str, Any]) -> bool:
+    def _from_average(self, averaged: dict[str, Any]) -> None:
         """Under noise the search's regression has the slopes, and says how well it has placed the optimum."""
-        around, width, slopes = self._around, self._around.centre.size, self._outputs.slopes(self._answer)
+        around, outputs = self._around, self._outputs
+        method: Method | None = None
+        width, slopes, eye = around.centre.size, outputs.slopes(self._answer), np.eye(len(around.axes))
         if not self._sampling:
             back = around.axes @ np.linalg.pinv(averaged["axes"])
             curvature = Curvature.of_matrix(back @ averaged["hessian"] @ back.T)
-            level = np.zeros((1, len(around.axes)))
-            if (curvature.sizes > 0).all():
-                self._method = Information(self._outputs.centre[0], around.axes, level, curvature, _NOISY_STEP)
+            level = np.where(np.arange(outputs.centre.size)[:, None] == 0, 0 * eye[:1], math.nan)
+            if (curvature.sizes > 0).all() and not outputs.solved:
+                model = LocalModel(outputs.loss, outputs.centre, eye, level, curvature)
+                method = Information.of(model, around.axes, level, 0, _NOISY_STEP)
         elif slopes is not None and shape.is_full_rank((along := slopes @ around.axes.T)[: self._sampling.count]):
-            self._method = Sandwich(around, self._outputs.centre, self._sampling, around.axes, along)
-            self._method.noise = averaged["residual_variances"]
-        if not (self._method and averaged["isolated"]):
-            notes = noted(np.ones(width, bool), DROWNED)
-            self._keep(Findings({"": np.zeros((width, width))}, notes, 0, np.zeros(width)))
-            return False
-        found, sizes = self._method.findings(), around.units
+            method = Sandwich(around, outputs.centre, self._sampling, around.axes, along, 0)
+            method.noise = averaged["residual_variances"]
+        if not (method and averaged["isolated"]):
+            self._keep(Findings(np.zeros(width), np.zeros(width), notes=noted(np.ones(width, bool), DROWNED)))
+            return
+        found, sizes = method.findings(), around.units
         variances, vectors = np.linalg.eigh(averaged["covariance"] / sizes / sizes[:, None])
         for variance, shift in zip(variances.clip(0), vectors.T * sizes, strict=True):
-            found.widen(Response(shift, 0, np.empty(0) if slopes is None else slopes @ shift), variance)
-        found.rough, found.disagreement = True, math.nan
+            self._held.others.append((Response(shift, 0, np.empty(0) if slopes is None else slopes @ shift), variance))
+        found.errors = np.hypot(found.errors, deviations(averaged["covariance"]))
+        self._method, found.rough, found.disagreement = method, True, math.nan
         self._keep(found)
-        return True
 
 
 def _quietly(work: Calls[Any]) -> Search:

@@ -23,13 +23,13 @@ _MARGIN = 1.3  # on the calls of the missing starts: guided ones take their shar
 
 def judge(context: Context, examiner: Examiner, stopped: str) -> dict[str, Any]:
     """The fields of a result that say how far to trust it."""
-    agreement, parameters, ledger = Agreement(context), context.problem.parameters, context.ledger
+    agreement, parameters, ledger = Agreement(context), context.problem.estimated, context.ledger
     found = list(checks(context, examiner, agreement))
     names = unidentified(examiner) if context.is_feasible else []
     advice, examiner.estimator.advice = _advice(context, examiner, agreement, stopped)
     verdict, message = _verdict(context, agreement, {check.name: check for check in found}, bool(names), advice)
     optima = [
-        Optimum(parameters.named(ledger.row(basin.entry)), ledger.sign * basin.value, len(basin.origins))
+        Optimum(parameters.named(context.whole(basin.entry)), ledger.sign * basin.value, len(basin.origins))
         for basin in agreement.optima[1:MAX_OPTIMA]
     ]
     hits = agreement.hits if agreement.flat else len(agreement.basins[0].origins)
@@ -38,7 +38,7 @@ def judge(context: Context, examiner: Examiner, stopped: str) -> dict[str, Any]:
         "message": message,
         "checks": found + (examiner.estimator.checks() if context.is_feasible else []),
         "optima": [
-            Optimum(parameters.named(ledger.row(context.best.entry)), ledger.sign * context.expected, hits),
+            Optimum(parameters.named(context.whole(context.best.entry)), ledger.sign * context.expected, hits),
             *optima,
         ],
         "unseen_share": agreement.drawn.unseen_share,

@@ -44,7 +44,7 @@ def weight_root(weights: str | Array, targets: Targets, covariance: Array | None
     """A diagonal matrix, given or returned, is its diagonal alone."""
     if isinstance(weights, str):
         return _scheme_root(weights, targets, covariance)
-    return np.sqrt(weights) if weights.ndim == 1 else _power(weights, 0.5)
+    return np.sqrt(weights) if weights.ndim == 1 else power(weights, 0.5)
 
 
 def _scheme_root(scheme: str, targets: Targets, covariance: Array | None) -> Array:
@@ -61,7 +61,7 @@ def _scheme_root(scheme: str, targets: Targets, covariance: Array | None) -> Arr
     if culprits := weakest(covariance, targets.names, _SINGULAR):
         advice = "drop one of them from the targets, or use inverse_variance"
         raise _refusal(f"the covariance is singular, since {culprits} depend on one another; {advice}")
-    return _power(covariance, -0.5)
+    return power(covariance, -0.5)
 
 
 def _reciprocals(sizes: Array, targets: Targets, reason: str) -> Array:
@@ -70,11 +70,11 @@ def _reciprocals(sizes: Array, targets: Targets, reason: str) -> Array:
     return 1 / sizes
 
 
-def _power(matrix: Array, power: float) -> Array:
-    """R with ``R.T @ R`` the matrix (power 1/2) or its inverse (-1/2), accurate whatever the moments' units."""
+def power(matrix: Array, exponent: float) -> Array:
+    """R with ``R.T @ R`` the matrix (exponent 1/2) or its inverse (-1/2), accurate whatever the moments' units."""
     scale, scaled = standardised(matrix)
     values, vectors = np.linalg.eigh(scaled)
-    return np.asarray((vectors * np.maximum(values, 0) ** power) @ vectors.T * scale ** (2 * power))
+    return np.asarray((vectors * np.maximum(values, 0) ** exponent) @ vectors.T * scale ** (2 * exponent))
 
 
 def _refusal(message: str) -> InputError:

@@ -1,0 +1,106 @@
+"""How observations depend on one another: not at all, within groups, or over some lags."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from talweg.arrays import Array, Indices
+from talweg.errors import InputError, brief
+from talweg.objectives.identity import digest
+from talweg.tables.cells import is_missing
+from talweg.tables.columns import Columns, header_of
+from talweg.tables.sheets import Sheet
+from talweg.tables.sources import Source, names_a_file
+
+_EXAMPLE = 'groups = { file = "data.csv", column = "state" }'
+
+
+@dataclass(frozen=True, eq=False)
+class Dependence:
+    """A *unit* is a group or, without ``groups``, an observation. With ``lags`` the units are in time order."""
+
+    groups: Indices | None = None  # each observation's, numbered from 0
+    lags: int | None = None
+
+    @classmethod
+    def of(cls, groups: Any, lags: int | None) -> Dependence:
+        return cls(None if groups is None else _numbered(groups, in_order=lags is not None), lags)
+
+    @property
+    def kind(self) -> str:
+        """Of the standard errors that allow for it."""
+        return "newey_west" if self.lags is not None else "robust" if self.groups is None else "clustered"
+
+    def describe(self) -> dict[str, Any]:
+        groups = None if self.groups is None else {"count": self.units(0), "digest": digest(self.groups.tolist())}
+        return {"groups": groups, "lags": self.lags}
+
+    def units(self, observations: int) -> int:
+        return observations if self.groups is None else int(self.groups.max()) + 1
+
+    def degrees(self, observations: int) -> float:
+        """Of freedom, of a covariance that is estimated from them. Bartlett's weights use up 2/3 of a unit a lag."""
+        return (self.units(observations) - 1) / max(1, 2 * ((self.lags or 0) + 1) / 3)
+
+    def check(self, observations: int, noun: str) -> None:
+        if self.groups is not None and self.groups.size != observations:
+            found = f"found {self.groups.size:,} labels, and the model returns {observations:,} {noun}"
+            raise InputError(f"groups: {found}; give a label for each, in the same order", ("groups",))
+        if self.lags is not None and self.lags >= (periods := self.units(observations)) - 1:
+            raise InputError(f"lags: found {self.lags:,} for {periods:,} periods; use far fewer", ("lags",))
+
+    def summed(self, rows: Array) -> Array:
+        """A row for each unit."""
+        if self.groups is None:
+            return rows
+        sums = np.zeros((self.units(0), rows.shape[1]))
+        np.add.at(sums, self.groups, rows)
+        return sums
+
+    def covariance(self, units: Array) -> Array:
+        """Of the sum of these rows, whose mean is 0. With lags it is Newey and West's (1987)."""
+        found = units.T @ units
+        for lag in range(1, (self.lags or 0) + 1):
+            cross = (1 - lag / ((self.lags or 0) + 1)) * units[lag:].T @ units[:-lag]
+            found += cross + cross.T
+        return np.asarray(found)
+
+
+def _numbered(given: Any, *, in_order: bool) -> Indices:
+    """Periods that are numbers or dates go by their values, and all other labels by their first appearance."""
+    import pandas as pd
+
+    labels = _column(given) if names_a_file(given) else given
+    if np.ndim(labels) != 1:
+        advice = f"give one label for each observation, or a file and its column: {_EXAMPLE}"
+        raise InputError(f"groups: found {brief(given)}; {advice}", ("groups",))
+    column = pd.Series(labels)
+    codes, found = pd.factorize(column, sort=in_order and not isinstance(next(iter(column), ""), str))
+    if (codes < 0).any():
+        raise InputError(f"groups: the label of observation {codes.argmin() + 1:,} is missing; give one", ("groups",))
+    if len(found) < 2:
+        advice = "clustered errors need many, so choose smaller ones or remove it"
+        raise InputError(f"groups: all observations are in one group; {advice}", ("groups",))
+    return np.asarray(codes)
+
+
+def _column(given: Any) -> Any:
+    source = Source(given, "groups", ("column",), ())
+    if not isinstance(heading := source.columns.get("column"), str):
+        raise InputError(f"groups: name the file's column by its heading, as in {_EXAMPLE}", ("groups",))
+    chosen = {"name": heading}
+    sheet = source.load(lambda sheet: header_of(sheet, ["name"], chosen) is not None)
+    if not isinstance(sheet, Sheet):
+        if heading not in sheet:
+            raise source.empty.error(f"it has no column {heading!r}; correct the heading")
+        return np.ravel(sheet[heading])
+    if not (header := header_of(sheet, ["name"], chosen)):
+        raise sheet.error(f"it has no column {heading!r}: {sheet.beginning()}; correct the heading")
+    columns = Columns(sheet, header, (), chosen)
+    cells = [row.cell(columns.places["name"]) for row in columns.body]
+    for row in (row for row, cell in zip(columns.body, cells, strict=True) if is_missing(cell)):
+        raise sheet.error(f"the label under {heading!r} is missing; give one", row)
+    return [int(cell) for cell in cells] if all(isinstance(c, str) and c.isdecimal() for c in cells) else cells

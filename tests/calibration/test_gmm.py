@@ -1,0 +1,174 @@
+"""GMM against the closed forms of linear instrumental variables."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import talweg
+from talweg.config import load_config
+
+N = 600
+RNG = np.random.default_rng(0)
+Z, SHOCK, MARKETS = np.c_[np.ones(N), RNG.normal(size=(N, 4))], RNG.normal(size=N), np.arange(N) // 10
+X = np.c_[np.ones(N), Z[:, 1:] @ [1, 0.6, -0.5, 0.3] + 0.7 * SHOCK + RNG.normal(size=N)]
+Y = X @ [1, -2] + SHOCK * np.exp(Z[:, 1] / 2)
+BOUNDS, G, TWO_STAGE = {"a": (-5, 5), "b": (-5, 5)}, Z.T @ X / N, np.linalg.inv(Z.T @ Z / N)
+
+
+def conditions(a, b):
+    return Z * (Y - X @ [a, b])[:, None]
+
+
+def independent(rows):
+    return rows.T @ rows
+
+
+def clustered(rows):
+    return independent(pd.DataFrame(rows).groupby(MARKETS).sum().to_numpy())
+
+
+def newey_west(rows):
+    return rows.T @ np.maximum(1 - np.abs(np.subtract.outer(*[np.arange(N)] * 2)) / 4, 0) @ rows
+
+
+def closed_form(steps, weights=None, filling=independent):
+    """The estimate, its sandwich errors, and J."""
+
+    def covariance(x):
+        return filling((conditions(*x) - conditions(*x).mean(axis=0)) / N)
+
+    weights = np.eye(5) if weights is None else weights
+    for step in range(steps):
+        bread = np.linalg.solve(G.T @ weights @ G, G.T @ weights)
+        x = bread @ Z.T @ Y / N
+        weights = np.linalg.inv(covariance(x)) if step < steps - 1 else weights
+    gaps = conditions(*x).mean(axis=0)
+    return x, np.diag(bread @ covariance(x) @ bread.T) ** 0.5, gaps @ weights @ gaps
+
+
+def sandwich(result):
+    return list(result.inference.standard_errors["sandwich"].values())
+
+
+@pytest.mark.parametrize("search", ["global", "local"])
+@pytest.mark.parametrize(("steps", "count"), [(1, 1), (2, 2), ("iterate", 50)])
+@pytest.mark.parametrize("weights", [None, TWO_STAGE], ids=["identity", "two-stage"])
+def test_linear_gmm(steps, count, weights, search):
+    result, (x, errors, j) = (
+        talweg.gmm(conditions, BOUNDS, steps, weights=weights, search=search),
+        closed_form(count, weights),
+    )
+    assert result.verdict == ("agree" if search == "global" else "unconfirmed")
+    assert result.x == pytest.approx(x, abs=1e-6)
+    assert sandwich(result) == pytest.approx(errors, rel=1e-5)
+    assert list(result.standard_errors.values()) == pytest.approx(errors, rel=0.01)
+    assert (result.fun, result.inference.j_degrees) == (pytest.approx(j, rel=1e-4), 3)
+    if steps != 1:
+        assert result.inference.j_statistic == pytest.approx(j, rel=1e-4)
+        assert result.inference.j_pvalue == pytest.approx(stats.chi2.sf(j, 3), abs=0.01)
+    assert result.history.value.min() == result.fun
+
+
+@pytest.mark.parametrize(("options", "filling"), [({"groups": MARKETS}, clustered), ({"lags": 3}, newey_west)])
+def test_dependent_rows_shape_the_weights_and_the_errors(options, filling):
+    result, (x, errors, j) = talweg.gmm(conditions, BOUNDS, **options), closed_form(2, filling=filling)
+    assert result.x == pytest.approx(x, abs=1e-6)
+    assert sandwich(result) == pytest.approx(errors, rel=1e-5)
+    assert result.inference.j_statistic == pytest.approx(j, rel=1e-4)
+    assert result.inference.j_pvalue > stats.chi2.sf(j, 3)
+
+
+def test_names_and_slopes():
+    def named(a, b):
+        return pd.DataFrame(conditions(a, b), columns=list("cwxyz")), -G
+
+    result = talweg.gmm(named, BOUNDS, jacobian=True)
+    assert result.x == pytest.approx(closed_form(2)[0], abs=1e-6)
+    assert [moment.name for moment in result.moments] == list(result.inference.sensitivity["b"]) == list("cwxyz")
+    assert result.moments[0].se == pytest.approx(conditions(*result.x)[:, 0].std() / N**0.5)
+
+
+def counted(limit=None):
+    def model(a, b):
+        if len(calls) == limit[0]:
+            raise KeyboardInterrupt
+        calls.append(1)
+        return conditions(a, b)
+
+    calls = []
+    return model, calls
+
+
+@pytest.mark.parametrize("steps", [2, "iterate"])
+def test_a_run_that_is_stopped_in_any_step_resumes_to_the_same_result(steps, tmp_path):
+    whole, limit = talweg.gmm(conditions, BOUNDS, steps), [None]
+    model, calls = counted(limit)
+    for stop in np.linspace(8, whole.nfev - 2, 6).astype(int).tolist():
+        calls.clear()
+        limit[0] = stop
+        with pytest.raises(talweg.Interrupted):
+            talweg.gmm(model, BOUNDS, steps, out=tmp_path / str(stop))
+        limit[0] = None
+        result = talweg.gmm(model, BOUNDS, steps, out=tmp_path / str(stop))
+        assert (result.nfev, result.fun, result.inference) == (whole.nfev, whole.fun, whole.inference)
+        assert len(calls) <= whole.nfev + 2
+    calls.clear()
+    assert talweg.gmm(model, BOUNDS, steps, out=tmp_path / str(stop)).fun == whole.fun
+    assert talweg.gmm(model, BOUNDS, steps, out=tmp_path / str(stop), errors="sandwich").fun == whole.fun
+    assert len(calls) <= 4
+
+
+def test_other_steps_start_from_the_stored_answers(tmp_path):
+    first = talweg.gmm(conditions, BOUNDS, 1, out=tmp_path)
+    second = talweg.gmm(conditions, BOUNDS, 2, out=tmp_path)
+    assert second.x == pytest.approx(closed_form(2)[0], abs=1e-6)
+    assert (second.verdict, second.reused) == ("agree", first.nfev)
+    assert second.nfev < talweg.gmm(conditions, BOUNDS).nfev
+
+
+@pytest.mark.parametrize("budget", [40, 300])
+def test_a_budget_covers_all_steps(budget):
+    result = talweg.gmm(conditions, BOUNDS, budget=budget)
+    assert result.nfev <= budget
+    assert result.x == pytest.approx(closed_form(2)[0], abs=0.1 / budget)
+    assert sandwich(result) == pytest.approx(closed_form(2)[1], rel=0.01)
+
+
+def test_a_profile_keeps_the_last_weights():
+    result = talweg.gmm(conditions, BOUNDS).profile("b")
+    assert result.inference.profile_intervals["b"] == pytest.approx(result.inference.intervals["b"], rel=1e-3)
+
+
+def test_a_config(tmp_path):
+    np.savez(tmp_path / "data.npz", y=Y, x=X, z=Z)
+    pd.DataFrame({"market": MARKETS, "y": Y}).to_csv(tmp_path / "data.csv", index=False)
+    np.savetxt(tmp_path / "weights.csv", TWO_STAGE, delimiter=",")
+    (tmp_path / "model.py").write_text(
+        "import pathlib, numpy\nd = dict(numpy.load(pathlib.Path(__file__).with_name('data.npz')))\n"
+        "def rows(a, b):\n    return d['z'] * (d['y'] - d['x'] @ [a, b])[:, None]\n"
+    )
+    (tmp_path / "talweg.toml").write_text(
+        'conditions = "model.py:rows"\nweights = "weights.csv"\ngroups = { file = "data.csv", column = "market" }\n'
+        "[parameters]\na = [-5, 5]\nb = [-5, 5]\n"
+    )
+    result = talweg.api.solve(load_config(tmp_path).problem)
+    assert result.x == pytest.approx(closed_form(2, TWO_STAGE, clustered)[0], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (conditions, {"groups": MARKETS % 4}, "4 clusters are too few to estimate optimal weights for 5 conditions"),
+        (conditions, {"groups": MARKETS[1:]}, "599 labels, and the model returns 600 rows"),
+        (conditions, {"steps": 3}, 'give 1, 2 or "iterate"'),
+        (conditions, {"weights": np.eye(4)}, "weights"),
+        (conditions, {"weights": "optimal"}, "steps = 2 brings"),
+        (lambda a, b: conditions(a, b).T, {}, "transpose"),
+        (lambda a, b: conditions(a, b).mean(axis=0), {}, "for 2 parameters"),
+        (lambda a, b: conditions(a, b)[:, [0, 1, 2, 2]], {}, "depend on one another"),
+    ],
+)
+def test_bad_input_names_its_cause(model, options, message):
+    with pytest.raises(ValueError, match=message):
+        talweg.gmm(model, BOUNDS, **options)
