@@ -111,7 +111,8 @@ def test_a_calibration_takes_the_covariance_with_the_targets(survey):
     found = data_moments(survey, lambda d: d[["y", "z"]].mean(), cluster="village", replications=50)
     result = calibrate(lambda mu: {"z": mu, "y": mu}, {"mu": (0, 9)}, found, weights="optimal")
     precision = np.linalg.inv(found.covariance)
-    assert result.standard_errors["mu"] == pytest.approx(precision.sum() ** -0.5, rel=1e-4)
+    assert result.params["mu"] == pytest.approx((precision @ found.values).sum() / precision.sum(), rel=1e-4)
+    assert 0.999 < result.standard_errors["mu"] * precision.sum() ** 0.5 < 1.15  # wider, as the weights are estimated
 
 
 def test_few_clusters_and_missing_moments_are_reported(survey):

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
 import csv
 import functools
 import math
 import os
-import sys
-import time
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,18 +17,18 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.errors import InputError, brief, listing
 from talweg.files import write_whole
-from talweg.objectives.answers import Malformed, named_answer, numbers
-from talweg.objectives.targets.resampling import Design, whole_number
-from talweg.space.names import entry_names
+from talweg.objectives.targets.dependence import require_long_blocks, require_one_way
+from talweg.objectives.targets.probes import Probe
+from talweg.objectives.targets.replicates import Replicates, replicate, two_way_covariance, weight_biases
+from talweg.objectives.targets.resampling import designs, whole_number
+from talweg.objectives.targets.statistic import Statistic
 from talweg.tables.cells import inert
+from talweg.tables.layouts import BIASES
 from talweg.tables.matrices import require_room
 from talweg.tables.targets import Targets
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_WORTH_WORKERS = 5.0  # seconds of work, below which starting processes would cost more than it saves
-_BATCHES = 50  # for the progress bar, and so that the data travel to the workers only so often
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,6 +42,7 @@ class DataMoments:
     warnings: tuple[str, ...] = ()
     _named: bool = True
     degrees: float = math.inf  # of freedom of the covariance
+    _bias: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def se(self) -> pd.Series[float]:
@@ -56,8 +54,17 @@ class DataMoments:
     def _targets(self) -> Targets:
         values, covariance = np.array(self.values, dtype=float), np.array(self.covariance, dtype=float)
         se = np.sqrt(np.diag(covariance))
-        names = tuple(self.values.index)
-        return Targets(names, values, se, None, (), covariance=covariance, named=self._named, degrees=self.degrees)
+        return Targets(
+            tuple(self.values.index),
+            values,
+            se,
+            weights=None,
+            warnings=(),
+            covariance=covariance,
+            named=self._named,
+            degrees=self.degrees,
+            bias=self._bias,
+        )
 
     def save(
         self, targets: str | os.PathLike[str] = ".", covariance: str | os.PathLike[str] | None = None
@@ -77,10 +84,12 @@ class DataMoments:
                 raise InputError(f"save: found {path}; give two paths that end in .csv, or a folder")
         names = [inert(name) for name in self.values.index]
         margin = [[name] * self._named for name in names]
-        cells = np.c_[self.values, self.se].tolist()
-        table = [[*name, *row, self.degrees] for name, row in zip(margin, cells, strict=True)]
+        columns: dict[str, Any] = {"value": self.values, "se": self.se, "degrees": np.full(len(names), self.degrees)}
+        columns |= {BIASES[scheme]: shift for scheme, shift in self._bias.items()}
+        cells = np.column_stack([*columns.values()]).tolist()
+        table = [[*name, *row] for name, row in zip(margin, cells, strict=True)]
         matrix = [[*name, *row] for name, row in zip(margin, self.covariance.to_numpy().tolist(), strict=True)]
-        write_whole(first, functools.partial(_write, [["name"] * self._named + ["value", "se", "degrees"], *table]))
+        write_whole(first, functools.partial(_write, [["name"] * self._named + [*columns], *table]))
         write_whole(second, functools.partial(_write, [["name", *names]] * self._named + matrix))
         return first, second
 
@@ -99,6 +108,7 @@ def data_moments(
     function: Callable[[pd.DataFrame], Any],
     *,
     cluster: Hashable | Sequence[Hashable] | None = None,
+    two_way: Sequence[Hashable] | None = None,
     strata: Hashable | Sequence[Hashable] | None = None,
     block: int | None = None,
     replications: int = 2000,
@@ -109,7 +119,8 @@ def data_moments(
 
     Rows are resampled, unless ``cluster`` names the column of the units that were sampled (households, villages), or
     ``block`` gives the length of the stretches of a time series that stay together. With ``strata``, each stratum
-    is resampled apart. A cluster that is drawn twice counts as two if the function groups by its column.
+    is resampled apart. ``two_way`` names two columns that cross, such as markets and products. A cluster that is drawn
+    twice counts as two, and so does each person in it. Lags and weights must be columns of the data.
 
     The result depends on ``seed``, and not on ``workers``: by default all cores, if the work is worth starting them.
 
@@ -120,142 +131,53 @@ def data_moments(
     """
     import pandas as pd
 
-    if not callable(function):
-        raise InputError(f"function: found {brief(function)}; give one that takes the data and returns moments by name")
-    design = Design(data, cluster, strata, block)
+    plans = designs(data, cluster, strata, block, two_way)
     replications, seed = whole_number(replications, "replications", 2), whole_number(seed, "seed", 0)
     workers = None if workers is None else whole_number(workers, "workers", 1)
-    began = time.perf_counter()
-    try:
-        whole, named = _seeded(function, data.copy(), seed)
-    except Malformed as error:
-        raise InputError(f"function: it {error}") from None
-    seconds = time.perf_counter() - began
-    if lacking := [repr(name) for name, value in whole.items() if not math.isfinite(value)]:
-        raise InputError(f"function: {listing(lacking)} is not finite in the data themselves; mend or remove it")
-    require_room(len(whole), "function")
-    design.renames_clusters = _ignores_names(function, design.with_other_names(), whole, seed)
-    names, work = list(whole), functools.partial(_replicate, design, function, list(whole), seed)
-    batches = list(_run(work, replications, workers or (-1 if seconds * replications > _WORTH_WORKERS else 1)))
-    draws = np.concatenate([rows for rows, _ in batches])
-    notes = [*design.doubts(len(names)), *_doubts(draws, names, [error for _, errors in batches for error in errors])]
+    statistic = Statistic(function, data, seed)
+    names = statistic.names
+    require_room(len(names), "function")
+    probes = [Probe(statistic, design) for design in plans]
+    copiers = [probe.copier() for probe in probes]
+    if two_way is None:
+        require_one_way(statistic, copiers[0])
+        require_long_blocks(statistic, copiers[0])
+    runs = [replicate(statistic, copier, replications, workers) for copier in copiers]
+    ways = runs[:2]  # without the cells of two-way clusters
+    notes = [note for run in ways for note in run.design.doubts(len(names))] + [*_doubts(statistic, runs)]
+    for probe, run in zip(probes, ways, strict=False):
+        probe.require_centred(run)
     for note in notes:
         warnings.warn(f"data_moments: {note}", stacklevel=2)
+    covariance = runs[0].covariance if two_way is None else two_way_covariance(*(run.covariance for run in runs))
+    units = " crossed with ".join(str(run.design) for run in ways)
     return DataMoments(
-        pd.Series(whole, name="value"),
-        pd.DataFrame(design.correction * _covariance(draws), index=names, columns=names),
-        pd.DataFrame(draws, columns=names),
-        f"Bootstrap of {design}: {replications:,} replications, seed {seed}.",
+        pd.Series(statistic.values, names, name="value"),
+        pd.DataFrame(covariance, index=names, columns=names),
+        pd.DataFrame(np.concatenate([run.moments for run in runs]), columns=names),
+        f"Bootstrap of {units}: {replications:,} replications, seed {seed}.",
         tuple(notes),
-        named,
-        1 / (1 / design.degrees + 1 / (replications - 1)),
+        statistic.named,
+        1 / (1 / min(run.design.degrees for run in ways) + 1 / (replications - 1)),
+        weight_biases(np.concatenate([run.influences for run in ways]), covariance),
     )
 
 
-def _seeded(function: Callable[..., Any], data: Any, seed: int) -> tuple[dict[str, float], bool]:
-    """For a function that draws from NumPy's global generator, as an imputation might."""
-    state = np.random.get_state()
-    np.random.seed(seed % 2**32)
-    try:
-        return _flat(function(data))
-    finally:
-        np.random.set_state(state)
-
-
-def _ignores_names(function: Callable[..., Any], renamed: Any, whole: dict[str, float], seed: int) -> bool:
-    """Whether the function only groups by the clusters' column, and does not read its values."""
-    with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-        found = {} if renamed is None else _seeded(function, renamed, seed)[0]
-        return all(math.isclose(found[name], value, rel_tol=1e-6, abs_tol=1e-12) for name, value in whole.items())
-    return False
-
-
-def _flat(answer: Any) -> tuple[dict[str, float], bool]:
-    """Each number under the name that a model's would have, and whether the function gave names."""
-    answer = answer._asdict() if hasattr(answer, "_asdict") else answer
-    named = hasattr(answer, "items") and type(getattr(answer, "index", None)).__name__ != "RangeIndex"
-    if hasattr(answer, "columns"):
-        raise Malformed("returned a DataFrame; return a dict or a Series of moments by name")
-    if not named:
-        cells = numbers(answer, "a dict of moments by name").tolist()
-        return dict(zip(entry_names("moment", (len(cells),)), cells, strict=True)), False
-    flat = named_answer(answer, None)
-    for reason in flat.unread.values():
-        raise Malformed(reason)
-    found = dict(zip(flat.names or (), flat.numbers.tolist(), strict=True))
-    if len(found) < flat.numbers.size:
-        raise Malformed("returned two moments with one name; give each its own label")
-    if not found:
-        raise Malformed("returned no moment; return a dict of moments by name")
-    return found, named
-
-
-def _replicate(
-    design: Design, function: Callable[..., Any], names: list[str], seed: int, batch: range
-) -> tuple[Array, list[str]]:
-    """Each resample has a generator of its own, so that it does not matter who makes it."""
-    rows, errors = np.full((len(batch), len(names)), np.nan), []
-    sizes = _sizes(names)
-    for row, index in zip(rows, batch, strict=True):
-        generator = np.random.default_rng([seed, index])
-        try:
-            with warnings.catch_warnings(action="ignore"):  # of empty groups, which are reported once, below
-                found = _seeded(function, design.resample(generator), int(generator.integers(2**32)))[0]
-        except Exception as error:
-            errors.append(f"{type(error).__name__}: {error}")
-            continue
-        # An array that lost an entry has moved the others, so none of it can be trusted.
-        moved = {stem for stem, size in _sizes(found).items() if sizes.get(stem) != size}
-        row[:] = [math.nan if name.rpartition("[")[0] in moved else found.get(name, math.nan) for name in names]
-    return np.where(np.isfinite(rows), rows, np.nan), errors
-
-
-def _sizes(names: Sequence[str] | Mapping[str, float]) -> dict[str, int]:
-    sizes: dict[str, int] = {}
-    for stem in filter(None, (name.rpartition("[")[0] for name in names if name[-2:-1].isdigit())):
-        sizes[stem] = sizes.get(stem, 0) + 1
-    return sizes
-
-
-def _run(
-    work: Callable[[range], tuple[Array, list[str]]], count: int, workers: int
-) -> Iterator[tuple[Array, list[str]]]:
-    import joblib
-    from rich.console import Console
-    from rich.progress import Progress
-
-    size = math.ceil(count / _BATCHES)
-    jobs = (joblib.delayed(work)(range(start, min(start + size, count))) for start in range(0, count, size))
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not (sys.stderr.isatty() or console.is_jupyter)) as bar:
-        task = bar.add_task("Resampling", total=count)
-        for rows, errors in joblib.Parallel(workers, return_as="generator")(jobs):
-            bar.advance(task, len(rows))
-            yield rows, errors
-
-
-def _doubts(draws: Array, names: list[str], errors: list[str]) -> Iterator[str]:
-    count, missing = len(draws), np.isnan(draws).sum(axis=0)
+def _doubts(statistic: Statistic, runs: list[Replicates]) -> Iterator[str]:
+    draws, errors = np.concatenate([run.moments for run in runs]), [error for run in runs for error in run.errors]
+    names, count, missing = statistic.names, len(runs[0].moments), np.isnan(draws).sum(axis=0)
     cause = f" (the function raised {brief(errors[0], 200)} in {len(errors):,})" if errors else ""
-    if rare := [repr(name) for name, lost in zip(names, missing, strict=True) if count - lost < 2]:
-        raise InputError(f"function: {listing(rare)} is missing in nearly every resample{cause}; mend or remove it")
+    if (rare := np.any([np.isfinite(run.moments).sum(axis=0) < 2 for run in runs], axis=0)).any():
+        found = statistic.listed(rare)
+        raise InputError(f"function: {found} is missing in nearly every resample{cause}; mend or remove it")
     if missing.any():
         found = listing(f"{name!r} in {lost:,}" for name, lost in zip(names, missing, strict=True) if lost)
         yield (
-            f"a moment is missing in some of the {count:,} resamples: {found}{cause}. Its standard error rests on the "
-            "others and may be too small; merge thin cells, or give strata"
+            f"a moment is missing in some of the {len(draws):,} resamples: {found}{cause}. Its standard error rests on "
+            "the others and may be too small; merge thin cells, or give strata"
         )
-    if constant := [
-        repr(name) for name, column in zip(names, draws.T, strict=True) if np.nanmin(column) == np.nanmax(column)
-    ]:
-        yield f"{listing(constant)} is the same in every resample, so its standard error is 0; check or remove it"
+    if (constant := np.nanmin(draws, axis=0) == np.nanmax(draws, axis=0)).any():
+        found = statistic.listed(constant)
+        yield f"{found} is the same in every resample, so its standard error is 0; check or remove it"
     if count <= len(names):
         yield f"{count:,} replications leave the covariance of {len(names):,} moments singular; use many more"
-
-
-def _covariance(draws: Array) -> Array:
-    """Each variance from all the resamples that have the moment. Gaps count as 0 in the correlations, which keeps
-    the matrix positive semi-definite."""
-    spread = np.nanmax(draws, axis=0) > np.nanmin(draws, axis=0)
-    scaled = np.nan_to_num(draws - np.nanmean(draws, axis=0)) * spread / np.sqrt((~np.isnan(draws)).sum(axis=0) - 1)
-    return np.asarray(scaled.T @ scaled)
