@@ -149,7 +149,7 @@ def test_the_interval_of_a_ratio_is_fiellers(strength):
     result = talweg.calibrate(lambda k, b: [k, k * b], bounds, targets, x0=[1, 1], **LOCAL).profile("b")
     roots = np.sort(np.roots([strength**2 - CRITICAL, -6 * strength, 9 - CRITICAL]))
     expected = roots if strength**2 > CRITICAL else (-30, 30)
-    assert result.inference.profile_intervals["b"] == pytest.approx(expected, rel=0.02)
+    assert result.inference.profile_intervals["b"] == pytest.approx(expected, rel=0.005)
 
 
 def test_an_estimate_on_a_bound_has_a_profile_interval():
@@ -157,7 +157,7 @@ def test_an_estimate_on_a_bound_has_a_profile_interval():
         lambda a, b: [a, b], {"a": (0, 50), "b": (0, 1)}, {"m": (-0.1, 0.1), "n": (0.5, 1)}, **LOCAL
     )
     upper = 0.1 * np.sqrt(1 + CRITICAL) - 0.1
-    assert result.profile("a").inference.profile_intervals["a"] == pytest.approx((0, upper), rel=0.02)
+    assert result.profile("a").inference.profile_intervals["a"] == pytest.approx((0, upper), rel=0.005)
 
 
 def test_the_interval_of_a_share_inverts_the_likelihood_ratio():
@@ -169,7 +169,7 @@ def test_the_interval_of_a_share_inverts_the_likelihood_ratio():
             return 2 * np.subtract(*stats.binom.logpmf(count, 40, [count / 40, share])) - CRITICAL
 
         ends = optimize.brentq(excess, 1e-9, count / 40), optimize.brentq(excess, count / 40, 1 - 1e-9)
-        assert result.inference.profile_intervals[f"p[{place}]"] == pytest.approx(ends, rel=0.03)
+        assert result.inference.profile_intervals[f"p[{place}]"] == pytest.approx(ends, rel=0.005)
 
 
 def test_profiles_ask_for_a_value_that_the_run_folder_withholds(tmp_path, monkeypatch, capsys):
@@ -187,3 +187,39 @@ def test_profiles_ask_for_a_value_that_the_run_folder_withholds(tmp_path, monkey
     Path("whole.toml").write_text(f'{text}fixed.url = "{url}"\n')
     assert report("--profile", "--budget", "12", "--config", "whole.toml") == 0
     assert len(talweg.load("run").profiles)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("limits", [(0, 1e3, "linear"), (1e-9, 1e9, "log"), (1e-7, np.inf, "linear")])
+@pytest.mark.parametrize("loss", [lambda v: v - np.log(v), lambda v: (np.log(v) + 1 / v) / 2], ids=["rate", "variance"])
+def test_the_ends_of_skewed_profiles_on_any_scale(loss, limits, unit):
+    """One event, and one normal draw: either likelihood is flat on one side and a wall on the other."""
+    bounds = {"v": {"bounds": (limits[0] * unit, limits[1] * unit), "scale": limits[2]}}
+    with np.errstate(all="ignore"):
+        result = talweg.minimize(lambda v: loss(np.float64(v) / unit), bounds, likelihood=True, x0=[unit], **LOCAL)
+        found = result.profile().inference.profile_intervals["v"]
+    ends = [optimize.brentq(lambda v: loss(v) - loss(1) - CRITICAL / 2, 1, far) for far in (1e-6, 1e3)]
+    assert np.divide(found, unit) == pytest.approx(ends, rel=0.005)
+
+
+@pytest.mark.parametrize("errors", ["classical", "robust"])
+def test_the_profile_of_a_linear_regression_follows_the_quoted_errors(errors):
+    x, noise = np.random.default_rng(0).normal(size=(2, 15))
+    bounds = {"a": (-9, 9), "b": (-9, 9)}
+    found = talweg.least_squares(lambda a, b: a + (b - noise) * x, bounds, errors=errors, **LOCAL).profile().inference
+    for name in "ab":
+        assert found.profile_intervals[name] == pytest.approx(found.intervals[name], rel=1e-4)
+
+
+def test_a_concentrated_parameter_follows_the_profiles_of_the_others_and_has_none():
+    def model(b, a):
+        b = (2 + 3.3 - a) / 2 if b is None else b
+        return {"m": a, "n": b, "o": a + b, "b": b}
+
+    bounds = {"b": {"bounds": (-9, 9), "concentrated": True}, "a": (-9, 9)}
+    result = talweg.calibrate(model, bounds, {"m": (1, 0.1), "n": (2, 0.1), "o": (3.3, 0.1)}, **LOCAL)
+    assert result.profile().inference.profile_intervals == {
+        "a": pytest.approx(result.inference.intervals["a"], rel=1e-4)
+    }
+    with pytest.raises(ValueError, match="'b' is concentrated"):
+        result.profile("b")

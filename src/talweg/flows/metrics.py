@@ -125,23 +125,27 @@ class Curves:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self._sign, self._read = ledger, ledger.sign, 0
         self._worst = BARRIER if ledger.conditions else math.inf  # from here on, scores are no values of the model
-        self._lowest: dict[str, float] = {}
+        self._best: dict[str, int] = {}  # each curve's entry, whose score changes with the weights of GMM's steps
+
+    def _lowest(self, key: str) -> float:
+        return self._ledger.scores[self._best.get(key, 0)]  # entry 0 is no call, and scores infinity
 
     def new_points(self) -> Iterator[Point]:
         """Some of the improvements since the last look, and where each curve now ends."""
         first, stop = self._read + 1, len(self._ledger.scores)
         self._read = stop - 1
         if first == 1:
-            self._lowest["best"] = min(self._ledger.scores[: self._ledger.reused + 1])
-            if self._lowest["best"] < self._worst:
-                yield Point("best", self._sign * self._lowest["best"], 0)
+            self._best["best"] = int(np.argmin(self._ledger.scores[: self._ledger.reused + 1]))
+            if self._lowest("best") < self._worst:
+                yield Point("best", self._sign * self._lowest("best"), 0)
         for begins, ends, stage in self._ledger.spans():
             begins = max(begins, first)
             scores = np.array(self._ledger.scores[begins : min(ends, stop)])  # a view would stop the ledger growing
             for key in ("best", f"best.{stage}") if scores.size else ():
-                lowest = np.minimum.accumulate(np.r_[self._lowest.get(key, math.inf), scores])
-                self._lowest[key] = lowest[-1]
+                lowest = np.minimum.accumulate(np.r_[self._lowest(key), scores])
                 drops = np.flatnonzero(lowest[1:] < lowest[:-1])
+                if drops.size:
+                    self._best[key] = begins + int(drops[-1])
                 for i in sorted({*drops[:: 1 + drops.size // _POINTS].tolist(), scores.size - 1}):
                     if lowest[i + 1] < self._worst:
                         yield Point(key, self._sign * float(lowest[i + 1]), begins + i - self._ledger.reused)

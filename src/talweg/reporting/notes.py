@@ -34,6 +34,11 @@ def steps(result: Result) -> str:
     return _STEPS.get(result.settings.get("steps", 0), "")
 
 
+def is_reweighted(result: Result) -> bool:
+    """If so, the history has values under the last weights, and stages and traces under those of their own step."""
+    return steps(result) in ("two-step", "iterated")
+
+
 def objective(result: Result) -> str:
     """What the value is."""
     name = "GMM objective" if is_gmm(result) else _OBJECTIVES.get(result.settings["kind"], "objective")
@@ -70,12 +75,15 @@ def concentrated_names(result: Result) -> list[str]:
 
 def concentrated(result: Result) -> str:
     names = concentrated_names(result)
-    return f"The estimation concentrates {some(names, 'parameter')} out of the objective." if names else ""
+    if len(names) == 1:
+        return f"The parameter {names[0]} is concentrated out of the objective."
+    subject = f"The parameters {joined(names)}" if len(names) <= MAX_NAMES else f"Of the parameters, {len(names)}"
+    return f"{subject} are concentrated out of the objective." if names else ""
 
 
 def scheme(result: Result) -> str:
     """The weights in a word, which for GMM are the last step's; nothing for a result that does not record any."""
-    return "optimal" if steps(result) in ("two-step", "iterated") else _first_scheme(result)
+    return "optimal" if is_reweighted(result) else _first_scheme(result)
 
 
 def _first_scheme(result: Result) -> str:
@@ -94,7 +102,8 @@ def weights(result: Result) -> str:
         return name and f"The weights are {first}."
     if steps(result) == "one-step":
         return f"The estimator is one-step GMM, with weights that are {first}."
-    return f"The estimator is {steps(result)} GMM, with optimal weights; those of the first step are {first}."
+    start = f"; those of the first step are {first}" * (steps(result) == "two-step")
+    return f"The estimator is {steps(result)} GMM, with optimal weights{start}."
 
 
 def p_value(value: float) -> str:

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from talweg.arrays import Array, Indices
-from talweg.reporting import canvas, tables
+from talweg.reporting import canvas, notes, tables
 from talweg.reporting.canvas import BEST, FAILED, INK, STAGE_COLOURS
 from talweg.reporting.entries import flat, searched
 from talweg.reporting.scales import Calls, Height, NothingToPlot, Ruler, lowest_in_cells, thinned
@@ -128,7 +128,8 @@ def _curve(calls: Calls, ruler: Ruler) -> Figure:
     line = line[positions[line].argsort()]  # a failure breaks the line
     height = Height(calls, calls.gaps[line], depth=1)
     axes.plot(positions[line], height.of(calls.gaps[line]), ".-", ms=3, color=STAGE_COLOURS["scan"], label="calls")
-    for stage, (x, value) in _paths(calls.result, [ruler], "current_value"):
+    paths = [] if notes.is_reweighted(calls.result) else _paths(calls.result, [ruler], "current_value")
+    for stage, (x, value) in paths:
         axes.plot(x, height.of(calls.gap(value)), "o-", ms=3, lw=0.6, color=STAGE_COLOURS[stage], label=stage)
     if (failed := line[calls.failed[line]]).size:
         axes.plot(positions[failed], np.full(failed.size, 0.98), transform=axes.get_xaxis_transform(), **_CROSS)

@@ -283,6 +283,9 @@ def stages(result: Result) -> Table:
         runs[stage.name].append(stage)
     pick = max if result.settings["maximize"] else min
     best = [pick((run.fun for run in same if not math.isnan(run.fun)), default=math.nan) for same in runs.values()]
+    if notes.is_reweighted(result):
+        lowest = result.history.groupby("stage", observed=True)["value"].min()
+        best = [float(lowest.get(name, math.nan)) for name in runs]
     calls = [sum(run.nfev for run in same) for same in runs.values()]
     columns = [
         Column("stage", "Stage", [*(stage_title(result, name) for name in runs), "trial run and checks"]),
@@ -290,7 +293,7 @@ def stages(result: Result) -> Table:
         Column("calls", "Calls", [*calls, result.nfev - sum(calls)], "{:,}".format),
         Column("best", "Best value", [*best, math.nan], shown_value),
     ]
-    return Table(columns)
+    return Table(columns, ["All values are under the last step's weights."] * notes.is_reweighted(result))
 
 
 def stage_title(result: Result, stage: str) -> str:

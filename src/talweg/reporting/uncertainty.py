@@ -45,7 +45,7 @@ def sentence(result: Result, where: str = "") -> str:
         return ""
     allowances = joined(_allowances(result, found))
     text = f"Standard errors{where} are {_kind(result, found)[1]}."
-    text += f" They allow for {allowances}." if allowances else ""
+    text += f" They {allowances}." if allowances else ""
     return f"{text} {without_advice(found.caveat)}".rstrip()
 
 
@@ -70,25 +70,30 @@ def _dependence(result: Result) -> tuple[str, str] | None:
 
 
 def _robust(result: Result, found: Inference) -> tuple[str, str]:
+    """It may differ from the textbook's kind only in freeing a parameter from its bound."""
     if result.settings["kind"] == "residuals":
         return "HC3", "robust to heteroskedasticity (HC3)"
     if is_gmm(result):
         return "robust", "robust to heteroskedasticity, with a small-sample correction"
+    # A filling that was estimated has degrees of freedom. So has a redrawn simulation.
+    is_estimated = found.degrees and not (found.simulation == "redrawn" and _on_a_bound(result))
+    if not is_estimated:
+        return _TEXTBOOK["sandwich" if result.settings["kind"] == "moments" else "hessian"]
     if result.settings["kind"] == "moments":
-        correction = ", corrected for the estimation of the targets' covariance" * bool(found.degrees)
-        return "robust" if correction else "sandwich", _TEXTBOOK["sandwich"][1] + correction
-    if "outer_product" in found.standard_errors:  # the likelihood has terms
-        return "robust", "robust to misspecification (the sandwich formula, with a correction for leverage)"
-    return _TEXTBOOK["hessian"]
+        return "robust", "from the sandwich formula, corrected for the estimation of the targets' covariance"
+    return "robust", "robust to misspecification (the sandwich formula, with a correction for leverage)"
+
+
+def _on_a_bound(result: Result) -> list[str]:
+    return [entry.name for entry in entries(result) if entry.on_a_bound]
 
 
 def _allowances(result: Result, found: Inference) -> Iterator[str]:
     if found.fixed_se:
-        source = "the first-step estimates of " if found.fixed_covariance else ""
-        yield f"the uncertainty in {source}{some(list(found.fixed_se), 'fixed value')}"
-    bound = [entry.name for entry in entries(result) if entry.on_a_bound]
-    if bound and found.method not in _TEXTBOOK:
-        yield f"the uncertainty in {some(bound, 'parameter')}, though on a bound"
+        source = "the first-step estimation of" if found.fixed_covariance else "the uncertainty in"
+        yield f"allow for {source} {some(list(found.fixed_se), 'fixed value')}"
+    if found.method not in _TEXTBOOK and (bound := _on_a_bound(result)):
+        yield f"do not hold {some(bound, 'parameter')} fixed at {'their bounds' if bound[1:] else 'its bound'}"
 
 
 def of_conditions(result: Result) -> str:
@@ -128,7 +133,7 @@ def simulation(result: Result) -> str:
     if found and found.simulation == "redrawn":
         return "Inference allows for simulation error, as measured by redrawing the simulation at the estimate."
     if found and found.simulation == "assumed":
-        return f"{subject} is assumed to be 1; inference allows for simulation error."
+        return f"{subject} is assumed to be 1."
     if not ratio or ratio == math.inf:
         return ""
     return f"{subject} is {shown(float(ratio))}{'; inference allows for simulation error' if found else ''}."
