@@ -14,12 +14,14 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from talweg.arrays import Array
 from talweg.errors import InputError
+from talweg.problem import Problem
 from talweg.records import Check, FailureGroup, Figure, Inference, MomentFit, Optimum, StageRun, plain
 from talweg.reporting.outcomes import Outcome
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from talweg.analysis.inference.hypotheses import Test
     from talweg.calls.store import Stored
 
 FORMAT = 1
@@ -76,7 +78,7 @@ class Result:
     _profiles: Callable[[], pd.DataFrame] = field(kw_only=True, default=profile_table)
     _reused: Callable[[], pd.DataFrame] | None = field(kw_only=True, default=None)  # as a history, for the figures
     _profiler: Callable[..., Result] | None = field(kw_only=True, default=None)
-    _texts: dict[str, str] = field(kw_only=True, default_factory=dict)  # under fixed, unmasked; a copy has none
+    _problem: Problem | None = field(kw_only=True, default=None)  # with the model and its inputs; a copy has none
     _specifications: dict[str, Outcome] = field(kw_only=True, default_factory=dict)  # of which this is the baseline
 
     @functools.cached_property
@@ -97,13 +99,20 @@ class Result:
     def derive(self, function: Callable[..., Any]) -> pd.DataFrame:
         """``estimate``, ``se``, ``low`` and ``high`` of a function of the parameters, which returns a number or a dict.
 
-        It is called as the model is, about four times for each parameter, and gets the ``fixed`` values that it names.
+        It gets those of the model's arguments that it names. The interval is its range over the confidence region.
         """
         from talweg.analysis.inference.derived import derive
 
-        withheld = set(self.settings.get("withheld", ())) - self._texts.keys()
-        settings = self.settings | {"fixed": self.settings["fixed"] | self._texts, "withheld": withheld}
-        return derive(function, self.params, self.parameters, settings, self.inference)
+        return derive(function, self, self._problem)
+
+    def test(self, *restrictions: str | list[str] | Result) -> Test:
+        """A joint Wald test of equalities such as ``"a == b"``; or, given a restricted result, the test of its fit."""
+        from talweg.analysis.inference import hypotheses
+
+        if len(restrictions) == 1 and isinstance(other := restrictions[0], Result):
+            return hypotheses.compared(self, other, [self._problem, other._problem])
+        texts = [text for item in restrictions for text in (item if isinstance(item, list | tuple) else [item])]
+        return hypotheses.wald(self, self._problem, texts)
 
     def profile(self, *names: str, budget: int | None = None) -> Result:
         """This result with ``profiles`` and ``inference.profile_intervals``, for these parameters or for all."""
@@ -159,4 +168,4 @@ class Result:
         state = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         tables = {name: held(getattr(self, name[1:])) for name in ("_history", "_traces", "_profiles")}
         reused = held(self._reused()) if self._reused else None
-        return state | tables | {"_runs": held(self._runs()), "_reused": reused, "_profiler": None, "_texts": {}}
+        return state | tables | {"_runs": held(self._runs()), "_reused": reused, "_profiler": None, "_problem": None}

@@ -11,6 +11,8 @@ import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from talweg import files
 from talweg.analysis.inference import intervals
 from talweg.analysis.inference.walks import Point, Profile
@@ -34,10 +36,10 @@ _SAME = 1e-4  # by which the value at the estimate may differ from the result's
 
 
 def attached(result: Result, problem: Problem) -> Result:
-    """The result, able to make its own profiles."""
+    """The result, able to make its own profiles, and to give ``derive`` what the model gets."""
     return dataclasses.replace(
         result,
-        _texts={name: value for name, value in problem.settings.fixed.items() if isinstance(value, str)},
+        _problem=problem,
         _profiler=functools.partial(_from_python, problem, problem.settings.out and problem.settings.out.absolute()),
     )
 
@@ -102,6 +104,9 @@ def _chosen(problem: Problem, names: Sequence[str]) -> list[str]:
     numbers = [p.name for p in problem.parameters.all if p.type in ("real", "integer") and p.limits[0] < p.limits[1]]
     chosen = [] if names else numbers
     for name in names:
+        if str(name).partition("[")[0] in problem.estimated.concentrated:
+            advice = "search it like the others to profile it, or use its standard error"
+            raise InputError(f"profile: {name!r} is concentrated, so the model chooses its value; {advice}")
         if not (found := [flat for flat in numbers if name in (flat, flat.partition("[")[0])]):
             raise InputError(f"profile: {brief(name)} is no free real or integer parameter; {suggest(name, numbers)}")
         chosen += found
@@ -112,7 +117,9 @@ def _chosen(problem: Problem, names: Sequence[str]) -> list[str]:
 
 def _walk(context: Context, result: Result, names: list[str], profiles: list[Profile]) -> bool:
     """One walk from the estimate to each side of each number. Returns whether all have ended."""
-    estimate = given(result.x[None], wants=_WANTS)
+    parameters, spans = context.problem.parameters, context.problem.estimated.spans
+    row = np.concatenate([result.x[spans[name]] for name in parameters.arguments])
+    estimate = given(row[None], wants=_WANTS)
     context.spend("polish", [estimate], 1, 1)
     if (value := context.value(estimate)) == math.inf:
         raise RunError("the model now fails at the estimate; mend it, which talweg check can help with")
@@ -120,8 +127,9 @@ def _walk(context: Context, result: Result, names: list[str], profiles: list[Pro
         advice = "profiles need a model that gives the same answer twice; fix its draws, or run it again"
         raise RunError(f"the value at the estimate is {found:.8g}, and the result has {result.fun:.8g}: {advice}")
     degrees = len(context.ledger.residuals.get(estimate.best, ())) - context.space.continuous.size
+    degrees -= result.x.size - row.size
     for name in names:
-        centre = Point(context.problem.parameters.entries(result.x)[name], value, result.x, converged=True)
+        centre = Point(parameters.entries(row)[name], value, row, converged=True)
         critical = intervals.critical_rise(context.problem.reading, result.inference, name, value, degrees)
         profiles.append(Profile(context, name, centre, result.inference, critical))
     for part in (Profile.walk, Profile.look_beyond):
