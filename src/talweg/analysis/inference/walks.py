@@ -25,8 +25,8 @@ STEPS = 4  # to each side of the estimate, at least
 _STEP_IN_ERRORS, _STEP_IN_CUBE = 0.75, 0.05  # where there is a standard error, and where there is none
 _CALLS_PER_PARAMETER = 100  # for one point at most, so that a hard one does not starve the rest
 _STALL = 5e-4  # of the critical rise: a search that gains less in a while has ended
-_FURTHEST, _REFINEMENTS = 12, 6  # doublings of the distance; and points spent on placing an end
-_PLACED = 0.02  # of the critical rise
+_FURTHEST, _REFINEMENTS = 12, 30  # doublings of the distance; and points spent on placing an end
+_PLACED = 0.002  # the relative error of an end
 _FLATTENING = 2.0  # the rise at the last step, which is 2.34 for a parabola, below which it may fall again
 
 
@@ -41,6 +41,13 @@ class Point:
 
 
 Rows = Generator[Array, Array, Any]
+
+
+def _between(inside: float, outside: float) -> float:
+    """Halfway; in orders of magnitude if both have one sign, since an end may lie many of them nearer to 0."""
+    if inside * outside > 0:
+        return math.copysign(math.sqrt(inside * outside), inside)
+    return (inside + outside) / 2 if outside else inside / 10
 
 
 class Profile:
@@ -125,25 +132,44 @@ class Profile:
         return sorted(best.values(), key=lambda point: side * point.at)
 
     def _place(self, task: Task, side: int) -> Rows:
-        """Close in on the end of the interval, unless the points on both sides of it lie on one parabola."""
+        """Close in on the end of the interval: by secants through the two nearest rises, or else by halving.
+
+        Secants across the bracket alone would creep from the inside wherever the profile is steep beyond the end.
+        """
         for _ in range(_REFINEMENTS * (self._critical > 0)):
             points = self.outwards(side)
             last = max(place for place, point in enumerate(points) if self._share(point) <= 1)
             if last == len(points) - 1:
                 break
-            inside, outside = pair = [(point.at, self._share(point)) for point in points[last : last + 2]]
-            bends = [share / (at - self._centre.at) ** 2 for at, share in pair if at != self._centre.at]
-            stop = intervals.crossing(inside, outside)
+            inside, outside = points[last : last + 2]
+            around = [(point.at, self._share(point)) for point in points[max(last - 1, 0) : last + 3]]
+            around = [pair for pair in around if side * (pair[0] - self._centre.at) >= 0] or around
+            nearest = sorted(around, key=lambda pair: abs(math.sqrt(max(pair[1], 0)) - 1))[:2]
+            stop = intervals.secant(nearest[0], nearest[-1])
+            if self._is_placed(inside, outside, stop):
+                break
+            if not side * inside.at < side * stop < side * outside.at:
+                stop = _between(inside.at, outside.at)
             if self._whole:
-                stop = inside[0] + side * min(max(round(abs(stop - inside[0])), 1), abs(outside[0] - inside[0]) - 1)
-            elif min(abs(share - 1) for _, share in pair) < _PLACED or (
-                len(bends) > 1 and math.isclose(*bends, rel_tol=_PLACED)
-            ):
+                stop = inside.at + side * min(max(round(abs(stop - inside.at)), 1), abs(outside.at - inside.at) - 1)
+            if stop in (inside.at, outside.at):
                 break
-            if stop in (inside[0], outside[0]):
-                break
-            yield from self._visit(task, stop, points[last : last + 2][::-1])
+            yield from self._visit(task, stop, [outside, inside])
         self._ended.add(side)
+
+    def _is_placed(self, inside: Point, outside: Point, guess: float) -> bool:
+        """Whether the end is known to a small share both of its distance from the estimate and of its own size.
+
+        It is if the bracket is that narrow; if one side of it has the critical rise and a ``guess`` confirms that; or
+        if both lie on one parabola.
+        """
+        centre, pair = self._centre.at, (inside, outside)
+        distance = abs(inside.at - centre)
+        margin = _PLACED * min(distance, abs(inside.at) if inside.at * centre > 0 else distance)
+        is_met = any(abs(self._share(point) - 1) < _PLACED and abs(point.at - guess) < margin for point in pair)
+        bends = [self._share(point) / (point.at - centre) ** 2 for point in pair if point.at != centre]
+        is_parabola = len(bends) > 1 and math.isclose(*bends, rel_tol=_PLACED)
+        return not self._whole and (is_met or is_parabola or abs(outside.at - inside.at) < margin)
 
     def interval(self) -> tuple[float, float] | None:
         """The hull of the values that are not rejected, by the profile or by any stored call."""
