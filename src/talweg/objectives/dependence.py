@@ -45,6 +45,12 @@ class Dependence:
         """Of freedom, of a covariance that is estimated from them. Bartlett's weights use up 2/3 of a unit a lag."""
         return (self.units(observations) - 1) / max(1, 2 * ((self.lags or 0) + 1) / 3)
 
+    @property
+    def balance(self) -> float:
+        """Groups of unequal sizes tell as much as this share of their number would, were they equal."""
+        sizes = np.ones(1) if self.groups is None else np.bincount(self.groups).astype(float)
+        return float(sizes.mean() ** 2 / np.square(sizes).mean())
+
     def check(self, observations: int, noun: str) -> None:
         if self.groups is not None and self.groups.size != observations:
             found = f"found {self.groups.size:,} labels, and the model returns {observations:,} {noun}"

@@ -47,8 +47,7 @@ class Context:
     def __init__(self, problem: Problem, evaluator: Evaluator, adopted: int = 0, marker: int = 0) -> None:
         self.problem, self.space, self.ledger, self._evaluator = problem, problem.space, evaluator.ledger, evaluator
         self.width, self.dim, self.adopted = problem.width, problem.space.dim, adopted
-        self.marker, self.unit = marker, chi_square_unit(problem)
-        self.tolerance = asked_tolerance(problem, self.unit)
+        self.marker, self._unit = marker, chi_square_unit(problem)
         self._known: tuple[int, Known] | None = None
         self._spread, self._single = ((0, 0), 0.0), (0, False)
         self._shape: tuple[tuple[int, int], Shape] = (0, 0), Shape()
@@ -64,6 +63,15 @@ class Context:
         """End the searches that are still suspended; some hold a thread."""
         for search in list(self._searches):
             search.close()
+
+    @property
+    def unit(self) -> float:
+        """One χ² unit. It is smaller once a likelihood's terms have proved to be scaled down."""
+        return self._unit * float(self.evidence.estimate.get("scale", 1))
+
+    @property
+    def tolerance(self) -> float:
+        return asked_tolerance(self.problem, self.unit)
 
     @property
     def spent(self) -> int:

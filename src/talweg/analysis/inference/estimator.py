@@ -48,7 +48,7 @@ class Estimator:
 
     @property
     def _stored(self) -> dict[str, Any]:
-        """``centre``, ``findings``, ``quoted``, ``flat``, ``edges``, and why it is ``unfinished``.
+        """``centre``, ``findings``, ``quoted``, ``flat``, ``edges``, ``scale``, and why it is ``unfinished``.
 
         It is void if other errors were ``asked`` for.
         """
@@ -66,7 +66,8 @@ class Estimator:
         context, entry = self._context, self._centre
         if self._stored or context.ledger.scores[entry] > context.lowest + value_tolerance(context):
             entry = context.best.entry
-        context.evidence.estimate = {"centre": context.ledger.row(entry).copy(), "asked": self._asked}
+        scale = context.evidence.estimate.get("scale", 1.0)
+        context.evidence.estimate = {"centre": context.ledger.row(entry).copy(), "asked": self._asked, "scale": scale}
         return entry
 
     @property

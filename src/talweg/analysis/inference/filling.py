@@ -39,16 +39,17 @@ class Kind(NamedTuple):
 def sandwiches(bread: Array, scores: Array, roots: Array | None, dependence: Dependence) -> dict[str, Kind]:
     """The corrected ones, as asked and for independent observations, and then the plain one.
 
-    An observation's share of the Hessian is the outer product of its row of ``roots``, if those are known.
+    An observation's share of the Hessian is the outer product of its row of ``roots``, if those are known. Else a
+    group's share is taken to be that of its scores' outer products.
     """
     kinds = {way.kind: _corrected(bread, scores, roots, way) for way in (dependence, Dependence())}
     return kinds | {"sandwich": Kind.of(dependence.covariance(dependence.summed(scores) @ bread.T))}
 
 
 def _corrected(bread: Array, scores: Array, roots: Array | None, dependence: Dependence) -> Kind:
-    count, rank = len(scores), np.linalg.matrix_rank(bread) if bread.size else 0
-    units, grouped = dependence.units(count), dependence.groups is not None
-    if roots is None or np.linalg.matrix_rank(roots) < roots.shape[1]:
+    (count, rank), grouped = scores.shape, dependence.groups is not None
+    units, roots = dependence.units(count), scores if roots is None and grouped else roots
+    if roots is None or not rank or np.linalg.matrix_rank(roots) < rank:
         moves, blind = dependence.summed(scores) @ bread.T, np.zeros(len(bread), dtype=bool)
         factor = units / (units - 1) * (count - 1) / max(count - rank, 1)
     else:

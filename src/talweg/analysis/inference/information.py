@@ -24,6 +24,21 @@ from talweg.objectives.dependence import Dependence
 
 _FEW_TERMS = 10  # beyond the parameters: so few are cells of counts or parts of a sum, and no sample
 
+_SCALED = 0.1  # a ratio above this may be chance, and matters little
+_SMOOTH = 0.01  # of the terms' slopes over a tiny step, which their bends stay under
+
+
+def scale_of_terms(ask: Asker, centre: Array, size: int, rounding: float) -> Calls[float]:
+    """By how much the terms have been scaled down, as when they are divided by their number; 1 if that does not show.
+
+    A log-likelihood's scores have the variance that is its curvature. These are the measurement's own first calls.
+    """
+    found = yield from differences(ask, centre, 5 * rounding ** (1 / 3) * ask.around.axes, ask.around.room)
+    scores, bends = found.slopes[:, 1:size], found.bends[:, 1:size]
+    telling = (np.linalg.norm(bends, axis=1) < _SMOOTH * np.linalg.norm(scores, axis=1)) & (found.bends[:, 0] > 0)
+    ratios = np.square(scores[telling]).sum(axis=1) / found.bends[telling, 0]
+    return float(ratios.max()) if 0 < ratios.max(initial=0) < _SCALED else 1.0
+
 
 @dataclass(frozen=True)
 class Information:
@@ -36,18 +51,19 @@ class Information:
     falling: Array  # the directions in which the value does not rise
     solved: int
     step: float  # the standard errors over which further slopes are to be taken
+    scale: float  # of the terms, as a share of a log-likelihood's
 
     @classmethod
-    def of(cls, model: LocalModel, axes: Array, roots: Array, solved: int, step: float) -> Information:
+    def of(cls, model: LocalModel, axes: Array, roots: Array, solved: int, step: float, scale: float) -> Information:
         """``axes`` are the rows that the model's basis stands for."""
         sizes, ways = model.curvature
         turn = ways[:, sizes > 0] / np.sqrt(sizes[sizes > 0])
         falling = ways[:, sizes <= 0].T @ axes
-        return cls(model.outputs, turn.T @ axes, model.jacobian @ turn, roots @ turn, falling, solved, step)
+        return cls(model.outputs, turn.T @ axes, model.jacobian @ turn, roots @ turn, falling, solved, step, scale)
 
     def extended(self, model: LocalModel, axes: Array, roots: Array) -> Information:
         """With further directions, which have no cross terms with these in the Hessian."""
-        more = Information.of(model, axes, roots, self.solved, self.step)
+        more = Information.of(model, axes, roots, self.solved, self.step, self.scale)
         slopes, roots = np.hstack([self.slopes, more.slopes]), np.hstack([self.roots, more.roots])
         return dataclasses.replace(self, axes=np.vstack([self.axes, more.axes]), slopes=slopes, roots=roots)
 
@@ -60,7 +76,7 @@ class Information:
         return self._bread @ self._bread.T
 
     def findings(self) -> Findings:
-        return Findings(np.linalg.norm(self.axes, axis=0), -self.slopes[0] @ self.axes)
+        return Findings(self.scale**0.5 * np.linalg.norm(self.axes, axis=0), -self.slopes[0] @ self.axes)
 
     def kinds(self, dependence: Dependence) -> dict[str, Kind]:
         """The default comes first."""
@@ -87,8 +103,8 @@ class Information:
         (there,) = yield from ask(offset[None])
         if np.isnan(there[0]):
             return None
-        found = yield from differences(call, there[:1], self.step * self.axes, ask.around.room)
-        gradient = found.slopes[:, 0] / self.step
-        cost = float(2 * (there[0] - self.centre[0]) - gradient @ gradient)
+        step = self.step * self.scale**0.5
+        gradient = (yield from differences(call, there[:1], step * self.axes, ask.around.room)).slopes[:, 0] / step
+        cost = float(2 * (there[0] - self.centre[0]) - gradient @ gradient) / self.scale
         shift = joined(-gradient @ self.axes, there - self.centre - self.slopes @ gradient, self.solved)
         return Response(shift, cost, np.empty(0)) if math.isfinite(cost) else None

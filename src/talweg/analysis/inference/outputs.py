@@ -117,7 +117,7 @@ class Outputs:
         if isinstance(reading, Gmm) and (shares := sampling.shares) is not None:
             is_optimal = reading.covariance is not None
             omega = np.eye(sampling.count) if is_optimal else dependence.covariance(dependence.summed(shares))
-            degrees = dependence.degrees(len(shares))
+            degrees = dependence.degrees(len(shares)) * dependence.balance
             return dataclasses.replace(sampling, omega=omega, degrees=degrees, is_optimal=is_optimal), ""
         if not isinstance(reading, Moments) or self._problem.settings.draws:
             return sampling, ""

@@ -95,7 +95,7 @@ class Sandwich:
             filled = sandwiches(influence @ basis, basis * sampling.residuals[:, None], basis, dependence)
             return filled | {"classical": Kind.of(textbook, sampling.count - rank)}
         if sampling.shares is not None:
-            kinds = sandwiches(influence, sampling.shares, None, dependence)
+            kinds = sandwiches(self._columns, sampling.shares @ self._influence.T, None, dependence)
         else:
             kinds = {"robust": Kind.of(textbook, sampling.degrees)} if sampling.degrees < math.inf else {}
             kinds["sandwich"] = Kind.of(textbook)

@@ -24,7 +24,7 @@ from talweg.analysis.inference.findings import (
 )
 from talweg.analysis.inference.ground import Asker, Ground
 from talweg.analysis.inference.held import Held, Method, OutOfCalls, Work, responses_to
-from talweg.analysis.inference.information import Information
+from talweg.analysis.inference.information import Information, scale_of_terms
 from talweg.analysis.inference.neighbourhood import Neighbourhood
 from talweg.analysis.inference.outputs import Outputs, at_the_estimate
 from talweg.analysis.inference.quoting import quote
@@ -158,7 +158,12 @@ class Survey:
         return (loss.value(outputs) - loss.value(self._outputs.centre)) / (self._unit or 1)
 
     def _measure(self, ask: Asker, *, wide: bool) -> Calls[None]:
+        settings = self._context.problem.settings
         yield from self._complete_centre(ask)
+        if self._outputs.loss.size > 2 * self._around.centre.size and not (self._sampling or settings.gradient):
+            scale = yield from scale_of_terms(ask, self._outputs.centre, self._outputs.loss.size, self._rounding)
+            self._stored["scale"] = scale
+            self._unit = self._context.unit
         measure, exits, found = yield from self._quickly(ask)
         astray = found is not None and self._context.searches and self._is_astray()
         if (astray or ask.highest > self._value + _WALL * self._unit) and (yield from self._edges(ask)):
@@ -195,10 +200,14 @@ class Survey:
             outputs.centre = np.where(np.isnan(outputs.centre), beside, outputs.centre)
         self._stored["single"] |= not self._sampling and looks_single(outputs.centre[1 : outputs.loss.size])
 
+    @property
+    def _rounding(self) -> float:
+        return 2 * EPSILON if self._stored["single"] else Task.rounding
+
     def _quickly(self, ask: Asker) -> Calls[tuple[Measure, Array, Measurement | None]]:
         """The model's own slopes, else tiny differences. Also returns the slopes on leaving each bound."""
         around, outputs, settings = self._around, self._outputs, self._context.problem.settings
-        rounding = 2 * EPSILON if self._stored["single"] else Task.rounding
+        rounding = self._rounding
         shortest = _SHORTEST if self._context.unit else _SHORTEST_WITHOUT_UNITS
         ground = Ground(ask, outputs.loss, outputs.centre, self._pace, rounding, max(shortest, rounding**0.5))
         self._ground = ground
@@ -263,7 +272,7 @@ class Survey:
         axes, solved = model.basis.T @ self._around.axes, self._outputs.solved
         if self._sampling:
             return Sandwich(self._around, self._outputs.centre, self._sampling, axes, model.jacobian, solved)
-        return Information.of(model, axes, found.roots, solved, max(found.window, _SMOOTH_STEP))
+        return Information.of(model, axes, found.roots, solved, max(found.window, _SMOOTH_STEP), self._stored["scale"])
 
     def _conclude(self, ask: Asker, found: Measurement, exits: Array) -> Calls[None]:
         """The findings, with a name for each trouble."""
@@ -282,8 +291,7 @@ class Survey:
         for axis, trouble in troubles:
             findings.notes |= noted(involved(axis[None], units, 0.15 if rough else 1e-3), trouble)
         self._method, self._window = method, found.window
-        self._jumps = found.texture == "stepped" and not self._context.evidence.jitters
-        self._jumps &= found.jump > _SIMULATED * math.sqrt(self._unit)
+        self._jumps = found.jump > _SIMULATED * math.sqrt(self._unit) and not self._context.evidence.jitters
         if isinstance(method, Sandwich) and rough:
             method.roughen(self._outputs.latest(6 * len(around.axes) + 12))
         self._keep(findings)
@@ -355,7 +363,7 @@ class Survey:
             level = np.where(np.arange(outputs.centre.size)[:, None] == 0, 0 * eye[:1], math.nan)
             if (curvature.sizes > 0).all() and not outputs.solved:
                 model = LocalModel(outputs.loss, outputs.centre, eye, level, curvature)
-                method = Information.of(model, around.axes, level, 0, _NOISY_STEP)
+                method = Information.of(model, around.axes, level, 0, _NOISY_STEP, 1.0)
         elif slopes is not None and shape.is_full_rank((along := slopes @ around.axes.T)[: self._sampling.count]):
             method = Sandwich(around, outputs.centre, self._sampling, around.axes, along, 0)
             method.noise = averaged["residual_variances"]
