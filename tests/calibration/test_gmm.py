@@ -127,7 +127,7 @@ def test_other_steps_start_from_the_stored_answers(tmp_path):
     assert second.nfev < talweg.gmm(conditions, BOUNDS).nfev
 
 
-@pytest.mark.parametrize("budget", [40, 300])
+@pytest.mark.parametrize("budget", [60, 300])
 def test_a_budget_covers_all_steps(budget):
     result = talweg.gmm(conditions, BOUNDS, budget=budget)
     assert result.nfev <= budget

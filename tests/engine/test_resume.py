@@ -250,7 +250,7 @@ vectors = st.lists(st.floats(), min_size=1, max_size=3).map(np.array)
 maybe = st.none() | vectors
 answers = st.one_of(
     st.none(),
-    st.builds(Answer, vectors, st.none() | st.tuples(st.text()), maybe, st.none(), st.just({}), maybe, st.just({})),
+    st.builds(Answer, vectors, st.none() | st.tuples(st.text()), maybe, st.none(), st.just({}), maybe, st.just({}), maybe),
     st.builds(lambda *texts: Answer(failure=Failure("error", *texts)), st.text(), st.text()),
 )
 keys = st.builds(

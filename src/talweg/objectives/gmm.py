@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -141,10 +142,10 @@ def shares_of(answer: Answer) -> Array:
 
 
 def _names(answer: Answer) -> tuple[str, ...]:
-    return answer.names or tuple(entry_names("moment", answer.numbers.shape))
+    return answer.names or ()
 
 
-def _table(returned: Any) -> tuple[Array, tuple[str, ...] | None]:
+def _table(returned: Any) -> tuple[Array, tuple[str, ...]]:
     """An array, a DataFrame, or a dict of columns."""
     due = "a row for each observation and a column for each condition"
     is_named = isinstance(returned, Mapping) or getattr(getattr(returned, "columns", None), "dtype", int) != int  # noqa: E721
@@ -158,4 +159,9 @@ def _table(returned: Any) -> tuple[Array, tuple[str, ...] | None]:
     if len(shape) not in (1, 2) or shape[0] ** 2 <= cells.size:
         advice = "transpose it" if len(shape) == 2 and 1 < shape[0] < shape[1] else "do not average over them"
         raise Malformed(f"returned {described(returned)} of shape {shape}; return {due}: {advice}")
-    return cells.reshape(shape[0], -1), names
+    return cells.reshape(shape[0], -1), names or _numbered(cells.size // shape[0])
+
+
+@functools.lru_cache(maxsize=8)  # so that answers share one tuple
+def _numbered(count: int) -> tuple[str, ...]:
+    return tuple(entry_names("condition", (count,)))

@@ -65,6 +65,7 @@ class Moments:
     sign: float = 1.0
     conditions: Conditions | None = None
     degrees: float = math.inf  # of freedom, with which the covariance was estimated
+    bias: Array | None = None  # the shift of the targets that weights from the same sample amount to
 
     def __post_init__(self) -> None:
         places = {name: place for place, name in enumerate(self.listed)}
@@ -112,6 +113,7 @@ class Moments:
             unused=table.unused,
             total=table.total,
             degrees=table.degrees,
+            bias=_bias(table, weights, ~must & ~aside, kept),
         )
 
     @staticmethod
@@ -259,6 +261,14 @@ def _covariance(given: Any, table: Targets, notes: list[str]) -> Array | None:
         names = listing(repr(table.names[i]) for i in np.flatnonzero(off))
         notes.append(f"covariance: its diagonal does not match the se of {names}; the covariance is used")
     return covariance
+
+
+def _bias(table: Targets, weights: str | Array, fitted: Mask, kept: Indices) -> Array | None:
+    if not isinstance(weights, str) or weights not in table.bias:
+        return None
+    shift = np.zeros(fitted.size)
+    shift[fitted] = table.only(np.flatnonzero(fitted)).bias[weights]
+    return shift[kept]
 
 
 def _without_tokens(covariance: Array, exact: Mask, values: Array) -> Array:

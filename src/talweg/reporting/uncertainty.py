@@ -90,7 +90,7 @@ def _on_a_bound(result: Result) -> list[str]:
 
 def _allowances(result: Result, found: Inference) -> Iterator[str]:
     if found.fixed_se:
-        source = "the first-step estimation of" if found.fixed_covariance else "the uncertainty in"
+        source = "the first-step estimation of" if result.settings.get("fixed_from") else "the uncertainty in"
         yield f"allow for {source} {some(list(found.fixed_se), 'fixed value')}"
     if found.method not in _TEXTBOOK and (bound := _on_a_bound(result)):
         yield f"do not hold {some(bound, 'parameter')} fixed at {'their bounds' if bound[1:] else 'its bound'}"

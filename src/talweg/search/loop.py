@@ -117,9 +117,9 @@ class Loop:
 
     @property
     def _left(self) -> int:
-        """Where the checks would take much of the budget, they wait for a first optimum."""
+        """Where the checks would take much of the budget, they wait for a search's first optimum."""
         context, reserve = self._context, self._checks.reserve()
-        waits = reserve > _SPARED * context.budget and not self._polisher.basins.entries
+        waits = reserve > _SPARED * context.budget and not (self._polisher.basins.entries or context.adopted)
         return context.left - (0 if waits else reserve)
 
     def _read(self) -> Agreement:

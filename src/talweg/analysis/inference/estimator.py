@@ -43,7 +43,8 @@ class Estimator:
     def __init__(self, context: Context) -> None:
         self._context, problem = context, context.problem
         self.advice = ""  # what to do about differences that were not taken
-        self._has_errors, self._is_gmm = has_errors(problem.reading), isinstance(problem.reading, Gmm)
+        self._is_gmm = isinstance(reading := problem.reading, Gmm)
+        self._has_errors = has_errors(reading) and not (isinstance(reading, Gmm) and reading.goes_on)
         self._asked = digest([problem.errors_asked, problem.settings.fixed_se])
 
     @property

@@ -103,7 +103,7 @@ class Outputs:
             shares = shares_of(self._rows) @ moments.root.T
             return Sampling(residuals, shares.T @ shares, moments.root, shares=shares)
         sampling = Sampling.of_targets(residuals, moments.root, moments.covariance, moments.exact)
-        sampling.degrees = moments.degrees
+        sampling.degrees, sampling.bias = moments.degrees, moments.bias
         sampling.is_optimal = isinstance(moments.weights, str) and moments.weights == "optimal" and sampling.se is None
         simulated = 0.0 if self._problem.settings.draws else 1 / (moments.simulation_ratio or math.inf)
         if "residual_variances" in (averaged := self._averaged):

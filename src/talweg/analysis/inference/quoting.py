@@ -17,7 +17,10 @@ from talweg.kinds import CORRECTED
 from talweg.problem import Problem
 
 ALONE = "it rests on a single observation or cluster, whose own error cannot be seen; add more, or choose other errors"
-FEW = "the clusters are too few, or too unequal, to estimate optimal weights from; use other weights, or fewer moments"
+WEIGHTS = (
+    "the sample is too small, or too skewed, to estimate its own weights from; use fewer moments or simpler weights "
+    "(inverse_variance for optimal, identity or your own for that, steps = 1 in GMM)"
+)
 NO_TERMS = "these errors need the likelihood's terms; return one for each observation"
 _ASSUMED = (
     "The moments jump as simulated ones do, so the standard errors allow for a simulation as large as the data; give "
@@ -53,8 +56,8 @@ def quote(problem: Problem, method: Method, released: Method | None, held: Held,
         notes=noted(kinds[name].degrees <= 0, ALONE),
         doubts=held.doubts,
     )
-    if isinstance(method, Sandwich) and method.sampling.is_optimal and not kinds[name].degrees.any():
-        quoted.notes = dict.fromkeys(quoted.notes, FEW)
+    if isinstance(method, Sandwich) and method.sampling.degrees < math.inf and not kinds[name].degrees.any():
+        quoted.notes = dict.fromkeys(quoted.notes, WEIGHTS)
     if asked not in (None, "robust", *kinds) or problem.dependence.kind not in ("robust", *kinds):
         quoted.notes = noted(np.ones(len(quoted.covariance), dtype=bool), NO_TERMS)
     if isinstance(method, Sandwich) and isinstance(linear, Sandwich) and method.sampling.omega is not None:

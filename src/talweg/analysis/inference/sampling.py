@@ -32,6 +32,7 @@ class Sampling:
     hard: Mask | None = None  # the residuals that the estimate makes 0, whatever that costs the others
     degrees: float = math.inf  # of freedom, with which ``omega`` was estimated
     is_optimal: bool = False  # whether the weights are its inverse
+    bias: Array | None = None  # the shift of the gaps that estimated weights amount to, if none could be closed
     shares: Array | None = None  # what each observation adds to the residuals, for GMM
 
     @classmethod

@@ -26,6 +26,7 @@ from talweg.local.design import Calls, differences
 from talweg.objectives.dependence import Dependence
 
 _LIKELY = (0.5, 2.0)  # standard errors between which another sample's estimate would lie, as a rule
+_UNDERSTATED = 2  # the factor by which a sample understates the bias of its own weights, as simulations show
 _WINDOW = 3.0  # standard errors over which a rough moment that is no target gets its slope
 
 
@@ -92,23 +93,36 @@ class Sandwich:
         textbook = sampling.spread(influence, rank)
         if sampling.omega is None:
             basis = np.linalg.qr(self.jacobian)[0]
-            filled = sandwiches(influence @ basis, basis * sampling.residuals[:, None], basis, dependence)
+            scores, is_sample = basis * sampling.residuals[:, None], sampling.count > max(rank, 1)
+            filled = sandwiches(influence @ basis, scores, basis, dependence) if is_sample else {}
             return filled | {"classical": Kind.of(textbook, sampling.count - rank)}
         if sampling.shares is not None:
             kinds = sandwiches(self._columns, sampling.shares @ self._influence.T, None, dependence)
         else:
             kinds = {"robust": Kind.of(textbook, sampling.degrees)} if sampling.degrees < math.inf else {}
             kinds["sandwich"] = Kind.of(textbook)
-        if sampling.is_optimal and sampling.degrees < math.inf and (test := self.j_test())[1]:
-            # Weights that were estimated add to the variance (Rao, 1967), the more so the larger the gaps.
-            left = max(sampling.degrees - test[1], 0)
-            factor = (sampling.degrees + test[0]) / (left or math.inf)
-            for name in kinds.keys() - {"sandwich"}:
-                kinds[name] = Kind(factor * kinds[name].covariance, np.minimum(kinds[name].degrees, left))
+        if sampling.degrees < math.inf and (test := self.j_test())[1]:
+            kinds |= {name: self._for_the_weights(kinds[name], *test) for name in kinds.keys() - {"sandwich"}}
         if sampling.se is not None and (sensitivity := self.sensitivity) is not None:
             growth = np.abs(sensitivity) @ sampling.se / (deviations(textbook) + 1e-300)
             kinds["worst_case"] = Kind.of(textbook * growth * growth[:, None], sampling.degrees)
         return kinds
+
+    def _for_the_weights(self, kind: Kind, statistic: float, restrictions: int) -> Kind:
+        """Weights that were estimated add to the variance (Rao, 1967), the more so the larger the gaps.
+
+        If the moments are skewed, they also bias the estimate (Altonji and Segal, 1996). That is added as an error,
+        unless it exceeds the others: then the sample does not show its true size either.
+        """
+        sampling, (covariance, degrees) = self.sampling, kind
+        if sampling.is_optimal:
+            left = max(sampling.degrees - restrictions, 0)
+            covariance, degrees = covariance * (sampling.degrees + statistic) / (left or 1), np.minimum(degrees, left)
+        if sampling.bias is not None and (sensitivity := self.sensitivity) is not None:
+            bias = _UNDERSTATED * restrictions / sampling.count * sensitivity @ sampling.bias
+            degrees = degrees * (np.abs(bias) <= deviations(covariance)).all()
+            covariance = covariance + np.outer(bias, bias)
+        return Kind(covariance, degrees)
 
     def output_errors(self, slopes: Array | None = None) -> Array:
         slopes = self._slopes if slopes is None else slopes

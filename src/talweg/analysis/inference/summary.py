@@ -88,12 +88,12 @@ def checks(
         fits = found.j_pvalue >= 1 - LEVEL
         degrees = f"{found.j_degrees} degree{'s' * (found.j_degrees != 1)}"
         message = f"J = {found.j_statistic:.3g} on {degrees} of freedom (p = {found.j_pvalue:.2g}): "
-        message += "sampling error can explain the gaps to the targets." if fits else _REJECTED
+        message += "sampling error can explain the gaps that remain." if fits else _REJECTED
         made.append(Check("j_test", fits, found.j_pvalue, message))
     return made
 
 
 _REJECTED = (
-    "the gaps to the targets are too large for sampling error. See which moments the model misses; "
+    "the gaps that remain are too large for sampling error. See which moments the model misses; "
     "the standard errors assume that it is right."
 )

@@ -321,7 +321,7 @@ class Survey:
     def _regressed(self, part: slice) -> Array | None:
         """The residuals' slopes along the cube, from a part of the search's own calls."""
         context = self._context
-        if not self._sampling or context.space.discrete or self._outputs.has_exact:
+        if not (self._sampling and context.dim) or context.space.discrete or self._outputs.has_exact:
             return None
         return shape.regressed(context, self._unit, part)
 
