@@ -10,6 +10,7 @@ python benchmarks/confirming.py
 python benchmarks/verdicts.py 6000 5
 python benchmarks/unseen.py
 python benchmarks/missing.py
+python benchmarks/demand.py
 python benchmarks/workers.py
 python benchmarks/speed.py
 python benchmarks/startup.py
