@@ -22,6 +22,7 @@ from talweg.objectives.dependence import Dependence
 from talweg.objectives.function import FunctionModel, setup_of, takes
 from talweg.objectives.gmm import Gmm
 from talweg.objectives.identity import digest, file_digest, source_of
+from talweg.objectives.inputs import Inputs
 from talweg.objectives.moments import Moments
 from talweg.objectives.objective import Model, Objective, Parser
 from talweg.objectives.readings import Likelihood, Reading, Value, is_scalar
@@ -179,6 +180,10 @@ class Problem:
         if (row != given).any():
             self.warnings.append(f"{key}: {brief(point)} breaks a constraint, so the nearest feasible point is used")
         return np.asarray(row[0])
+
+    @functools.cached_property
+    def inputs(self) -> Inputs:
+        return Inputs(self.objective.model, self.settings.fixed)
 
     @functools.cached_property
     def _sources(self) -> tuple[Any, list[str]]:
