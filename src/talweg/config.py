@@ -11,9 +11,11 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from talweg import files
 from talweg.config_file import ConfigFile
 from talweg.errors import InputError, brief
 from talweg.objectives.concentrated import Concentration
+from talweg.objectives.function import takes
 from talweg.objectives.gmm import Gmm
 from talweg.objectives.moments import Moments
 from talweg.objectives.persistent import PersistentProgram
@@ -71,6 +73,12 @@ class Config:
             tables = _specifications(given.get("specifications", {}))
         self.specifications = {name: self._specification(name, table) for name, table in tables.items()}
 
+    @property
+    def folder(self) -> Path:
+        """Of its run: ``out``, or else ``runs/<name>``."""
+        out = self.problem.settings.out or Path("runs", files.folder_name(self.name))
+        return out.relative_to(Path.cwd()) if out.is_relative_to(Path.cwd()) else out
+
     def _usual_name(self) -> str:
         if self.path:
             return self._folder.name or "talweg" if self.path.stem == "talweg" else self.path.stem
@@ -84,19 +92,31 @@ class Config:
             _check_keys(table)
             for key in table.keys() & _WHOLE_RUN:
                 raise InputError(f"{key} belongs to the whole run; move it out of the specification", (key,))
-            other._given = self._inherited(table) | dict(table)
+            other._given = self._merged(table)
             other.problem = other._problem(other._given)
         return other
 
-    def _inherited(self, table: Mapping[str, Any]) -> dict[str, Any]:
-        """A parameter that ``table`` fixes is no longer one, and a fixed value that it estimates is no longer fixed."""
+    def _merged(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        """Fixed values and parameters merge by name. One that is now fixed is not estimated, and the reverse."""
+        table = dict(table)
+        if "parameters" in table:
+            table["parameters"] = read_bounds(self._path("parameters", table["parameters"]))[0]
         dropped = (*MODELS, "persistent") if table.keys() & MODELS else ()
         kept = {key: value for key, value in self._given.items() if key not in dropped}
+        for kind in table.keys() & set(MODELS) - {"command"}:  # another function may not take them all
+            model = self._callable(table[kind], kind)
+            for key in (key for key in ("parameters", "fixed", "fixed_se") if isinstance(kept.get(key), Mapping)):
+                kept[key] = {name: value for name, value in kept[key].items() if takes(model, name)}
         for cause, keys in (("fixed", ("parameters", "x0", "previous")), ("parameters", ("fixed", "fixed_se"))):
             for key in keys:
                 if isinstance(table.get(cause), Mapping) and isinstance(kept.get(key), Mapping):
                     kept[key] = {name: value for name, value in kept[key].items() if name not in table[cause]}
-        return kept
+        tables = [
+            key
+            for key in ("fixed", "parameters")
+            if isinstance(table.get(key), Mapping) and isinstance(kept.get(key), Mapping)
+        ]
+        return kept | table | {key: {**kept[key], **table[key]} for key in tables}
 
     def _is_override(self, key: str | int) -> bool:
         return ("specifications" if key in self._replaced else key) in self.overrides

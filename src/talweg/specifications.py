@@ -17,6 +17,7 @@ from talweg.ownership import OwnFiles
 from talweg.reporting.outcomes import Outcome
 from talweg.results import folder
 from talweg.results.result import Result
+from talweg.runs.past import Shared
 
 CUT_SHORT = (INTERRUPTED, OUT_OF_TIME)
 
@@ -37,6 +38,7 @@ class Specifications:
         self._config, self._home = config, home
         self._folders = _folders(list(config.specifications))
         self.outcomes = {name: Outcome() for name in config.specifications}
+        self._firsts = {config.problem.model_id: home}  # by model
         self._errors: list[InputError | RunError] = []
 
     def run(self, start: Callable[[Config], Run], halted: Callable[[], str], note: Callable[[str], None]) -> None:
@@ -46,7 +48,7 @@ class Specifications:
                 self.outcomes[name] = Outcome(stopped=reason)
                 continue
             note(f"Specification {place} of {len(self.outcomes)}: {name}")
-            self.outcomes[name] = self._attempt(name, start(self._placed(name, place)))
+            self.outcomes[name] = self._attempt(name, start(self._placed(name)))
             folder.save_specifications(self.outcomes, self._home)
 
     def _attempt(self, name: str, run: Run) -> Outcome:
@@ -83,21 +85,13 @@ class Specifications:
             return None
         return type(self._errors[0])("\n".join([*map(str, self._errors), f"The other results are in {shown_home}."]))
 
-    def _placed(self, name: str, place: int) -> Config:
-        """One that is new reuses all the others of its model.
-
-        One that resumes has its copies of the later ones' answers, and leaves them out, since more of them would make
-        its replay stray.
-        """
-        configs = {self._home / self._folders[other]: config for other, config in self._config.specifications.items()}
-        configs = {self._home: self._config} | configs
-        out = self._home / self._folders[name]
-        problem = configs[out].problem
-        is_new = not (problem.settings.fresh or _has_run(out))
-        others = list(configs)[: None if is_new else place]
-        alike = [other for other in others if configs[other].problem.model_id == problem.model_id]
-        configs[out].amend(out=out, reuse=[*filter(_has_run, alike), *problem.settings.reuse])
-        return configs[out]
+    def _placed(self, name: str) -> Config:
+        """It shares the answers of the first run of its model, or else is guided by the baseline."""
+        config, out = self._config.specifications[name], self._home / self._folders[name]
+        first = self._firsts.setdefault(config.problem.model_id, out)
+        source = first if first != out and _has_run(first) else self._home
+        config.amend(out=out, reuse=[*map(Shared, filter(_has_run, [source])), *config.problem.settings.reuse])
+        return config
 
 
 def _has_run(out: Path) -> bool:

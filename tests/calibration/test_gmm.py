@@ -86,6 +86,7 @@ def test_names_and_slopes():
     result = talweg.gmm(named, BOUNDS, jacobian=True)
     assert result.x == pytest.approx(closed_form(2)[0], abs=1e-6)
     assert [moment.name for moment in result.moments] == list(result.inference.sensitivity["b"]) == list("cwxyz")
+    assert talweg.gmm(named, BOUNDS, jacobian=True, search="local").nfev < 25
     assert result.moments[0].se == pytest.approx(conditions(*result.x)[:, 0].std() / N**0.5)
 
 

@@ -186,7 +186,7 @@ def test_a_run_in_which_all_calls_failed_is_tried_again(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("line", "cost"), [(0, 0), (2, 0), (3, 1), (60, 1)], ids=["header", "search", "first", "later"]
+    ("line", "cost"), [(0, 0), (1, 0), (2, 1), (60, 1)], ids=["header", "search", "first", "later"]
 )
 def test_a_damaged_line_costs_at_most_its_own_call(line, cost, tmp_path):
     first, _ = run(tmp_path)
@@ -250,7 +250,9 @@ vectors = st.lists(st.floats(), min_size=1, max_size=3).map(np.array)
 maybe = st.none() | vectors
 answers = st.one_of(
     st.none(),
-    st.builds(Answer, vectors, st.none() | st.tuples(st.text()), maybe, st.none(), st.just({}), maybe, st.just({}), maybe),
+    st.builds(
+        Answer, vectors, st.none() | st.tuples(st.text()), maybe, st.none(), st.just({}), maybe, st.just({}), maybe
+    ),
     st.builds(lambda *texts: Answer(failure=Failure("error", *texts)), st.text(), st.text()),
 )
 keys = st.builds(

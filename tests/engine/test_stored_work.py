@@ -160,10 +160,10 @@ def test_reuse_takes_results_and_folders(form, tmp_path):
     assert Growth().fit(weights="identity", out=tmp_path / "second").reused == first.nfev + second.nfev
 
 
-def test_reuse_turns_down_another_model_and_what_is_no_run(tmp_path, caplog):
+def test_reuse_takes_no_answer_of_another_model_and_turns_down_what_is_no_run(tmp_path, caplog):
     first = talweg.minimize(bowl, SQUARE, budget=50)
     assert talweg.minimize(rugged, SQUARE, budget=50, reuse=first).reused == 0
-    assert "are not used" in caplog.text
+    assert "only guided by" in caplog.text
     for source, words in ((tmp_path, "there is no journal in"), (3, "give a result")):
         with pytest.raises(ValueError, match=words):
             talweg.minimize(bowl, SQUARE, reuse=source)

@@ -41,9 +41,9 @@ class Evaluator:
         self.stage = ""
         self.outage: Failure | None = None
 
-    def ask(self, row: Array, draws: int) -> Answer:
+    def ask(self, row: Array, draws: int, wants: Wants) -> Answer:
         """One call that belongs to no search, and is not entered anywhere."""
-        request, pool = Request(row[None], Wants(), draws), self._pool
+        request, pool = Request(row[None], wants, draws), self._pool
         if not pool:
             return self._here(request, Answers([], {})).at(0)
         sent, found = False, list[tuple[Key, Answers]]()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import contextlib
 import itertools
 import math
@@ -193,9 +194,14 @@ class Ledger:
     def batches(self) -> Iterator[Batch]:
         """All entries."""
         pairs = ((key, entry) for key, entry in self.index.items() if entry and key not in self.aliases)
-        for block, group in itertools.groupby(pairs, lambda pair: pair[0] if type(pair[0]) is tuple else None):
+        firsts = [first for first, _ in self.stages]
+
+        def kind(pair: tuple[Key, int]) -> tuple[Any, str]:
+            return pair[0] if type(pair[0]) is tuple else None, self.stages[bisect.bisect(firsts, pair[1]) - 1][1]
+
+        for (block, stage), group in itertools.groupby(pairs, kind):
             keys, entries = zip(*group, strict=True)
-            yield self.batch(list(keys), entries[0], entries[-1] + (block[0] if block else 1), REUSED)
+            yield self.batch(list(keys), entries[0], entries[-1] + (block[0] if block else 1), stage)
 
     def twins(self) -> list[tuple[int, int]]:
         """Each entry that the test for noise called again, with the entry of that call."""

@@ -29,6 +29,7 @@ class Stored:
     batches: list[Batch] = field(default_factory=list)
     evidence: Records = field(default_factory=dict)
     inputs: dict[str, str] = field(default_factory=dict)
+    before: dict[str, Any] = field(default_factory=dict)  # the ``models`` that were set aside, and their ``leads``
     damaged: int = 0  # lines
     passing: set[str] = field(default_factory=set)  # the likenesses of failures that proved not to last
     # The batches and the evidence that the latest search took over, where it did not begin from nothing.
@@ -46,6 +47,11 @@ class Stored:
     def has_a_value(self) -> bool:
         return any(np.isfinite(batch.answers.values).any() for batch in self.batches)
 
+    def failures(self) -> set[str]:
+        """Their likenesses."""
+        failed = ((batch, np.flatnonzero(~np.isfinite(batch.answers.values))) for batch in self.batches)
+        return {failure.likeness for failure in {failure_at(b, int(i)) for b, places in failed for i in places}}
+
     def ledger(self, width: int, reading: Reading | None = None) -> Ledger:
         ledger = Ledger(width, self.sign, reading)
         for batch in sorted(self.batches, key=lambda batch: batch.stage != REUSED):
@@ -53,7 +59,10 @@ class Stored:
         return ledger
 
     def retry(self, likeness: str | None) -> list[Key]:
-        """Forget the failures of one likeness, or else those after the last success. Returns their keys."""
+        """Forget the failures of one likeness, or else those after the last success. Returns their keys.
+
+        The first may have hidden a part of the space from every search, so those must be retraced or made anew.
+        """
         keys: list[Key] = []
         for number, batch in reversed(list(enumerate(self.batches))):
             failed = ~np.isfinite(batch.answers.values)
@@ -68,11 +77,14 @@ class Stored:
                 break
         self.passing |= {likeness} if likeness else set()
         self.evidence = {name: record for name, record in self.evidence.items() if name not in FINDINGS}
+        if likeness and keys:
+            self.evidence = outliving(self.evidence)
+            self.adopted = self.adopted and (self.adopted[0], outliving(self.adopted[1]))
         return keys
 
 
 def outliving(evidence: Records) -> Records:
-    """What still holds when the weights change."""
+    """What still holds when the searches no longer do."""
     return {name: record for name, record in evidence.items() if name == "stages"}
 
 
@@ -115,6 +127,8 @@ class _Reader:
             stored.evidence[record["evidence"]] = record["is"]
         elif "inputs" in record:
             stored.inputs = record["inputs"]
+        elif "before" in record:
+            stored.before = record["before"]
         elif "retry" in record and record["at"] not in self._markers:
             self._markers.add(record["at"])
             self.flush()

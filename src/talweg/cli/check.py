@@ -39,6 +39,7 @@ def check(config: Path, /, *, budget: int | None = None, workers: int | None = N
     from talweg.config import load_config
     from talweg.reporting.markup import printable
     from talweg.runs.checkup import check_up
+    from talweg.runs.past import foreseen
     from talweg.runs.rehearsal import rehearse
     from talweg.runs.session import Session
     from talweg.tables.sources import recording
@@ -51,6 +52,9 @@ def check(config: Path, /, *, budget: int | None = None, workers: int | None = N
     problem, terminal = loaded.problem, Terminal()
     for warning in problem.warnings:
         terminal.warn(warning)
+    with loaded.located():
+        for line in foreseen(problem, loaded.folder):
+            print(printable(f"{line}."))
     loaded.amend(out=None, reuse=[], max_time=None, budget=problem.budget + _ROOM)
     with loaded.located():
         rehearse(problem)

@@ -15,7 +15,6 @@ from talweg.cli.progress import Terminal
 from talweg.config import Config
 from talweg.disclosure import masked
 from talweg.files import REPORT
-from talweg.flows.run import default_folder
 from talweg.ownership import OwnFiles
 from talweg.reporting.digits import shown, shown_value
 from talweg.reporting.markup import filled, printable
@@ -29,7 +28,7 @@ _WIDEST_CELL, MAX_CURVES = 32, 14
 
 
 def open_study(config: Config, out: Path | None, terminal: Terminal) -> Study:
-    run = default_folder(config).absolute()
+    run = config.folder.absolute()
     folder = out or run.with_name(f"{run.name}.study")
     # In a log, the line after each run is progress enough.
     return Study(config, folder, terminal.note, terminal.watching if sys.stderr.isatty() else nullcontext)

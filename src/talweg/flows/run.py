@@ -31,12 +31,6 @@ if TYPE_CHECKING:
 _DRAWING = threading.RLock()  # Matplotlib's settings and fonts belong to the process, which runs may share
 
 
-def default_folder(config: Config) -> Path:
-    """``out``, or else ``runs/<name>``."""
-    out = config.problem.settings.out or Path("runs", files.folder_name(config.name))
-    return out.relative_to(Path.cwd()) if out.is_relative_to(Path.cwd()) else out
-
-
 class TrackedRun:
     """Entering rehearses, opens the run folder and the MLflow run, and makes the trial; ``conclude`` does the rest.
 
@@ -56,7 +50,7 @@ class TrackedRun:
         *,
         apart: bool = False,
     ) -> None:
-        self.config, self._observer, self.out = config, observer, default_folder(config)
+        self.config, self._observer, self.out = config, observer, config.folder
         self.flow_run, self._baseline = flow_run, baseline
         self.name: str = f"{baseline.name}: {config.name}" if baseline else config.name
         limits = config.problem.settings.max_time, baseline._seconds_left if baseline else None

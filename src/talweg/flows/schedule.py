@@ -18,7 +18,6 @@ from talweg.config import Config
 from talweg.disclosure import masked
 from talweg.errors import InputError, brief, suggest
 from talweg.flows import guard
-from talweg.flows.run import default_folder
 from talweg.flows.server import Server
 from talweg.flows.store import tracking_uri
 from talweg.results import folder
@@ -57,7 +56,7 @@ def serve(config: Config, schedule: Schedule, port: int, say: Callable[[str], No
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # On Ctrl-C, Prefect's runner would leave a run under way Running for ever. On SIGTERM it cancels it.
     signal.signal(signal.SIGINT, lambda *_: signal.raise_signal(signal.SIGTERM))
-    home = default_folder(config)
+    home = config.folder
     with contextlib.suppress(KeyboardInterrupt), folder.locked(home / ".serve"), Server(port) as server:
         import prefect
         from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy

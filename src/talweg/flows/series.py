@@ -1,4 +1,4 @@
-"""The runs of a schedule: each has a folder named by its start, and begins from the last optimum too."""
+"""The runs of a schedule: each has a folder named by its start, and begins from what the last one found."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ from talweg.calls import journal
 from talweg.calls.stopping import INTERRUPTED, OUT_OF_TIME, OUTAGE
 from talweg.config import Config
 from talweg.errors import InputError, RunError
-from talweg.flows.run import default_folder
 from talweg.results import folder
 from talweg.results.result import Result
 
@@ -23,7 +22,7 @@ _TO_RESUME = (INTERRUPTED, OUT_OF_TIME, "unfinished")
 
 def continue_series(config: Config) -> None:
     """Give the config a new folder, or that of the last run if it was cut short."""
-    home = default_folder(config)
+    home = config.folder
     outs = sorted((path for path in home.glob("*") if _STAMP.fullmatch(path.name)), key=lambda path: path.name)
     if outs and _was_cut_short(outs[-1]):
         out = outs.pop()
@@ -31,9 +30,10 @@ def continue_series(config: Config) -> None:
         stamp = f"{datetime.datetime.now(datetime.UTC):%Y%m%dT%H%M%SZ}"
         options = (home / (stamp + (f"-{number}" if number else "")) for number in itertools.count())
         out = next(out for out in options if not out.exists())
-    last = next(filter(None, map(_ended, reversed(outs))), None)
+    source, last = next(((earlier, result) for earlier in reversed(outs) if (result := _ended(earlier))), (out, None))
     previous = {name: value for name, value in last.params.items() if _fits(config, name, value)} if last else {}
-    config.amend(out=out, previous=previous or None)
+    reuse = [source] if last and (source / journal.NAME).exists() else []
+    config.amend(out=out, previous=previous or None, reuse=[*config.problem.settings.reuse, *reuse])
 
 
 def _was_cut_short(out: Path) -> bool:

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import sys
 
 import numpy as np
 
@@ -49,6 +50,27 @@ class Secant:
         self._trusts_given, self._drop, self._cost, self._misses = True, math.inf, 0, 0
         self._updates = 0
         self.last: Differences | None = None
+
+    @classmethod
+    def carrying(cls, position: Position, jacobian: Array) -> Calls[Secant]:
+        """One that begins with these slopes of residuals, and measures those that are NaN."""
+        update, here, site = cls(position), position.here, position.site
+        unknown, jacobian = np.isnan(jacobian).any(axis=0), np.nan_to_num(jacobian)
+
+        def call(steps: Array) -> Calls[Array]:
+            return np.array([point.outputs for point in (yield from position.call(steps))])
+
+        lengths = _LONGEST * site.sizes(here.x)
+        found = yield from differences(
+            call, here.outputs, np.diag(lengths)[unknown], site.faces(here.x).room, central=False
+        )
+        jacobian[:, unknown] = np.nan_to_num(found.slopes).T / lengths[unknown]
+        curvature = Curvature.of_root(math.sqrt(2) * jacobian)
+        update._model = LocalModel(
+            site.loss, here.outputs, np.eye(here.x.size), jacobian, curvature, reach=position.radius
+        )
+        update._cost, update._drop, update._is_own = sys.maxsize, 0.0, True  # so it asks for no new ones
+        return update
 
     def model(self) -> Calls[LocalModel | None]:
         if self._model is None:

@@ -99,7 +99,7 @@ def _allowances(result: Result, found: Inference) -> Iterator[str]:
 def of_conditions(result: Result) -> str:
     """The standard errors of GMM's means, which are not those of the estimates."""
     dependence = _dependence(result)
-    return f"The standard errors of the means are {dependence[1] if dependence else 'for independent observations'}."
+    return f"The standard errors of the means are {dependence[1] if dependence else 'robust to heteroskedasticity'}."
 
 
 def intervals(result: Result) -> str:

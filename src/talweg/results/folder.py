@@ -61,6 +61,12 @@ def set_aside(folder: Path) -> Path:
     return move_run(folder, old, (EARLIER, SPECIFICATIONS))
 
 
+def bring_back(old: Path, folder: Path) -> None:
+    """The reverse of ``set_aside``, into a folder that has no run."""
+    move_run(old, folder, (EARLIER, SPECIFICATIONS))
+    _tidy(old, parent=False)
+
+
 def shelve(folder: Path) -> Path:
     """Move a run to ``earlier/N`` within its folder, where later runs reuse its answers. Each specification's too."""
     for specification in _runs_in(folder / SPECIFICATIONS):
@@ -97,14 +103,15 @@ def _move(source: Path, target: Path, also: tuple[str, ...]) -> None:
         (source / journal.NAME).replace(target / journal.NAME)
 
 
-def _tidy(folder: Path) -> None:
+def _tidy(folder: Path, *, parent: bool = True) -> None:
     """Remove an inner folder whose run has moved, unless the user has files in it, and then its empty parent."""
     with contextlib.suppress(OSError):
         if {path.name for path in folder.iterdir() if path.stat().st_size or path.name != ".lock"} <= {MANIFEST, _LOCK}:
             for path in list(folder.iterdir()):
                 path.unlink()
             folder.rmdir()
-            folder.parent.rmdir()
+            if parent:
+                folder.parent.rmdir()
 
 
 def _runs_in(folder: Path) -> list[Path]:

@@ -21,6 +21,7 @@ from talweg.objectives.gmm import Gmm
 from talweg.problem import Problem
 from talweg.records import StageRun, plain
 from talweg.results.result import COMPLETE, Result
+from talweg.runs.past import Past
 from talweg.runs.recorder import run_record
 from talweg.search.context import Context
 from talweg.search.evidence import Evidence
@@ -91,9 +92,12 @@ def result_of(context: Context, examiner: Examiner, stages: list[StageRun], stop
     )
 
 
-def informed(result: Result, before: Result | None, context: Context, evaluator: Evaluator, draws: int) -> Result:
+def informed(result: Result, before: Result | None, context: Context, evaluator: Evaluator, past: Past) -> Result:
     """Add an outage's cause, and what the result ``before`` this one knew and this one has had no chance to learn."""
-    changes: dict[str, Any] = {"_runs": functools.partial(_as_stored, context.problem, context.evidence, draws)}
+    inputs = past.own.inputs | past.inputs.untouched()
+    changes: dict[str, Any] = {
+        "_runs": functools.partial(_as_stored, context.problem, context.evidence, past.draws, inputs)
+    }
     if failure := evaluator.outage:
         cause = (
             f"The model stopped working: after a long row of failures it also failed at the best point "
@@ -133,5 +137,5 @@ def _joined(old: dict[str, pd.DataFrame], new: dict[str, pd.DataFrame], first: i
     return kept | new | both
 
 
-def _as_stored(problem: Problem, evidence: Evidence, draws: int) -> list[Stored]:
-    return [Stored(run_record(problem, draws), list(evidence.ledger.batches()), evidence.records())]
+def _as_stored(problem: Problem, evidence: Evidence, draws: int, inputs: dict[str, str]) -> list[Stored]:
+    return [Stored(run_record(problem, draws), list(evidence.ledger.batches()), evidence.records(), inputs)]

@@ -34,21 +34,22 @@ class Recorder:
 
     def __init__(self, writer: Journal, problem: Problem, past: Past) -> None:
         self._writer, self._past, self._run = writer, past, run_record(problem, past.draws)
-        self.evidence, self._inputs = dict(past.own.evidence), past.own.inputs
-        own = past.own
+        self.evidence, self._inputs, own = dict(past.own.evidence), past.own.inputs, past.own
+        self._said, self._said_at = self._run, writer.path.stat().st_size
         if not own.run:
-            for _ in range(2):  # one damaged line must not cost the whole store
-                writer.write(self._run)
+            writer.write(self._run)
         elif own.run["format"] == 1:
             writer.waiting += ({"evidence": name, "is": record} for name, record in own.evidence.items())
+        if past.before != own.before:
+            writer.write({"before": past.before})
         for likeness in past.passing:
-            writer.write({"retry": likeness, "at": time.time()})
+            writer.write({"retry": likeness, "at": f"{time.time()} {likeness}"})
         for batch in past.copies:
             writer.write_calls(batch, past.ledger.sign)
 
     def begin(self, plans: list[Plan], adopted: int) -> None:
         """Say which search makes the next call, if there is one."""
-        record = self._run | {"plans": plain(plans), "adopted": adopted}
+        self._said = record = self._run | {"plans": plain(plans), "adopted": adopted}
         if any(self._past.own.run.get(key) != value for key, value in record.items()):
             self._writer.waiting = [*(waiting for waiting in self._writer.waiting if "plans" not in waiting), record]
 
@@ -66,6 +67,11 @@ class Recorder:
                 self.evidence[name] = record
 
     def keep_inputs(self) -> None:
-        if self._past.inputs and (untouched := self._past.inputs.untouched()) != self._inputs:
-            self._writer.write({"inputs": untouched})
-            self._inputs = untouched
+        """Whenever the journal has doubled, say again what it is of, lest damage to its beginning cost all calls."""
+        inputs, size = self._past.own.inputs | self._past.inputs.untouched(), self._writer.path.stat().st_size
+        if is_due := size > 2 * self._said_at:
+            for record in (self._said, {"before": self._past.before})[: 1 + bool(self._past.before)]:
+                self._writer.write(record)
+        if inputs != self._inputs or (is_due and inputs):
+            self._writer.write({"inputs": inputs})
+        self._inputs, self._said_at = inputs, self._writer.path.stat().st_size if is_due else self._said_at

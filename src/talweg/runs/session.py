@@ -121,8 +121,8 @@ class Session:
             if out:
                 evaluator.journal = stack.enter_context(contextlib.closing(Journal(out / journal.NAME)))
                 self._recorder = Recorder(evaluator.journal, problem, past)
-            self._before = folder.finished(out) if out and past.own.run else None
-            self._final = conclusion.stands(self._before, problem, self.ledger) and not past.passing
+            self._before = folder.finished(out) if out and past.own.run and not past.passing else None
+            self._final = conclusion.stands(self._before, problem, self.ledger)
             self._resume()
             stack.callback(lambda: self.context.close())
             self._close = stack.pop_all().close
@@ -184,6 +184,7 @@ class Session:
         ledger.unsettle()
         self.context = context = Context(problem, self.evaluator, adopted, marker)
         context.budget, context.after_batch, context.after_polish = plans[0][0], self._after_batch, self._after_polish
+        context.leads = self.past.leads
         context.candidates.take_in(np.arange(1, ledger.reused + 1), None)
         scan, sampled = problem.choices["scan"].stage, False
         for first, stop, stage in ledger.spans():
@@ -317,7 +318,7 @@ class Session:
             raise self._cut_short("any call had succeeded")
         require_a_value(self.context)
         result = conclusion.result_of(self.context, self._examiner, self._stages, reason or self._ended, self._facts)
-        return conclusion.informed(result, self._before, self.context, self.evaluator, self.past.draws)
+        return conclusion.informed(result, self._before, self.context, self.evaluator, self.past)
 
     def finish(self, result: Result | None = None) -> Result:
         """Save the result in the run folder, if there is one. Raises ``Interrupted`` after a signal."""

@@ -23,7 +23,7 @@ from talweg.objectives.conditions import BARRIER
 from talweg.objectives.readings import folded
 from talweg.problem import Problem
 from talweg.search.candidates import EACH_POINT, Candidates, Start
-from talweg.search.evidence import Evidence
+from talweg.search.evidence import Evidence, Leads
 from talweg.search.scales import asked_tolerance, chi_square_unit, local_spread
 from talweg.search.shape import MOST_FITTED, Shape, shape_at_best
 from talweg.stages.base import NARROW, Known, Search, Stage, Task, Tracked
@@ -53,6 +53,7 @@ class Context:
         self._shape: tuple[tuple[int, int], Shape] = (0, 0), Shape()
         self.budget, self.stops_early, self.round = problem.budget, problem.settings.stops_early, 0
         self.candidates, self.evidence = Candidates(self.space, self.ledger), Evidence(self.space, self.ledger)
+        self.leads: Leads | None = None
         self.traces = Traces(self.space, self.ledger.sign)
         self.after_batch: Callable[[Sequence[Job]], None] = lambda jobs: None
         self.after_polish: Callable[[Job], None] = lambda job: None
@@ -180,9 +181,9 @@ class Context:
     @property
     def groups(self) -> int:
         """The sums in which a polish wants a likelihood's terms: enough to tell the curvature to a quarter or so."""
-        entry = self.best.entry
-        many = self.ledger.answer(entry).extras.get(OBSERVATIONS, 0) > 2 * self.dim
-        return _GROUPS * self.dim if many and not (self.problem.settings.gradient or self.problem.conditions) else 0
+        problem, many = self.problem, self.ledger.answer(self.best.entry).extras.get(OBSERVATIONS, 0) > 2 * self.dim
+        needless = problem.has_residuals or problem.settings.gradient or problem.conditions
+        return _GROUPS * self.dim if many and not needless else 0
 
     def known(self) -> Known:
         """The same object until a further call is settled. Of very many calls, the best and the latest."""
@@ -222,9 +223,13 @@ class Context:
         return self.candidates.distinct(count, self.evidence.ends, shun_plateaus=not self.problem.one_pass)
 
     def given_starts(self) -> list[Start]:
-        """The user's own starts and a previous optimum, unless a search has begun there."""
+        """Another model's optima, the user's own starts and a previous optimum, unless a search has begun there."""
         problem, ledger = self.problem, self.ledger
-        rows = [*problem.starts, *([] if problem.previous is None else [problem.previous])]
+        rows = [
+            *(self.leads.rows if self.leads else ()),
+            *problem.starts,
+            *([] if problem.previous is None else [problem.previous]),
+        ]
         valid = [entry for entry in dict.fromkeys(map(self.entry_at, rows)) if ledger.scores[entry] < np.inf]
         return [self.candidates.at(entry) for entry in valid if entry not in self.candidates.started_from]
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from talweg.arrays import Array
 from talweg.calls.journal import packed, unpacked
 from talweg.calls.lanes import Track
 from talweg.calls.ledger import Ledger
@@ -31,6 +32,13 @@ class Surroundings(NamedTuple):
     texture: str  # smooth, kinked, stepped, or bordering on failures
     roughness: float  # by how much the values of searches that end here may differ, for want of smoothness
     idle: bool  # some direction showed no change at all
+
+
+class Leads(NamedTuple):
+    """Another model's optima, the best first, and the residuals' slopes along a row there: NaN where unknown."""
+
+    rows: Array
+    slopes: Array | None
 
 
 @dataclass

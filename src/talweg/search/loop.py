@@ -108,7 +108,7 @@ class Loop:
         elif context.problem.conditions and not self._inheritance.pending:
             # Constraints often have no slope in the middle, where symmetric bounds put every parameter at 0.
             yield "scan", lambda: context.spend("scan", [context.job(Halton(), context.dim)], self._left, 1)
-        elif not (len(context.problem.starts) or context.wide or self._inheritance.pending):
+        elif not (len(context.problem.starts) or context.leads or context.wide or self._inheritance.pending):
             yield "scan", lambda: context.spend("scan", [given(context.space.middle[None], EACH_POINT)], self._left, 1)
         for role in ("scan", "anneal"):
             if self._shares.due(role) and self._left > 0:

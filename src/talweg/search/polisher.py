@@ -7,6 +7,7 @@ import statistics
 
 import numpy as np
 
+from talweg.arrays import Array
 from talweg.calls.lanes import Job, Lane
 from talweg.search.basins import Basins
 from talweg.search.candidates import Start
@@ -16,7 +17,7 @@ from talweg.search.optima import Agreement
 from talweg.search.stopping import needed
 from talweg.stages.base import Stage
 from talweg.stages.polish.auto import Auto
-from talweg.stages.polish.relay import Finish, Noisy, Relay
+from talweg.stages.polish.relay import Carried, Finish, Noisy, Relay
 
 # First radii: of a fresh start, of one beside a known optimum, of one near its end, and about the user's own start.
 FAR, NEAR, LED, OWN = 0.2, 0.08, 0.03, 0.003
@@ -90,16 +91,28 @@ class Polisher:
             stage = Sqp(context, texture := Texture(self._rough), start.entry, self.basins.entries, radius)
         elif context.averages:
             stage, tolerance = Noisy(context.noise, alone), _GAIN_IN_NOISE * context.noise
+        elif not self._chosen and (slopes := self._inherited_slopes(start)) is not None:
+            stage = Carried(slopes)
         elif context.regresses and not self._chosen:
             stage, tolerance = Relay(radius, alone), context.evidence.roughness / 10 * watched
         job = context.polish(stage, context.left, start, searches=TRACED, tolerance=tolerance)
         job.drawn = drawn
+        if isinstance(stage, Carried):  # the checks' own step is precise enough for a model that is being edited
+            self._finish = job
         if context.problem.conditions:
             self._textures[job] = texture
         self.queue.append(self.basins.watch(job) if watched else job)
         context.evidence.count([job])
         context.candidates.use([start.entry])
         return job
+
+    def _inherited_slopes(self, start: Start) -> Array | None:
+        """Along the cube, at another model's optimum."""
+        context, leads = self._context, self._context.leads
+        if not leads or leads.slopes is None or not context.is_linear or start.entry != context.entry_at(leads.rows[0]):
+            return None
+        fits = len(leads.slopes) == context.ledger.residuals[start.entry].size and not context.problem.settings.jacobian
+        return context.space.cube_gradient(context.points([start.entry])[0], leads.slopes) if fits else None
 
     def run(self, most: int) -> None:
         """One stride: about a polish for each lane, after which the evidence is read again, within ``most`` calls."""

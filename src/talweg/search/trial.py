@@ -29,7 +29,8 @@ def try_out(context: Context, points: int = 4) -> None:
         context.run("trial", [Lane([given(context.space.middle[None], EACH_POINT)], context.left)])
         return
     middle = problem.settings.search != "global" and not len(problem.starts)
-    jobs = [given(context.space.middle[None] if middle else problem.starts, EACH_POINT)]
+    jobs = [given(context.leads.rows, None)] if context.leads else []
+    jobs.append(given(context.space.middle[None] if middle else problem.starts, EACH_POINT))
     if problem.previous is not None and problem.settings.search != "none":
         jobs.append(given(problem.previous[None], None))
     if not (

@@ -30,7 +30,7 @@ _STOPPED = "the run was stopped before the differences were taken; run it again 
 _TOO_FEW = "the budget was too small for"
 _SATURATED = "there are no more residuals than parameters"
 _INFEASIBLE = "no point was found that meets the constraints"
-_THERE, _ROUGHLY_THERE = 1e-3, 1.5  # standard errors from the best point, within which they need not be measured again
+_THERE, _ROUGHLY_THERE = 0.02, 1.5  # standard errors from the best point, within which they need not be measured again
 _SINGLE = (
     "The model's answers are in single precision, so the differences were taken over wider steps, and the standard "
     "errors are good to about 1%. Compute in double precision (float64) for a sharper optimum in fewer calls."
@@ -249,7 +249,8 @@ class Estimator:
 
     def checks(self) -> list[Check]:
         inference, moments = self._inference(), moments_of(self._context, self._centre)
-        made = fit.targets_met(moments, self._context) if moments and not (inference and inference.j_degrees) else []
+        is_judged = (inference and inference.j_degrees) or (self._is_gmm and moments and moments.covariance is None)
+        made = fit.targets_met(moments, self._context) if moments and not is_judged else []
         if not inference or self._saturated():
             return made
         made += [Check("precision", False, math.nan, _SINGLE)] if self._stored.get("single") else []

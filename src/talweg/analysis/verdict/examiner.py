@@ -56,6 +56,11 @@ class Examiner:
         return self._found.at <= self._context.lowest + value_tolerance(self._context)
 
     @property
+    def _is_idle(self) -> bool:
+        """A step of GMM that another will follow needs checks only to tell where its starts have ended."""
+        return getattr(self._context.problem.reading, "goes_on", False) and not self._context.may_draw
+
+    @property
     def surroundings(self) -> Surroundings | None:
         return self._found.surroundings if self._current else None
 
@@ -102,7 +107,12 @@ class Examiner:
         optimum has stood for long, so that a run which is stopped, by the clock or otherwise, has standard errors.
         """
         context = self._context
-        if not self._reals or context.evidence.noise or self._tried == (context.best.entry, context.spent):
+        if (
+            self._is_idle
+            or not self._reals
+            or context.evidence.noise
+            or self._tried == (context.best.entry, context.spent)
+        ):
             return False
         if self.surroundings:
             unproved = agreement.confirmed and self._unproved(agreement) is not None
@@ -134,7 +144,7 @@ class Examiner:
 
     def examine(self, *, final: bool = False) -> None:
         context = self._context
-        if not context.is_feasible:
+        if self._is_idle or not context.is_feasible:
             return
         self._examine(context.budget - self.estimator.reserve(), final=final)
         if final and context.left:  # the standard errors seldom need all that is kept for them

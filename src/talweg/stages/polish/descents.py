@@ -15,7 +15,7 @@ from typing import ClassVar
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.local.descent import WIDEST, End, Goal, Update, descend
+from talweg.local.descent import POOR, WIDEST, End, Goal, Update, descend
 from talweg.local.design import Calls
 from talweg.local.model import LocalModel
 from talweg.local.nearby import Nearby
@@ -31,6 +31,7 @@ Stop = Callable[[Position, Step], bool]
 _ANSWERS = {"converged": True, "stalled": False, "outclassed": None, "stopped": False}
 _FIRST_RADIUS = 0.2
 _AFAR = 0.02  # a radius beyond the teeth of a simulated moment
+_NEGLIGIBLE = 1e-3  # of the value at the start, where there is no tolerance
 _LEAPS = 0.4 * 0.4 ** np.arange(7)  # along a parameter that may act in steps, such as a threshold
 
 
@@ -83,6 +84,22 @@ def by_secants(
         leaps = yield from position.call(np.multiply.outer(np.r_[_LEAPS, -_LEAPS], ways).reshape(-1, task.dim))
         return min(point.value for point in leaps) >= end.point.value - 1e3 * task.rounding * abs(end.point.value)
     return True
+
+
+def by_carried_slopes(task: Task, slopes: Array) -> Calls[End]:
+    """Steps on slopes from elsewhere, for as long as they gain. Where those are NaN, differences are taken."""
+    site = TaskSite(task)
+    position = Position(site, (yield from site.begin()), _FIRST_RADIUS)
+    update = yield from Secant.carrying(position, slopes * site.pace(task.start))
+    goal, before, promised = Goal(task.tolerance or _NEGLIGIBLE * task.start_value), position.here.value, 0.0
+
+    def is_spent(position: Position, step: Step) -> bool:
+        nonlocal before, promised
+        missed = before - position.here.value < POOR * promised
+        before, promised = position.here.value, step.gain
+        return missed or step.gain <= goal.tolerance
+
+    return (yield from run(site, position, update, goal, is_spent))
 
 
 @dataclass(frozen=True)

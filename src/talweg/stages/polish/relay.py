@@ -8,6 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from talweg.arrays import Array
 from talweg.local.descent import End, Goal
 from talweg.local.site import Position
 from talweg.local.step import Step
@@ -16,6 +17,7 @@ from talweg.stages.polish.descents import (
     Bfgs,
     LeastSquares,
     Surrogate,
+    by_carried_slopes,
     by_regression,
     by_secants,
     polish_reals,
@@ -69,6 +71,21 @@ class Relay(Stage):
         return (yield from best.run(without_slopes)) if ended is False else ended
 
 
+@dataclass(frozen=True, eq=False)
+class Carried(Stage):
+    """From a like model's optimum: steps on its ``slopes``, for one call each, and then on its own."""
+
+    slopes: Array
+
+    name: ClassVar[str] = "least_squares"
+    smooth: ClassVar[bool] = True
+
+    def search(self, task: Task) -> Search:
+        best = Tracked(task)
+        yield from best.run(lambda task: by_carried_slopes(task, self.slopes))
+        return (yield from best.run(Finish(coarse=False, digits=False).search if task.tolerance else polish_reals))
+
+
 @dataclass(frozen=True)
 class Noisy(Stage):
     """Wide steps, which end where their gains are lost in the noise."""
@@ -91,6 +108,7 @@ class Finish(Stage):
     """
 
     coarse: bool = True  # whether the start is known to be within the tolerance of a minimum
+    digits: bool = True  # else it ends with the first step that promises less than the tolerance
 
     name: ClassVar[str] = "least_squares"
     smooth: ClassVar[bool] = True
@@ -101,6 +119,8 @@ class Finish(Stage):
         def is_rough(position: Position, step: Step) -> bool:
             """True slopes foresee a short step, gain what they promise, and promise much less the next time."""
             nonlocal promised, lapses
+            if not self.digits and promised <= task.tolerance:
+                return True
             if position.errors and position.errors[-1] > _BENT and promised < 10 * task.tolerance:
                 return True
             if position.model and not position.model.reach and step.length < 0.05:
@@ -111,7 +131,7 @@ class Finish(Stage):
 
         goal = Goal(1e-7 * task.tolerance, shortest=LeastSquares.tolerance)
         ended = yield from best.run(lambda task: by_secants(task, goal, stop=is_rough))
-        settled = self.coarse
+        settled, ended = self.coarse, ended or (not self.digits and promised <= task.tolerance)
         for _ in range(_MOST_RESTARTS):
             if ended or (settled and task.start_value - best.value <= 10 * task.tolerance):
                 return True
