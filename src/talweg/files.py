@@ -15,6 +15,7 @@ from talweg.errors import RunError
 
 RESULT, HISTORY, TRACES, REPORT = "result.json", "history.parquet", "traces", "report.html"
 EXHIBITS, PROFILES, CONFIG, TRACKING = "exhibits", "profiles", "config.json", "tracking.json"
+POSTERIOR = "posterior"  # holds its journal, its draws and their summary
 SPECIFICATIONS = "specifications"  # holds a run folder for each
 EARLIER = "earlier"  # holds a numbered folder for each earlier run of the same model
 _PAUSES = (0.02, 0.1, 0.3, 0.6)  # seconds; a virus scanner or a sync client lets go of a file within these

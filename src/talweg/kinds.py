@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+
+import numpy as np
+
 from talweg.errors import InputError, brief, listing
 from talweg.objectives.answers import OBSERVATIONS, Answer
 from talweg.objectives.dependence import Dependence
@@ -9,6 +13,7 @@ from talweg.objectives.gmm import Gmm
 from talweg.objectives.moments import Moments
 from talweg.objectives.readings import Reading
 from talweg.settings import Settings
+from talweg.space.parameters import Parameters
 
 TEXTBOOK = {"likelihood": "hessian", "residuals": "classical", "moments": "sandwich"}
 
@@ -50,6 +55,38 @@ def check_answer(reading: Reading, settings: Settings, dependence: Dependence, a
     dependence.check(count, {"residuals": "residuals", "likelihood": "terms"}.get(reading.kind, "rows"))
     if isinstance(reading, Gmm):
         reading.check(answer, dependence, free)
+
+
+def chi_square(reading: Reading, key: str) -> Reading:
+    """The reading whose value gives the likelihood, which a prior or ``sample`` needs."""
+    place = ("posterior",) if key == "sample" else ("parameters",)
+    if not isinstance(reading, Moments):
+        if reading.kind != "likelihood":
+            advice = "set likelihood if it is a log-likelihood or minus one, or match moments with standard errors"
+            raise InputError(f"{key}: it needs a likelihood, and this objective is none; {advice}", place)
+        return reading
+    if reading.covariance is None:
+        raise InputError(f"{key}: moments have no likelihood without standard errors; give the targets theirs", place)
+    if reading.exact.any():
+        raise InputError(f"{key}: exact targets have no likelihood; give them standard errors instead", place)
+    return reading.as_chi_square()
+
+
+def with_priors(reading: Reading, estimated: Parameters, settings: Settings) -> Reading:
+    """A copy. With priors its value is minus the log posterior, or for moments twice that."""
+    if not estimated.priors:
+        return copy.copy(reading)
+    found = copy.copy(chi_square(reading, "prior"))
+    for key in (key for key in ("errors", "groups", "lags") if getattr(settings, key) is not None):
+        raise InputError(f"{key}: with priors the spread is the posterior's; remove it", (key,))
+    for name in estimated.concentrated:
+        raise InputError(f"prior: it cannot go with the concentrated {name!r}; search that", ("parameters", name))
+    if isinstance(reading, Moments) and isinstance(found, Moments) and reading.is_weighted:
+        own, due = (np.diag(r.root**2) if r.root.ndim == 1 else r.root.T @ r.root for r in (reading, found))
+        if not np.allclose(own / own.max(), due / due.max(), rtol=1e-6, atol=1e-12):
+            raise InputError("weights: with priors they follow from the targets' errors; remove them", ("weights",))
+    found.priors = estimated.priors
+    return found
 
 
 def idle_settings(reading: Reading, settings: Settings) -> list[str]:

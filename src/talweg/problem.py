@@ -15,7 +15,7 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.disclosure import Disclosure, public
 from talweg.errors import InputError, brief
-from talweg.kinds import check_errors, idle_settings
+from talweg.kinds import check_errors, idle_settings, with_priors
 from talweg.objectives.concentrated import Concentration, Solved
 from talweg.objectives.conditions import Conditions
 from talweg.objectives.dependence import Dependence
@@ -60,7 +60,7 @@ class Problem:
         project: Path | None = None,
     ) -> None:
         self.estimated, self.concentration = parameters, Concentration(parameters)
-        self.reading, self.settings = (reading := copy.copy(reading)), settings
+        self.reading, self.settings = (reading := with_priors(reading, parameters, settings)), settings
         self.parameters = parameters = self.concentration.searched
         self.has_residuals = not is_scalar(reading.kind)
         fixed, command = settings.fixed, " ".join(getattr(model, "command", ()) if hasattr(model, "isolated") else ())
@@ -241,6 +241,8 @@ class Problem:
                 said.append([f"{gap:.6g}" for row in rows[:5] for gap in cheap.measure(row).gaps])
             feasible = digest(said)
         scoring = self.reading.identity()
+        if self.reading.priors:
+            scoring = scoring, _bounds(self.parameters)
         if isinstance(self.reading, Gmm) and self.reading.steps != 1:  # later weights depend on it
             scoring = scoring, self.dependence.describe()
         objective = digest([scoring, self._constraints] if self.conditions else scoring)

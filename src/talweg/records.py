@@ -6,10 +6,13 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Figure = Annotated[float, BeforeValidator(lambda value: math.nan if value is None else value)]  # JSON has no NaN
 
@@ -94,6 +97,32 @@ class Inference:
     inverse_hessian: dict[str, dict[str, Figure]] = field(default_factory=dict)  # of the objective, as minimised
     fixed_covariance: dict[str, dict[str, float]] = field(default_factory=dict)  # empty if they are independent
     simulation: str = ""  # how its error is allowed for: by a ratio that was "given" or "assumed", or "redrawn"
+
+
+@dataclass(frozen=True)
+class Mode:
+    """An optimum of the search, and the share of the posterior that lies nearest to it."""
+
+    params: dict[str, Any]
+    share: float
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Each ``error`` is a Monte Carlo standard error."""
+
+    draws: pd.DataFrame  # equally weighted, and each a point at which the model was called
+    summary: pd.DataFrame  # a row for each parameter: mean, sd, 5%, 50% and 95%, and then "mean error" and so on
+    log_marginal: float
+    log_marginal_error: float
+    reliable: bool
+    message: str  # why; or what to do
+    effective_draws: float
+    modes: list[Mode]
+    failing_share: Figure  # of the prior, where the model fails or a constraint does not hold
+    failing_share_error: float
+    nfev: int
+    seed: int
 
 
 def plain(value: Any) -> Any:

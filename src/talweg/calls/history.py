@@ -22,7 +22,7 @@ from talweg.space.space import Space
 if TYPE_CHECKING:
     import pandas as pd
 
-STAGES = ("trial", "scan", "anneal", "polish", "check")
+STAGES = ("trial", "scan", "anneal", "polish", "check", "posterior")
 STATUSES = ("ok", "nan", "infinite", "error", "malformed", "timeout", "crash", "changed", "infeasible")
 MAX_TRACE_ROWS = 200_000  # of each method
 MAX_FAILURE_GROUPS = 50
@@ -70,7 +70,7 @@ def stage_runs(ledger: Ledger, settings: Mapping[str, Any], calls: int) -> Itera
     """The stages of the first ``calls``. A journal numbers no rounds: one begins wherever the stages start over."""
     number, before = 0, len(STAGES)
     for first, stop, stage in ledger.spans():
-        if stage in ("trial", "check") or (stop := min(stop, ledger.reused + 1 + calls)) <= first:
+        if stage in ("trial", "check", "posterior") or (stop := min(stop, ledger.reused + 1 + calls)) <= first:
             continue
         number, before = number + (STAGES.index(stage) <= before), STAGES.index(stage)
         lowest, method = min(ledger.scores[first:stop]), (settings[stage] or {}).get("method", "")

@@ -66,6 +66,7 @@ class Ledger:
     def __init__(self, width: int, sign: float, reading: Reading | None = None) -> None:
         self.width, self.sign, self._reading = width, sign, reading
         self.conditions: Any = getattr(reading, "conditions", None)  # nonlinear constraints, which rank the answers
+        self._priors, self._squares = reading and reading.priors, bool(reading and reading.kind == "moments")
         self._scorer = reading and Scorer(reading)
         self._size = 8 * width
         self._rows = bytearray(self._size)
@@ -92,7 +93,7 @@ class Ledger:
         first, count = len(self.scores), len(values)
         if not count:
             return
-        if self.conditions:  # a constraint may put another score in the value's place
+        if self.conditions or self._priors:  # either puts another score in the value's place
             full = {i: Answer(np.array([value])) for i, value in enumerate(values) if math.isfinite(value)} | full
         if not self.stages or self.stages[-1][1] != stage:
             self.stages.append((first, stage))
@@ -140,7 +141,7 @@ class Ledger:
             self.answers[entry] = answer
         if answer.numbers.size and self._scorer:
             try:
-                (value, residuals), failure = self._scorer(answer, self.row(entry)), None
+                (value, residuals), failure = self._scorer(self.answer(entry), self.row(entry)), None
                 if residuals is not None and math.isfinite(value):
                     self.residuals[entry] = residuals
             except Malformed as error:
@@ -175,9 +176,18 @@ class Ledger:
 
     def answer(self, entry: int) -> Answer:
         if entry in self.answers:
-            return self.answers[entry]
+            return self._with_priors(self.answers[entry], self.row(entry)) if self._priors else self.answers[entry]
         score = self.scores[entry]
         return Answer(np.array([self.sign * score])) if score < math.inf else Answer(failure=self.failure(entry))
+
+    def _with_priors(self, answer: Answer, row: Array) -> Answer:
+        assert self._priors
+        has_slopes = answer.gradient is not None or answer.jacobian is not None
+        prior, slopes = self._priors.at(row, squares=self._squares, with_slopes=has_slopes)
+        if slopes is not None and answer.gradient is not None:
+            pull = 2 * prior @ slopes if self._squares else self.sign * slopes.sum(axis=0)
+            answer = answer._replace(gradient=answer.gradient + pull)
+        return answer._replace(prior=prior, prior_slopes=slopes)
 
     def batch(self, keys: list[Key], first: int, stop: int, stage: str) -> Batch:
         """Entries as they are stored: each value as this run's question scored it, with the answer behind it."""

@@ -74,6 +74,9 @@ class Answer(NamedTuple):
     jacobian: Array | None = None
     extras: Mapping[str, float] = {}
     rows: Array | None = None  # of conditions, flat, if they were wanted
+    # The priors' terms or residuals at its point, and their slopes. A ledger adds them, and nothing stores them.
+    prior: Array = NOTHING
+    prior_slopes: Array | None = None
 
 
 class Answers(NamedTuple):

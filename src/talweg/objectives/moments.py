@@ -6,7 +6,7 @@ import collections
 import math
 import re
 from collections.abc import Container, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from talweg.objectives.readings import sum_of_squares
 from talweg.objectives.targets.weights import chosen_weights, weight_root
 from talweg.space.cheap import TOLERANCE, Measured
 from talweg.space.names import array_of
+from talweg.space.priors import Priors
 from talweg.tables.cells import locate
 from talweg.tables.labels import paired
 from talweg.tables.matrices import read_matrix
@@ -64,7 +65,9 @@ class Moments:
     kind: str = "moments"
     sign: float = 1.0
     conditions: Conditions | None = None
+    priors: Priors | None = None
     degrees: float = math.inf  # of freedom, with which the covariance was estimated
+    is_weighted: bool = True  # whether the user chose the weights
     bias: Array | None = None  # the shift of the targets that weights from the same sample amount to
 
     def __post_init__(self) -> None:
@@ -113,6 +116,7 @@ class Moments:
             unused=table.unused,
             total=table.total,
             degrees=table.degrees,
+            is_weighted=settings["weights"] is not None or table.weights is not None,
             bias=_bias(table, weights, ~must & ~aside, kept),
         )
 
@@ -128,9 +132,16 @@ class Moments:
         is_counted = any(map(_is_counted, returned.values() if isinstance(returned, Mapping) else [returned]))
         return answer._replace(extras={COUNTED: 1.0}) if is_counted else answer
 
+    def as_chi_square(self) -> Moments:
+        """With the weights under which the value is χ², the simulation's error included."""
+        assert self.covariance is not None
+        root = weight_root("optimal", Targets(self.names, self.targets, None, None, ()), self.covariance)
+        return replace(self, weights="optimal", root=root / math.sqrt(1 + 1 / (self.simulation_ratio or math.inf)))
+
     def score(self, answer: Answer, /) -> tuple[float, Array | None]:
         with np.errstate(all="ignore"):
-            return sum_of_squares(self._weighted(answer.numbers[self._places(answer)] - self.targets))
+            residuals = self._weighted(answer.numbers[self._places(answer)] - self.targets)
+            return sum_of_squares(np.concatenate([residuals, answer.prior]) if answer.prior.size else residuals)
 
     def _weighted(self, gaps: Array) -> Array:
         return self.root @ gaps if self.root.ndim == 2 else (self.root * gaps.T).T
@@ -139,7 +150,9 @@ class Moments:
         if answer.jacobian is None:
             return None
         found = answer.jacobian.reshape(answer.numbers.size, -1)[self._places(answer)]
-        return self._weighted(found) if np.isfinite(found).all() else None
+        if not np.isfinite(found).all():
+            return None
+        return np.vstack([self._weighted(found), *([] if answer.prior_slopes is None else [answer.prior_slopes])])
 
     def form(self, answer: Answer, /) -> dict[str, object]:
         if answer.names is None:

@@ -12,6 +12,7 @@ from talweg.arrays import Array
 from talweg.errors import brief
 from talweg.objectives.answers import OBSERVATIONS, Answer, Malformed, Wants, described, named_answer, numbers
 from talweg.objectives.conditions import Conditions
+from talweg.space.priors import Priors
 from talweg.tables.labels import leaves
 
 
@@ -19,6 +20,7 @@ class Reading(Protocol):
     kind: str  # value, likelihood, residuals or moments
     sign: float  # the user's value is sign * the value that is minimised
     conditions: Conditions | None  # the nonlinear constraints, which a problem sets on its own copy
+    priors: Priors | None  # likewise
 
     @staticmethod
     def parse(returned: Any, wants: Wants, /, needed: Container[str] = ()) -> float | Answer:
@@ -51,6 +53,7 @@ class Value:
     sign: float = 1.0
     kind: str = "value"
     conditions: Conditions | None = None
+    priors: Priors | None = None
 
     @staticmethod
     def parse(returned: Any, wants: Wants, /, needed: Container[str] = ()) -> float | Answer:
@@ -65,7 +68,7 @@ class Value:
         return Answer(array, extras=extras) if extras else float(array[0])
 
     def score(self, answer: Answer, /) -> tuple[float, Array | None]:
-        return self.sign * _total(answer.numbers), None
+        return self.sign * _total(answer.numbers) + sum(answer.prior.tolist()), None
 
     def form(self, answer: Answer, /) -> dict[str, object]:
         return {"observations": int(answer.extras[OBSERVATIONS])} if OBSERVATIONS in answer.extras else {}

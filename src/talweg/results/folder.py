@@ -22,7 +22,19 @@ from talweg import system
 from talweg.calls import journal, store
 from talweg.calls.store import Stored
 from talweg.errors import InputError, RunError
-from talweg.files import CONFIG, EARLIER, EXHIBITS, HISTORY, PROFILES, REPORT, RESULT, SPECIFICATIONS, TRACES, TRACKING
+from talweg.files import (
+    CONFIG,
+    EARLIER,
+    EXHIBITS,
+    HISTORY,
+    POSTERIOR,
+    PROFILES,
+    REPORT,
+    RESULT,
+    SPECIFICATIONS,
+    TRACES,
+    TRACKING,
+)
 from talweg.ownership import MANIFEST, OwnFiles
 from talweg.reporting.outcomes import Outcome
 from talweg.results import frames, unfinished
@@ -93,7 +105,7 @@ def move_run(source: Path, target: Path, also: tuple[str, ...] = ()) -> Path:
 def _move(source: Path, target: Path, also: tuple[str, ...]) -> None:
     has_journal = _has_journal(source)
     OwnFiles(source).move(target)
-    for inner in (source / PROFILES, *(run for name in also for run in _runs_in(source / name))):
+    for inner in (source / PROFILES, source / POSTERIOR, *(run for name in also for run in _runs_in(source / name))):
         if _is_run(inner):
             _move(inner, target / inner.relative_to(source), also)
             _tidy(inner)
@@ -152,6 +164,13 @@ def finished(folder: Path) -> Result | None:
         raise
     except (OSError, ValueError, KeyError, TypeError):
         return None
+
+
+def holding(result: Result, folder: Path | None) -> Path | None:
+    """The folder, unless another run has taken the result's place there."""
+    there = folder and finished(folder)
+    same = there and (there.model_hash, there.nfev, there.fun) == (result.model_hash, result.nfev, result.fun)
+    return folder if same else None
 
 
 def save(result: Result, folder: Path) -> None:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from talweg.arrays import Array
 from talweg.errors import InputError
 from talweg.problem import Problem
-from talweg.records import Check, FailureGroup, Figure, Inference, MomentFit, Optimum, StageRun, plain
+from talweg.records import Check, FailureGroup, Figure, Inference, MomentFit, Optimum, Posterior, StageRun, plain
 from talweg.reporting.outcomes import Outcome
 
 if TYPE_CHECKING:
@@ -79,6 +79,8 @@ class Result:
     _reused: Callable[[], pd.DataFrame] | None = field(kw_only=True, default=None)  # as a history, for the figures
     _profiler: Callable[..., Result] | None = field(kw_only=True, default=None)
     _problem: Problem | None = field(kw_only=True, default=None)  # with the model and its inputs; a copy has none
+    _sampler: Callable[..., Result] | None = field(kw_only=True, default=None)
+    _posterior: Posterior | None = field(kw_only=True, default=None)
     _specifications: dict[str, Outcome] = field(kw_only=True, default_factory=dict)  # of which this is the baseline
 
     @functools.cached_property
@@ -122,6 +124,20 @@ class Result:
                 "(its answers are stored), or use talweg report --profile"
             )
         return self._profiler(self, names, budget)
+
+    @property
+    def posterior(self) -> Posterior | None:
+        """What ``sample`` found."""
+        return self._posterior
+
+    def sample(self, budget: int | None = None, seed: int | None = None) -> Result:
+        """This result with a ``posterior``, from so many further calls of the model."""
+        if self._sampler is None:
+            raise InputError(
+                "sampling calls the model, which a loaded or copied result lacks; repeat the call that made it "
+                "(its answers are stored), or add [posterior] to its config"
+            )
+        return self._sampler(self, budget, seed)
 
     def table(
         self,
@@ -168,4 +184,8 @@ class Result:
         state = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         tables = {name: held(getattr(self, name[1:])) for name in ("_history", "_traces", "_profiles")}
         reused = held(self._reused()) if self._reused else None
-        return state | tables | {"_runs": held(self._runs()), "_reused": reused, "_profiler": None, "_problem": None}
+        return (
+            state
+            | tables
+            | {"_runs": held(self._runs()), "_reused": reused, "_profiler": None, "_sampler": None, "_problem": None}
+        )

@@ -25,6 +25,7 @@ from talweg.objectives.answers import Wants
 from talweg.problem import Problem
 from talweg.results import folder
 from talweg.results.result import COMPLETE, Result, held, profile_table
+from talweg.runs import sampling
 from talweg.runs.recorder import run_record
 from talweg.runs.session import Session
 from talweg.search.candidates import Start
@@ -36,11 +37,13 @@ _SAME = 1e-4  # by which the value at the estimate may differ from the result's
 
 
 def attached(result: Result, problem: Problem) -> Result:
-    """The result, able to make its own profiles, and to give ``derive`` what the model gets."""
+    """The result, able to make its own profiles and posterior, and to give ``derive`` what the model gets."""
+    run = problem.settings.out and problem.settings.out.absolute()
     return dataclasses.replace(
         result,
         _problem=problem,
-        _profiler=functools.partial(_from_python, problem, problem.settings.out and problem.settings.out.absolute()),
+        _profiler=functools.partial(_from_python, problem, run),
+        _sampler=functools.partial(sampling.from_python, problem, run),
     )
 
 
@@ -52,11 +55,8 @@ def _from_python(
 
     if budget is not None and (isinstance(budget, bool) or not isinstance(budget, int) or budget < 1):
         raise InputError(f"budget: found {brief(budget)}; give a whole number of calls, at least 1", ("budget",))
-    there = run and folder.finished(run)
-    ours = there and (there.model_hash, there.nfev, there.fun) == (result.model_hash, result.nfev, result.fun)
-    return profile(
-        problem, result, run if ours else None, budget or max(problem.budget, 1000 * problem.space.dim), log, names
-    )
+    budget = budget or max(problem.budget, 1000 * problem.space.dim)
+    return profile(problem, result, folder.holding(result, run), budget, log, names)
 
 
 def profile(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import weakref
@@ -280,6 +281,8 @@ class Context:
         task.record = self.traces.recorder(method, self.marker + self._made.total(), searches)
         search = Tracked(task).run(stage.search, smooth=True) if stage.smooth and task.discrete else stage.search(task)
         self._searches.add(search)
+        if start is None and stage.independent and self.space.parameters.priors:
+            search = self._by_the_priors(search)
         if start is None and stage.independent:
             return Job(search, method, origin=EACH_POINT)
         if start is None:
@@ -288,6 +291,18 @@ class Context:
         job.batch = self.width if self.wide else 1
         task.keep, task.batch = functools.partial(setattr, job, "slopes"), lambda: job.batch
         return job
+
+    def _by_the_priors(self, search: Search) -> Search:
+        """An even sample of the cube becomes one of the priors."""
+        space, priors = self.space, self.space.parameters.priors
+        assert priors
+        values: Any = None
+        with contextlib.suppress(StopIteration):
+            while True:
+                points = np.asarray(search.send(values))
+                shares = np.full((len(points), space.lower.size), 0.5)
+                shares[:, space.free] = points
+                values = yield space.project(space.to_cube(priors.followed(space.from_cube(points), shares)))
 
     def polish(self, stage: Stage, budget: int, start: Start, **options: Any) -> Job:
         job = self.job(stage, budget, start, **options)

@@ -13,10 +13,13 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.errors import InputError, brief, listing, suggest
 from talweg.space.blocks import BLOCKS, Block, has_arrays
+from talweg.space.families import described, frozen
 from talweg.space.kinds import Categorical, Integer, Parameter, Permutation, Real, Subset
+from talweg.space.priors import Prior, Priors
 
 MAX_COORDINATES = 2000
 _NUMBER_KEYS = ("type", "bounds", "start", "scale", "typical", "shape")
+_ANY_KIND = ("label", "concentrated", "prior")
 _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "real": (Real, _NUMBER_KEYS),
     "integer": (Integer, _NUMBER_KEYS),
@@ -50,6 +53,7 @@ class Parameters:
         tables = {name: dict(entry) if isinstance(entry, Mapping) else {"bounds": entry} for name, entry in entries}
         self._labels = {name: _label(name, table.pop("label")) for name, table in tables.items() if "label" in table}
         self.concentrated = [name for name, table in tables.items() if _flag(name, table.pop("concentrated", False))]
+        self._priors = {name: _prior(name, table) for name, table in tables.items() if "prior" in table}
         self._arguments = {name: _parameter(name, table) for name, table in tables.items()}
         self.arguments = list(self._arguments)
         self.blocks = {name: part for name, part in self._arguments.items() if isinstance(part, Block)}
@@ -64,6 +68,19 @@ class Parameters:
         self.warnings = [warning for block in self.blocks.values() for warning in block.warnings]
         self.unused: list[str] = []  # columns of the table that they came from
         self._check()
+        self.priors = self._cut_priors()
+
+    def _cut_priors(self) -> Priors | None:
+        """An array's prior is that of each of its entries."""
+        found: dict[int, Prior] = {}
+        for name, prior in self._priors.items():
+            part = self._arguments[name]
+            for column, entry in enumerate(part.entries if isinstance(part, Block) else [part], self.spans[name].start):
+                try:
+                    found |= {column: Prior(prior, *entry.limits)} if entry.limits[0] < entry.limits[1] else {}
+                except ValueError as error:
+                    raise InputError(f"prior of {entry.name!r}: {error}", ("parameters", name, "prior")) from None
+        return Priors(found) if found else None
 
     def _check(self) -> None:
         _check_count(self.width)
@@ -182,7 +199,7 @@ class Parameters:
 
     def describe(self) -> dict[str, dict[str, Any]]:
         """Each parameter as a config's table would give it; ``Parameters`` reads this back."""
-        described = {}
+        tables = {}
         for name, part in self._arguments.items():
             table: dict[str, Any] = {"type": part.type}
             if isinstance(part, Block):
@@ -197,8 +214,9 @@ class Parameters:
             else:
                 table |= {_KINDS[part.type][1][1]: list(part.items), "start": part.start}
             table |= {"label": self._labels.get(name), "concentrated": name in self.concentrated or None}
-            described[name] = {key: value for key, value in table.items() if value is not None}
-        return described
+            table["prior"] = self._priors.get(name)
+            tables[name] = {key: value for key, value in table.items() if value is not None}
+        return tables
 
 
 def _slices(widths: Iterable[int]) -> list[slice]:
@@ -243,6 +261,28 @@ def _label(name: str, label: Any) -> str:
     return label
 
 
+def _prior(name: str, table: dict[str, Any]) -> dict[str, Any]:
+    """Takes it out of the table, whose bounds it cuts to its support. It lends an open side its scale."""
+    try:
+        law = frozen(prior := described(table.pop("prior")))
+        if table.get("type", "real") != "real" or "choices" in table:
+            raise ValueError("only a real number that is searched can have one; remove it")
+        support, pair = law.support(), table.get("bounds", (None, None))
+        if _is_list(pair) and len(pair) == 2 and not has_arrays(pair):
+            lower, upper = max(_float(pair[0], -math.inf), support[0]), min(_float(pair[1], math.inf), support[1])
+            if lower >= upper and _float(pair[0], -math.inf) < _float(pair[1], math.inf):
+                raise ValueError(f"it has no mass within the bounds {list(pair)}; move it, or widen them")
+            table["bounds"] = lower, upper
+            if math.isinf(upper - lower) and "shape" not in table:
+                middle = float(Prior(prior, lower, upper).values(np.zeros(1))[0])
+                own = {"start": middle, "typical": 2 * Prior(prior, lower, upper).spread}
+                table |= {key: value for key, value in own.items() if key not in table and lower == -upper}
+                table.setdefault("typical", min(middle - lower, upper - middle))
+    except ValueError as error:
+        raise InputError(f"prior of {name!r}: {error}", ("parameters", name, "prior")) from None
+    return prior
+
+
 def _flag(name: str, given: Any) -> bool:
     if not isinstance(given, bool):
         raise InputError(f"concentrated of {name!r}: found {brief(given)}; write true or false", ("parameters", name))
@@ -260,7 +300,7 @@ def _parameter(name: Any, table: dict[str, Any]) -> Parameter | Block:
     for found in table:
         if found not in keys:
             raise InputError(
-                f"parameter {name!r}: unknown key {found!r}; {suggest(found, (*keys, 'label', 'concentrated'))}",
+                f"parameter {name!r}: unknown key {found!r}; {suggest(found, (*keys, *_ANY_KIND))}",
                 (*key, found),
             )
     if kind_name in BLOCKS and (BLOCKS[kind_name] is not Block or "shape" in table or has_arrays(table.get("bounds"))):

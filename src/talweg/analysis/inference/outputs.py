@@ -99,6 +99,8 @@ class Outputs:
         residuals = self.centre[: self.loss.size]
         if not (moments := self._moments) or moments.covariance is None:
             return Sampling(residuals)
+        if moments.priors:  # Laplace's: each residual, a prior's too, has the variance 1
+            return Sampling(residuals, np.ones(residuals.size))
         if self._rows:
             shares = shares_of(self._rows) @ moments.root.T
             return Sampling(residuals, shares.T @ shares, moments.root, shares=shares)
@@ -119,7 +121,7 @@ class Outputs:
             omega = np.eye(sampling.count) if is_optimal else dependence.covariance(dependence.summed(shares))
             degrees = dependence.degrees(len(shares)) * dependence.balance
             return dataclasses.replace(sampling, omega=omega, degrees=degrees, is_optimal=is_optimal), ""
-        if not isinstance(reading, Moments) or self._problem.settings.draws:
+        if not isinstance(reading, Moments) or self._problem.settings.draws or reading.priors:
             return sampling, ""
         if reading.simulation_ratio:
             return sampling, "given" * (reading.simulation_ratio < math.inf)

@@ -31,6 +31,8 @@ _ASSUMED = (
 def quote(problem: Problem, method: Method, released: Method | None, held: Held, simulation: str) -> Quoted:
     """The textbook's kinds hold a parameter on its limit, and the others have the ``released`` directions."""
     textbook = method.kinds(problem.dependence)
+    if problem.reading.priors:
+        textbook = {"hessian": textbook.get("hessian") or textbook["sandwich"]}
     wide = released.kinds(problem.dependence) if released else textbook
     kinds = {name: kind for name, kind in wide.items() if name in CORRECTED}
     kinds = (kinds or ({"robust": next(iter(wide.values()))} if released else {})) | textbook | kinds
@@ -61,7 +63,8 @@ def quote(problem: Problem, method: Method, released: Method | None, held: Held,
     if asked not in (None, "robust", *kinds) or problem.dependence.kind not in ("robust", *kinds):
         quoted.notes = noted(np.ones(len(quoted.covariance), dtype=bool), NO_TERMS)
     if isinstance(method, Sandwich) and isinstance(linear, Sandwich) and method.sampling.omega is not None:
-        quoted.sensitivity, quoted.j_test = method.sensitivity, _j_test(method, held)
+        quoted.sensitivity = method.sensitivity
+        quoted.j_test = quoted.j_test if problem.reading.priors else _j_test(method, held)
         more = [*held.others, *held.fixed, *((response, 1.0) for response in held.redrawn)]
         variances = linear.output_errors() ** 2 + sum(variance * r.outputs**2 for r, variance in more)
         quoted.output_errors = np.sqrt(variances)[method.sampling.count :]

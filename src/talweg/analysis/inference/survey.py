@@ -109,7 +109,7 @@ class Survey:
         if self._ground:
             beyond = Beyond(context, self._ground, self._window, self._pay)
             method, notes = beyond.concentrated(base)
-            released = beyond.released(base, method)
+            released = None if context.problem.reading.priors else beyond.released(base, method)
         quoted = quote(context.problem, method, released, self._held, self._final()[1])
         quoted.notes |= notes
         self._stored["quoted"] = quoted.stored()

@@ -1,0 +1,1 @@
+"""The posterior, from few calls: a fitted model proposes, and true calls weigh."""
