@@ -15,7 +15,7 @@ import numpy as np
 from talweg import files
 from talweg.analysis.posterior import sampler, summary
 from talweg.analysis.posterior.target import Target
-from talweg.analysis.posterior.valley import Calls
+from talweg.analysis.posterior.emulator import Calls
 from talweg.arrays import Array
 from talweg.calls.lanes import Lane
 from talweg.calls.ledger import NO_CALL

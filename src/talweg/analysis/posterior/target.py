@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from talweg.analysis.posterior.sampler import depth
-from talweg.analysis.posterior.valley import Calls, Valley, log_prior
+from talweg.analysis.posterior.emulator import Calls, Laplace, depth, log_prior
+from talweg.analysis.posterior.mixture import Bell
 from talweg.arrays import Array
 from talweg.errors import InputError
 from talweg.kinds import chi_square
@@ -79,7 +79,7 @@ class Target:
         reach = depth(len(self.free)) * (2 if self._problem.has_residuals else 1)
         return [optimum for optimum in optima if abs(optimum.fun - optima[0].fun) < reach][:_MOST_MODES]
 
-    def valleys(self, modes: list[Optimum], inference: Inference | None, top: float) -> list[Valley]:
+    def valleys(self, modes: list[Optimum], inference: Inference | None, top: float) -> list[Laplace]:
         """Each with Laplace's covariance at the best, folded at the bounds. ``top`` is the log-likelihood there."""
         names, spreads = [p.name for p, _ in self.free], np.array([prior.spread for prior in self._priors])
         table: dict[str, Any] = inference.inverse_hessian if inference else {}
@@ -99,10 +99,10 @@ class Target:
             rows[:, self._columns] = np.clip(values, lower, upper)
             points = self.points(rows)
             low, high = np.quantile(points, [0.005, 0.995], axis=0)
-            valley = Valley.of(points.clip(low, high), np.ones(len(points)), 0)
-            first = first or top + float(log_prior(valley.centre[None])[0])
+            bell = Bell.of(points.clip(low, high), np.ones(len(points)))
+            first = first or top + float(log_prior(bell.centre[None])[0])
             fall = abs(mode.fun - modes[0].fun) / (1 + self._problem.has_residuals)
-            valleys.append(dataclasses.replace(valley, level=first - fall))
+            valleys.append(Laplace(bell, first - fall))
         return valleys
 
 
