@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
-from scipy.spatial.distance import cdist
 
 from talweg.analysis.posterior.mixture import Bell
 from talweg.arrays import Array, Indices, Mask
@@ -20,8 +19,8 @@ from talweg.arrays import Array, Indices, Mask
 _MOST_CALLS = 500  # besides one for each term of the quadratic: the time grows with their cube
 _APART = 0.1  # deviations between them: nearer calls, such as differences, add nothing
 _NUGGETS = np.geomspace(1e-7, 1e3, 21)
-_REACH = 1.5  # of the Gaussian process, in typical distances from the centre
-_FLATTEST = 0.25  # of the curvature that the candidates' spread implies
+_REACH = 1.2  # of the Gaussian process, in typical distances from the centre
+_FLATTEST = 0.5  # of the curvature that the candidates' spread implies
 
 
 class Calls(NamedTuple):
@@ -59,7 +58,9 @@ class Emulator:
 
     def __init__(self, laplace: Laplace, bell: Bell, calls: Calls) -> None:
         self._laplace, self._bell, self._is_squares, dim = laplace, bell, bool(calls.outputs.shape[1]), bell.centre.size
-        calls = calls.only(_spaced(bell.whitened(calls.points), _MOST_CALLS + dim * (dim + 3) // 2))
+        logs = calls.logs + log_prior(calls.points)
+        telling = logs > logs.max(initial=-math.inf) - depth(dim)
+        calls = calls.only(_spaced(bell.whitened(calls.points), telling, _MOST_CALLS + dim * (dim + 3) // 2))
         self._places, worked = bell.whitened(calls.points), calls.logs > -math.inf
         self._is_fitted = worked.sum() > dim + 2
         if not self._is_fitted:
@@ -67,7 +68,7 @@ class Emulator:
         logs = calls.logs + log_prior(calls.points)
         self._highest, self._floor = calls.logs.max() + 1, logs.max() - depth(dim)
         # A call counts for less the lower it lies.
-        weights = worked / (1 + (np.minimum(logs.max() - logs, 1e6) / (dim / 2 + 4)) ** 2)
+        weights = worked / (1 + (np.minimum(logs.max() - logs, 1e6) / (dim / 2 + 1)) ** 2)
         values = calls.outputs if self._is_squares else np.where(worked, logs - laplace(calls.points), 0)[:, None]
         self._mean = weights**2 @ values / (weights @ weights)
         self._quadratic = _smoothed(self._products(self._places), values - self._mean, weights)
@@ -115,23 +116,29 @@ class Emulator:
             bowl = self._bowl(points, places)
             logs = np.maximum(bowl, self._floor + (bowl - self._floor) / 4) + kernel @ self._process[:, 0]
         logs = np.minimum(logs, self._highest + log_prior(points))
-        return logs if self._failing is None else logs + np.log(np.clip(2.2 - 3 * kernel @ self._failing[:, 0], 0.03, 1))
+        return (
+            logs if self._failing is None else logs + np.log(np.clip(2.2 - 3 * kernel @ self._failing[:, 0], 0.03, 1))
+        )
 
 
 def _smoothed(kernel: Array, values: Array, weights: Array) -> Array:
     """A kernel regression's coefficients, with the nugget that best foretells each call from the others."""
     sizes, ways = np.linalg.eigh(kernel * weights * weights[:, None])
     turned, inverses = ways.T @ (values * weights[:, None]), 1 / (sizes.clip(0) + _NUGGETS[:, None])
-    errors = [np.square(ways @ (turned * inverse[:, None]) / (ways**2 @ inverse)[:, None]).sum() for inverse in inverses]
+    errors = [
+        np.square(ways @ (turned * inverse[:, None]) / (ways**2 @ inverse)[:, None]).sum() for inverse in inverses
+    ]
     return np.asarray(weights[:, None] * (ways @ (turned * inverses[np.argmin(errors), :, None])))
 
 
-def _spaced(places: Array, most: int) -> Indices:
-    """The latest, less those beside a later one."""
-    kept: list[int] = []
-    for block in np.array_split(np.arange(len(places))[::-1], 1 + len(places) // 500):
-        near = cdist(places[block], places[block]) < _APART
-        fresh = ~np.tril(near, -1).any(axis=1) & (cdist(places[block], places[kept]) >= _APART).all(axis=1)
-        if len(kept := [*kept, *block[fresh].tolist()]) >= most:
-            break
-    return np.array(kept[:most], dtype=np.intp)
+def _spaced(places: Array, telling: Mask, most: int) -> Indices:
+    """The latest, less those beside a later one; and as many ``telling`` ones, each the farthest from all so far."""
+    gaps, kept = np.full(len(places), math.inf), list[int]()
+    norms, latest = np.square(places).sum(axis=1), iter(range(len(places) - 1, -1, -1))
+    while len(kept) < most and gaps.max(initial=0) > _APART**2:
+        far = int((gaps * telling).argmax())
+        is_due = len(kept) % 2 and (gaps * telling)[far] > _APART**2
+        kept.append(place := far if is_due else next(place for place in latest if gaps[place] > _APART**2))
+        gaps = np.minimum(gaps, norms + norms[place] - 2 * places @ places[place])
+        gaps[place] = 0
+    return np.array(kept, dtype=np.intp)

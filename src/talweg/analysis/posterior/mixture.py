@@ -31,7 +31,9 @@ class Bell(NamedTuple):
         return float(np.log(np.diag(self.root)).sum())
 
     def whitened(self, points: Array) -> Array:
-        return np.asarray(linalg.solve_triangular(self.root, (points - self.centre).T, lower=True, check_finite=False).T)
+        return np.asarray(
+            linalg.solve_triangular(self.root, (points - self.centre).T, lower=True, check_finite=False).T
+        )
 
     def squares(self, points: Array) -> Array:
         return np.asarray(np.square(self.whitened(points)).sum(axis=1))
@@ -51,7 +53,11 @@ class Mixture(NamedTuple):
         members, found = np.eye(count)[slices.clip(0, count - 1)[order.argsort()]], cls([whole], np.ones(1))
         for _ in range(_ITERATIONS * (count > 1)):
             parts = [weights * member for member in members.T if effective(weights * member) > 2 * dim + 2]
-            found = cls([Bell.of(points, part) for part in parts], np.sum(parts, axis=1) / np.sum(parts)) if parts else found
+            found = (
+                cls([Bell.of(points, part) for part in parts], np.sum(parts, axis=1) / np.sum(parts))
+                if parts
+                else found
+            )
             logs = [-bell.squares(points) / 2 - bell.log_volume for bell in found.bells]
             members = special.softmax(np.array(logs).T + np.log(found.shares), axis=1)
         return cls([whole, *found.bells], np.r_[0.2, 0.8 * found.shares]) if len(found.bells) > 1 else found
@@ -70,8 +76,14 @@ class Mixture(NamedTuple):
 
     def log_density(self, points: Array) -> Array:
         dim = points.shape[1]
-        constant = special.gammaln((_FREEDOM + dim) / 2) - special.gammaln(_FREEDOM / 2) - dim / 2 * math.log(_FREEDOM * math.pi)
-        logs = [-(_FREEDOM + dim) / 2 * np.log1p(bell.squares(points) / _FREEDOM) - bell.log_volume for bell in self.bells]
+        constant = (
+            special.gammaln((_FREEDOM + dim) / 2)
+            - special.gammaln(_FREEDOM / 2)
+            - dim / 2 * math.log(_FREEDOM * math.pi)
+        )
+        logs = [
+            -(_FREEDOM + dim) / 2 * np.log1p(bell.squares(points) / _FREEDOM) - bell.log_volume for bell in self.bells
+        ]
         return np.asarray(constant + np.logaddexp.reduce(np.array(logs) + np.log(self.shares)[:, None]))
 
 

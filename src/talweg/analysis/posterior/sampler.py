@@ -2,8 +2,8 @@
 
 Each round draws many candidates from a mixture of t distributions, and calls the model at a few of them, chosen with
 chances that follow an emulator (Fearnhead and Clifford, 2003). The density of those is known, so weights from the true
-calls are exact whatever the emulator's errors. All rounds are then pooled as draws from one mixture (Cornuet, Marin,
-Mira and Robert, 2012). No round depends on the budget, so a small budget's calls are the beginning of a large one's.
+calls are exact whatever the emulator's errors. The rounds are then averaged, each by its worth.
+No round depends on the budget, so a small budget's calls are the beginning of a large one's.
 """
 
 from __future__ import annotations
@@ -16,15 +16,17 @@ import numpy as np
 from scipy import special
 
 from talweg.analysis.posterior.emulator import Calls, Emulator, Laplace, log_prior
-from talweg.analysis.posterior.mixture import Mixture, along
+from talweg.analysis.posterior.mixture import Mixture, along, effective
 from talweg.arrays import Array, Indices, Mask
 
-_FIRST, _GROWTH, _LARGEST = 4, 1.5, 4000  # calls a parameter in the first round; and how later ones grow
-_LEAST = 48  # calls in a round, which keep many workers busy
+_FIRST, _GROWTH, _LARGEST = 3, 1.4, 4000  # calls a parameter in the first round; and how later ones grow
+_LEAST = 32  # calls in a round, which keep many workers busy
 _CANDIDATES, _FEWEST, _MOST = 16, 2**12, 2**14  # for each call; and in all
-_REFITS = 2  # of a mode's mixture to its emulator, in each round
-_BLIND = 0.1  # of the calls, which ignore the emulator
+_TEMPERED, _TEMPERED_IN_FIT = 0.15, 0.4  # the shares of the calls and of the candidates that follow the tails
+_LOWER = 6  # by how much the log posterior is lower there, as a rule
+_BLIND = 0.03  # of the calls, which ignore the emulator
 _FROM_THE_PRIOR = 0.03  # of the calls, which show where the model fails; and 12 more at first
+_USUAL = 0.97  # the share of the weights that are not the largest
 _LEAST_SHARE = 0.2  # of an equal share of the candidates, which each mode keeps
 
 
@@ -33,9 +35,8 @@ class Sample(NamedTuple):
 
     points: Array
     log_weights: Array
-    failed: Mask
-    from_the_prior: Mask
     modes: Indices
+    failures: Mask  # of further draws from the prior
 
 
 class _Valley(NamedTuple):
@@ -43,28 +44,30 @@ class _Valley(NamedTuple):
 
     laplace: Laplace
     mixture: Mixture
-    log_mass: float
+    log_mass: float  # up to a constant
 
 
 class _Proposal:
-    """One round: the law of its candidates, and the chance with which each is called."""
+    """One round's ``points`` in a random order, and the densities with which they were chosen."""
 
     def __init__(self, valleys: list[_Valley], known: Calls, count: int, rng: np.random.Generator) -> None:
         self._before, owners = valleys, owners_of(valleys, known.points)
-        self._emulators = [Emulator(v.laplace, v.mixture.bells[0], known.only(owners == i)) for i, v in enumerate(valleys)]
+        self._emulators = [
+            Emulator(v.laplace, v.mixture.bells[0], known.only(owners == i)) for i, v in enumerate(valleys)
+        ]
         self.valleys = [self._refitted(place, rng) for place in range(len(valleys))]
         shares = np.maximum(special.softmax([v.log_mass for v in self.valleys]), _LEAST_SHARE / len(valleys))
         parts = np.concatenate([v.mixture.shares * share for v, share in zip(self.valleys, shares, strict=True)])
-        self._mixture = Mixture([bell for v in self.valleys for bell in v.mixture.bells], parts / parts.sum())
-        points = self._mixture.draw(max(int(np.clip(_CANDIDATES * count, _FEWEST, _MOST)), 4 * count), rng)
-        gains = self._emulated(points) - self._mixture.log_density(points)
-        self._cut, self._blind = _cut(gains, (1 - _BLIND) * count), _BLIND * count / len(points)
-        chances = self._chances(gains)
-        self._share = chances.mean()
+        mixture = Mixture([bell for v in self.valleys for bell in v.mixture.bells], parts / parts.sum())
+        points = mixture.draw(max(int(np.clip(_CANDIDATES * count, _FEWEST, _MOST)), 4 * count), rng)
+        densities = mixture.log_density(points)
+        chances = _chances(self._emulated(points), densities, points.shape[1], (1 - _BLIND) * count, _TEMPERED)
+        chances = np.minimum(1, chances + _BLIND * count / len(points))
         # An even choice along the principal axis is more even than chance in each marginal too.
         order = np.lexsort((along(points, chances), owners_of(valleys, points)))
         chosen = order[chances[order].cumsum().searchsorted((rng.random() + np.arange(count)) * chances.sum() / count)]
-        self.points = points[rng.permutation(chosen)]
+        chosen = rng.permutation(chosen)
+        self.points, self.log_densities = points[chosen], densities[chosen] + np.log(chances[chosen] / chances.mean())
 
     def _emulated(self, points: Array) -> Array:
         logs, owners = np.empty(len(points)), owners_of(self._before, points)
@@ -75,22 +78,13 @@ class _Proposal:
     def _refitted(self, place: int, rng: np.random.Generator) -> _Valley:
         """The largest weights are cut, so that enough points have a say."""
         laplace, mixture, log_mass = self._before[place]
-        for _ in range(_REFITS):
-            points = mixture.draw(_FEWEST, rng)
-            points = points[owners_of(self._before, points) == place]
-            if len(points) > 4 * (count := 10 * points.shape[1] + 50):
-                gains = self._emulators[place](points) - mixture.log_density(points)
-                weights = np.exp(np.minimum(gains - (cut := _cut(gains, count)), 0))
-                mixture, log_mass = Mixture.of(points, weights), cut + math.log(weights.sum() / _FEWEST)
+        points = mixture.draw(_FEWEST, rng)
+        points = points[owners_of(self._before, points) == place]
+        if len(points) > 4 * (count := 10 * points.shape[1] + 50):
+            logs, densities = self._emulators[place](points), mixture.log_density(points)
+            mixture = Mixture.of(points, _chances(logs, densities, points.shape[1], count, _TEMPERED_IN_FIT))
+            log_mass = _cut(logs - densities, count)
         return _Valley(laplace, mixture, log_mass)
-
-    def _chances(self, gains: Array) -> Array:
-        return np.asarray(np.minimum(1, self._blind + np.exp(np.minimum(gains - self._cut, 0))))
-
-    def log_density(self, points: Array) -> Array:
-        """Of a point that is called."""
-        density = self._mixture.log_density(points)
-        return np.asarray(density + np.log(self._chances(self._emulated(points) - density) / self._share))
 
 
 def owners_of(valleys: list[_Valley], points: Array) -> Indices:
@@ -100,10 +94,18 @@ def owners_of(valleys: list[_Valley], points: Array) -> Indices:
     return np.asarray(np.argmax([valley.mixture.log_density(points) for valley in valleys], axis=0))
 
 
+def _chances(logs: Array, densities: Array, dim: int, total: float, tempered: float) -> Array:
+    """For candidates with these emulated ``logs``. A share goes by a power of the posterior, to follow its tails."""
+    parts = (logs - densities, 1 - tempered), (logs * dim / (dim + 2 * _LOWER) - densities, tempered)
+    return np.asarray(sum(np.exp(np.minimum(gains - _cut(gains, share * total), 0)) for gains, share in parts))
+
+
 def _cut(logs: Array, total: float) -> float:
     """The level at which ``min(1, exp(logs − level))`` sums to ``total``."""
     ranked = np.sort(logs)[::-1]
-    levels = np.logaddexp.accumulate(ranked[::-1])[::-1][: math.ceil(total)] - np.log(total - np.arange(math.ceil(total)))
+    levels = np.logaddexp.accumulate(ranked[::-1])[::-1][: math.ceil(total)] - np.log(
+        total - np.arange(math.ceil(total))
+    )
     return float(levels.min())
 
 
@@ -119,23 +121,25 @@ def sample(modes: list[Laplace], known: Calls, call: Callable[[Array], Calls], s
     """``call`` answers the first of some points, as far as the budget goes. ``known`` calls only teach the emulator."""
     valleys = [_Valley(mode, Mixture([mode.bell], np.ones(1)), mode.level + mode.bell.log_volume) for mode in modes]
     dim = known.points.shape[1]
-    rounds: list[tuple[_Proposal, Calls, Mask]] = []
+    points, logs, worths, failures = [], [], [], []
     for number, (size, more) in enumerate(_sizes(dim)):
         proposal = _Proposal(valleys, known, size, rng := np.random.default_rng([seed, number]))
-        valleys = proposal.valleys
-        is_prior = rng.permutation(size + more) < more
-        points = rng.standard_normal((size + more, dim))
-        points[~is_prior] = proposal.points
-        calls = call(points)
-        rounds.append((proposal, calls, is_prior := is_prior[: len(calls.logs)]))
-        if len(calls.logs) < len(points):
+        valleys, is_prior = proposal.valleys, rng.permutation(size + more) < more
+        asked = rng.standard_normal((size + more, dim))
+        asked[~is_prior] = proposal.points
+        answered = call(asked)
+        calls = answered.only(~is_prior[: len(answered.logs)])
+        failures.append(answered.logs[is_prior[: len(answered.logs)]] == -math.inf)
+        if (calls.logs > -math.inf).any():
+            ratios = calls.logs + log_prior(calls.points) - proposal.log_densities[: len(calls.logs)]
+            weights = np.exp(ratios - ratios.max())
+            # A round counts by its worth without its largest weights, lest a rare one discount itself.
+            worths.append(effective(np.minimum(weights, np.quantile(weights[weights > 0], _USUAL))) ** 2 / len(ratios))
+            points.append(calls.points)
+            logs.append(ratios + math.log(worths[-1] / len(ratios)))
+        if len(answered.logs) < len(asked):
             break
-        known = Calls(*map(np.concatenate, zip(known, calls.only(~is_prior), strict=True)))
-    points, logs, _ = map(np.concatenate, zip(*(calls for _, calls, _ in rounds), strict=True))
-    from_the_prior = np.concatenate([is_prior for *_, is_prior in rounds])
-    parts = [(log_prior(points), from_the_prior.sum())]
-    parts += [(proposal.log_density(points), (~is_prior).sum()) for proposal, _, is_prior in rounds]
-    density = special.logsumexp([part + math.log(count) for part, count in parts if count], axis=0)
-    return Sample(
-        points, logs + log_prior(points) - density, logs == -math.inf, from_the_prior, owners_of(valleys, points)
-    )
+        known = Calls(*map(np.concatenate, zip(known, calls, strict=True)))
+    called = np.concatenate([np.empty((0, dim)), *points])
+    log_weights = np.concatenate([[], *logs]) - math.log(sum(worths) or 1)
+    return Sample(called, log_weights, owners_of(valleys, called), np.concatenate(failures))

@@ -38,7 +38,7 @@ def posterior(
             *doubts,
             f"The calls are worth {effective:,.0f} independent draws, and {ENOUGH} are needed; {advice}.",
         ]
-    failing = found.failed[found.from_the_prior]
+    failing = found.failures
     share = (failing.sum() + 0.5) / (failing.size + 1)
     return Posterior(
         draws=pd.DataFrame(values[rng.permutation(chosen)], columns=names),
