@@ -1,5 +1,7 @@
 """Rows and columns that a setting names, and those that are left over."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -121,11 +123,61 @@ def test_a_column_that_leaves_a_target_out_is_never_dropped(heading, keys, optio
 
 @pytest.mark.parametrize(
     ("heading", "cells"),
-    [("prior", ["beta", "normal"]), ("Prior SD", [0.1, 0.1]), ("free", [True, False]), ("status", ["", "calibrated"])],
+    [("shape", ["beta", "normal"]), ("prior_p3", [0.1, 0.1]), ("free", [True, False]), ("status", ["", "calibrated"])],
 )
 def test_bounds_with_priors_or_marks_are_refused(heading, cells):
     with pytest.raises(InputError, match=f"'({heading}|calibrated)' (seems to give priors|marks rows)"):
         read_bounds(pd.DataFrame({"name": ["a", "b"], "lower": 0, "upper": 1, heading: cells}))
+
+
+PRIORS = "name,prior,prior_mean,prior_sd,lower,upper\nrho,beta,0.7,0.1,,\nsigma,inv_gamma,0.1,inf,,5\nmu,,,,-1,1\n"
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda text: text,
+        lambda text: "Priors\n\n" + text.replace(",", ";").replace(".", ",").replace("beta", "BETA_PDF"),
+        lambda text: text.replace("prior,prior_mean,prior_sd", "Prior shape,Prior mean,Prior std. dev."),
+    ],
+)
+def test_bounds_with_priors(saved, form):
+    found = read_bounds(saved(form(PRIORS)))[0]
+    assert found == read_bounds(pd.read_csv(io.StringIO(PRIORS), index_col="name"))[0]
+    assert found == {
+        "rho": {"bounds": (0, 1), "prior": {"family": "beta", "mean": 0.7, "sd": 0.1}},
+        "sigma": {"bounds": (0, 5), "prior": {"family": "inv_gamma", "mean": 0.1, "sd": np.inf}},
+        "mu": {"bounds": (-1, 1)},
+    }
+
+
+def test_priors_need_no_bounds_and_shape_the_estimate(saved):
+    table = saved("name,prior,prior_mean,prior_sd\nm,normal,0,1\nv[0],normal,1,1\nv[1],normal,1,1\n")
+    result = talweg.minimize(lambda m, v: np.square(np.r_[m, v] - 2).sum() / 2, table, likelihood=True, search="local")
+    assert result.x == pytest.approx([1, 1.5, 1.5], abs=1e-4)
+
+
+def test_a_column_marks_concentrated_parameters(saved):
+    found, _ = read_bounds(saved("name,lower,upper,concentrated\na,0,1,TRUE\nb,0,1,\nc,0,1,0\n"))
+    assert [entry.get("concentrated") for entry in found.values()] == [True, None, None]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (PRIORS.replace("beta,", "betta,"), "line 2.*unknown family 'betta'"),
+        (PRIORS.replace("0.7", "1.7"), "beta cannot have the mean 1.7"),
+        (PRIORS.replace("0.7", ""), "'rho' has no prior_mean"),
+        (PRIORS.replace("beta,", ","), "'rho' has no prior;"),
+        (PRIORS.replace("-1", ""), "'mu' has no prior, so it needs its lower"),
+        (PRIORS.replace("lower,upper", "from,to"), "name its columns"),
+        (PRIORS.replace("rho", "v[0]").replace("sigma", "v[1]"), "differ in their prior"),
+        ("name,lower,upper,concentrated\na,0,1,perhaps\n", "write true or false"),
+    ],
+)
+def test_priors_and_marks_that_cannot_be_read(saved, text, message):
+    with pytest.raises(InputError, match=message):
+        read_bounds(saved(text))
 
 
 def test_the_result_lists_the_columns_that_were_not_used(saved):

@@ -14,12 +14,12 @@ from talweg.tables.sheets import TOP, Row, Sheet
 Chosen = Mapping[str, str | int]  # a heading, or a number from 1, by role
 
 _NONE: Chosen = {}
-_WORDS = ("name", "label", "scale", "type", "fixed")  # the roles that hold no numbers
+_WORDS = ("name", "label", "scale", "type", "fixed", "concentrated", "prior")  # the roles that hold no numbers
 _ENCLOSED = re.compile(r"\((.*)\)|\[(.*)\]")
 
 
 def is_numeric(role: str) -> bool:
-    return not role.startswith(_WORDS)
+    return role.partition(" ")[0] not in _WORDS
 
 
 def header_of(sheet: Sheet, needed: Sequence[str], chosen: Chosen = _NONE) -> Row | None:

@@ -39,10 +39,10 @@ def unused_columns(entries: Entries, settled: Container[str] = ()) -> list[str]:
             advice = f'use it with targets = {{ file = "...", weight = "{heading}" }}, or choose other weights'
             raise sheet.error(f"the column {heading!r} seems to weigh the rows; {advice}", columns.header)
         if sheet.key == "parameters" and _says(heading, _PRIOR):
-            advice = "remove or rename it to estimate without them"
-            raise sheet.error(
-                f"the column {heading!r} seems to give priors, which are not used; {advice}", columns.header
+            found = (
+                f"the column {heading!r} seems to give priors, of which only prior, prior_mean and prior_sd are read"
             )
+            raise sheet.error(f"{found}; give it one of those headings, or remove it", columns.header)
     for row in columns.body if "untargeted" not in settled else ():
         spare = (row.cell(place) for place in places) if row.has_numbers else row.cells
         for cell in (cell for cell in spare if isinstance(cell, str) and _LEFT_OUT[sheet.key].search(cell)):
