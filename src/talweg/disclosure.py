@@ -194,6 +194,8 @@ class Disclosure:
             return {name: self.settings(table) for name, table in value.items()}
         if key == "fixed" and isinstance(value, Mapping):
             return {name: _finite(self.value(item, name)) for name, item in value.items()}
+        if key == "groups" and not isinstance(value, Mapping):  # the labels are data; a table names their file
+            return self.value(value)
         if key == "args":
             items = value if isinstance(value, tuple) else (value,)  # as in SciPy
             return [_finite(self.value(item)) for item in items]
@@ -226,6 +228,8 @@ class Disclosure:
             for name, value in given.get("fixed", {}).items():
                 if isinstance(value, list | dict):
                     table["fixed"][name] = self.value(value)
+            if isinstance(given.get("groups"), list):
+                table["groups"] = self.value(given["groups"])
             if "args" in given:
                 args = given["args"]
                 table["args"] = list(map(self.value, args)) if isinstance(args, list) else self.value(args)

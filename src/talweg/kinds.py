@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +15,13 @@ from talweg.objectives.gmm import Gmm
 from talweg.objectives.moments import Moments
 from talweg.objectives.readings import Reading
 from talweg.settings import Settings
+from talweg.space.constraints import Formula, parse_constraints
+from talweg.space.names import array_of
 from talweg.space.parameters import Parameters
+from talweg.space.space import Space
 
 TEXTBOOK = {"likelihood": "hessian", "residuals": "classical", "moments": "sandwich"}
+RELEASED = "released_hessian"  # of a likelihood without scores, whose parameters are not held on their limits
 
 CORRECTED = ("robust", "clustered", "newey_west")  # the defaults, which allow for small samples and for limits
 
@@ -43,11 +49,42 @@ def check_errors(reading: Reading, settings: Settings) -> None:
         raise InputError(f"errors: found {brief(kind)}; {needs}choose among {choices}", ("errors",))
 
 
+def check_constraints(
+    space: Space, concentrated: Sequence[str], uncertain: Collection[str], settings: Settings
+) -> None:
+    """A model does not know of a constraint on what it solves for; nor does a constraint move with a fixed value."""
+    if concentrated and not all(isinstance(item, str) for item in settings.constraints):
+        found = f"an object or a function would not get the concentrated {concentrated[0]!r}"
+        raise InputError(f"constraints: {found}; write them as text, or search it", ("constraints",))
+    certain = {name: value for name, value in settings.fixed.items() if name not in uncertain}
+    parsed = parse_constraints(space.texts, space.parameters, certain, uncertain)
+    for text, name in ((item.text, name) for item in parsed if isinstance(item, Formula) for name in item.outputs):
+        if array_of(name) in concentrated or name in concentrated:
+            cause = f"the model solves for {name!r} without it; search that parameter"
+        elif name in uncertain:
+            cause = f"it would ignore the error of {name!r}; build it into the model, or make it an exact target"
+        else:
+            continue
+        raise InputError(f"constraint {brief(text)}: {cause}", ("constraints",))
+
+
+def _observations(reading: Reading, answer: Answer) -> int:
+    return answer.numbers.size if reading.kind == "residuals" else int(answer.extras.get(OBSERVATIONS, 1))
+
+
+def extent(reading: Reading, answer: Answer) -> dict[str, Any]:
+    """What only an answer shows of the question, and two fits must share if they are to be compared."""
+    found: dict[str, Any] = {"observations": count} if (count := _observations(reading, answer)) > 1 else {}
+    if isinstance(reading, Gmm):
+        return found | {"condition_count": answer.numbers.size, "weights_digest": reading.first_digest}
+    return found
+
+
 def check_answer(reading: Reading, settings: Settings, dependence: Dependence, answer: Answer, free: int) -> None:
     """That the model returns the observations which the errors need."""
     if answer.failure:
         return
-    count = answer.numbers.size if reading.kind == "residuals" else int(answer.extras.get(OBSERVATIONS, 1))
+    count = _observations(reading, answer)
     asked = [key for key in ("groups", "lags") if getattr(settings, key) is not None]
     asked += ["errors"] * (settings.errors in ("sandwich", "outer_product"))
     if reading.kind == "likelihood" and count == 1 and asked:

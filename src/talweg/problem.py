@@ -15,7 +15,7 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.disclosure import Disclosure, public
 from talweg.errors import InputError, brief
-from talweg.kinds import check_errors, idle_settings, with_priors
+from talweg.kinds import check_constraints, check_errors, idle_settings, with_priors
 from talweg.objectives.concentrated import Concentration, Solved
 from talweg.objectives.conditions import Conditions
 from talweg.objectives.dependence import Dependence
@@ -78,6 +78,7 @@ class Problem:
         objective, feasible = self._objective(model)
         targets = reading.listed if isinstance(reading, Moments) else ()
         self.space = Space(parameters, settings.constraints, fixed, feasible, targets)
+        check_constraints(self.space, self.estimated.concentrated, self.uncertain.entries, settings)
         outputs = [name for formula in self.space.formulas for name in formula.outputs]
         needed = frozenset([*outputs, *map(array_of, (*outputs, *targets))])
         parse: Parser = functools.partial(reading.parse, needed=needed)

@@ -7,6 +7,9 @@ from scipy import stats
 
 import talweg
 from talweg.config import load_config
+from talweg.objectives.answers import Malformed, Wants
+from talweg.objectives.gmm import Gmm
+from talweg.objectives.text import parse_answer
 
 N = 600
 RNG = np.random.default_rng(0)
@@ -136,6 +139,80 @@ def test_a_budget_covers_all_steps(budget):
     assert sandwich(result) == pytest.approx(closed_form(2)[1], rel=0.01)
 
 
+@pytest.mark.parametrize(("steps", "count"), [(2, 2), ("iterate", 50)])
+@pytest.mark.parametrize("budget", [10, 20])
+@pytest.mark.parametrize("source", ["out", "reuse"])
+def test_a_step_that_was_cut_short_is_taken_up_again(steps, count, budget, source, tmp_path):
+    short, (x, _, j) = talweg.gmm(conditions, BOUNDS, steps, budget=budget, out=tmp_path), closed_form(count)
+    assert short.verdict == "unconfirmed"
+    assert talweg.gmm(conditions, BOUNDS, steps, budget=budget, out=tmp_path).nfev == short.nfev
+    result = talweg.gmm(conditions, BOUNDS, steps, **{source: tmp_path})
+    assert (result.verdict, result.inference.j_statistic) == ("agree", pytest.approx(j, rel=1e-4))
+    assert result.x == pytest.approx(x, abs=1e-6)
+    again = talweg.gmm(conditions, BOUNDS, steps, **{source: tmp_path})
+    assert (again.nfev, again.fun) == (result.nfev, result.fun)
+
+
+def test_weights_from_a_step_that_was_cut_short_bring_no_agreement(monkeypatch):
+    monkeypatch.setattr("talweg.runs.steps._SHARE", 0.01)
+    result = talweg.gmm(conditions, BOUNDS, budget=300)
+    assert (result.verdict, all(check.passed for check in result.checks)) == ("unconfirmed", True)
+    assert "a larger budget takes it up again" in result.message
+    assert result.inference.j_statistic == pytest.approx(closed_form(2)[2], rel=0.1)
+
+
+def test_a_run_that_ended_in_the_first_step_is_not_called_two_step():
+    with pytest.raises(talweg.Interrupted) as stop:
+        talweg.gmm(counted([12])[0], BOUNDS)
+    table = str(stop.value.result.table())
+    assert "those of step 1" in table
+    assert "optimal" not in table
+
+
+def test_a_changed_file_of_weights_is_another_question(tmp_path):
+    for weights in (np.eye(5), TWO_STAGE + np.eye(5)[0] * 9 * np.eye(5)):
+        np.savetxt(tmp_path / "weights.csv", weights, delimiter=",")
+        result = talweg.gmm(conditions, BOUNDS, 1, weights=tmp_path / "weights.csv", out=tmp_path / "run")
+        assert result.x == pytest.approx(closed_form(1, weights)[0], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("model", "ours", "theirs", "what"),
+    [
+        (conditions, {"steps": 1, "weights": TWO_STAGE}, {"steps": 1, "weights": 2 * np.eye(5)}, "weights"),
+        (conditions, {"groups": MARKETS}, {}, "groups"),
+        (conditions, {"lags": 2}, {"lags": 3}, "lags"),
+        (lambda a, b: conditions(a, b)[:, :3], {}, {}, "number of conditions"),
+        (lambda a, b: conditions(a, b)[:500], {}, {}, "number of observations"),
+    ],
+)
+def test_unlike_fits_are_not_compared(model, ours, theirs, what):
+    free = talweg.gmm(model, BOUNDS, search="local", **ours)
+    held = {"fixed": {"b": -2.1}, "search": "local"}
+    assert free.test(talweg.gmm(model, {"a": (-5, 5)}, **held, **ours)).degrees == 1
+    with pytest.raises(ValueError, match=f"differ in their {what}"):
+        free.test(talweg.gmm(conditions, {"a": (-5, 5)}, **held, **theirs))
+
+
+def test_rows_that_come_and_go_bring_no_agreement():
+    result = talweg.gmm(lambda a, b: conditions(a, b)[: N - (a > 3)], BOUNDS, 1, x0={"a": 4, "b": 0}, budget=200)
+    assert result.verdict == "unconfirmed"
+    assert "Return as many at every point" in result.message
+
+
+def test_a_row_that_is_nan_is_named():
+    with pytest.raises(talweg.RunError, match=r"NaN in row 601 \(1 of 601"):
+        talweg.gmm(lambda a, b: np.vstack([conditions(a, b), [np.nan] * 5]), BOUNDS, budget=20)
+
+
+def test_a_programs_plain_text_has_a_row_to_a_line():
+    assert Gmm.parse(parse_answer("1 2\n3 4\n\n5 9\n"), Wants()).numbers.tolist() == [3, 5]
+    assert Gmm.parse(parse_answer("1\n3\n5\n"), Wants()).numbers.tolist() == [3]
+    for text, message in [("1 2 3 4", "a single line"), ("1 2\n3 4\n5", "unequal lengths")]:
+        with pytest.raises(Malformed, match=message):
+            Gmm.parse(parse_answer(text), Wants())
+
+
 def test_a_profile_keeps_the_last_weights():
     result = talweg.gmm(conditions, BOUNDS).profile("b")
     assert result.inference.profile_intervals["b"] == pytest.approx(result.inference.intervals["b"], rel=1e-3)
@@ -164,6 +241,8 @@ def test_a_config(tmp_path):
         (conditions, {"groups": MARKETS[1:]}, "599 labels, and the model returns 600 rows"),
         (conditions, {"steps": 3}, 'give 1, 2 or "iterate"'),
         (conditions, {"weights": np.eye(4)}, "weights"),
+        (conditions, {"weights": "nowhere.csv"}, "^weights: nowhere.csv: cannot read"),
+        (lambda a, b: np.c_[conditions(a, b), np.full(N, a - 1)], {}, "is the same in every row"),
         (conditions, {"weights": "optimal"}, "steps = 2 brings"),
         (lambda a, b: conditions(a, b).T, {}, "transpose"),
         (lambda a, b: conditions(a, b).mean(axis=0), {}, "for 2 parameters"),

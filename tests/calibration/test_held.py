@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import talweg
 from talweg.config import load_config
@@ -226,3 +226,107 @@ def test_only_jumps_of_some_size_are_taken_for_simulation(coarsen, simulation):
     assert result.inference.simulation == simulation
     assert result.standard_errors["a"] == pytest.approx(0.015 * (2**0.5 if simulation else 1), rel=0.2)
     assert ("simulation_ratio" in result.inference.caveat) == bool(simulation)
+
+
+def line(a, b):
+    a = (Y - b * T).mean() if a is None else a
+    return {"value": Y - a - b * T, "a": a}
+
+
+def squares(a, b):
+    return (found := line(a, b)) | {"value": found["value"] ** 2 / 2}
+
+
+@pytest.mark.parametrize("constraint", ["a <= 0.8", "a + b == 3", optimize.NonlinearConstraint(lambda x: x[0], 0, 1)])
+def test_a_constraint_on_a_concentrated_parameter_is_refused(constraint):
+    with pytest.raises(ValueError, match=r"'a'.* search"):
+        talweg.least_squares(line, {"a": SOLVED, "b": (-9, 9)}, constraints=[constraint])
+
+
+@pytest.mark.parametrize(("upper", "verdict"), [(1.5, "unconfirmed"), (2.2, "agree")])
+@pytest.mark.parametrize("kind", ["residuals", "likelihood", "value"])
+def test_a_bound_that_holds_a_concentrated_parameter_brings_no_agreement(kind, upper, verdict):
+    bounds = {"a": SOLVED | {"bounds": (-9, upper)}, "b": (-9, 9)}
+    if kind == "residuals":
+        result = talweg.least_squares(line, bounds)
+    elif kind == "likelihood":
+        result = talweg.minimize(squares, bounds, likelihood=True)
+    else:
+        result = talweg.minimize(lambda a, b: (got := squares(a, b)) | {"value": got["value"].sum()}, bounds)
+    assert result.nfailed
+    assert (result.verdict, "Search that parameter" in result.message) == (verdict, upper < 2)
+
+
+@pytest.mark.parametrize("b", [(-5, -1), {"bounds": (-5, 5), "type": "integer"}])
+@pytest.mark.parametrize("groups", [None, np.arange(80) // 4])
+def test_a_concentrated_likelihood_with_nothing_else_to_move(b, groups):
+    ours, searched = (
+        talweg.minimize(squares, {"a": a, "b": b}, likelihood=True, groups=groups, budget=300)
+        for a in (SOLVED, (-9, 9))
+    )
+    assert ours.inference.method == searched.inference.method != "hessian"
+    assert ours.standard_errors["a"] == pytest.approx(searched.standard_errors["a"], rel=0.01)
+
+
+def step(model, name, error, **options):
+    return talweg.calibrate(model, {name: (-9, 9)}, {"m": (1, error)}, **LOCAL, **options)
+
+
+def test_chained_steps_keep_their_covariance():
+    first = first_step()
+    second = step(lambda c, p: [c - p - 1], "c", 0.3, fixed_from=first)
+    sibling = step(lambda e, q: [e - q], "e", 0.4, fixed_from=first)
+    for order in ([first, second], [second, first]):  # d is p + q, but for the own errors of two steps
+        result = step(lambda d, c, q: [d - c - q], "d", 0.1, fixed_from=order)
+        assert result.standard_errors["d"] ** 2 == pytest.approx(0.02**2 + 0.3**2 + 0.1**2)
+    result = step(lambda d, c, e, p: [d - c - e], "d", 0.1, fixed_from=[second, sibling, first])
+    assert result.standard_errors["d"] ** 2 == pytest.approx(0.02**2 + 0.3**2 + 0.4**2 + 0.1**2)
+
+
+def test_a_fixed_value_that_two_steps_share():
+    given = {"fixed": {"p": 1.0}, "fixed_se": {"p": 0.5}}
+    first = step(lambda c, p: [c - p], "c", 0.3, **given)
+    result = step(lambda d, c, p: [d - c + p], "d", 0.4, fixed_from=first, **given)
+    assert result.standard_errors["d"] == pytest.approx(0.5)
+
+
+def test_a_first_step_keeps_its_degrees_of_freedom():
+    first = talweg.least_squares(lambda p: Y - p, {"p": (-9, 9)}, groups=np.arange(80) // 20, **LOCAL)
+    result = step(lambda c, p: [c - p + 1], "c", 1e-5, fixed_from=first)
+    assert result.inference.intervals["c"] == pytest.approx(first.inference.intervals["p"], rel=1e-5)
+    assert result.derive(lambda p: p).low.item() == pytest.approx(first.inference.intervals["p"][0], rel=1e-3)
+
+
+def test_a_constraint_cannot_ignore_an_uncertain_value():
+    def fit(constraint):
+        bounds, given = dict.fromkeys("cd", (-5, 5)), {"fixed": {"p": 1.0}, "fixed_se": {"p": 0.1}}
+        model = lambda c, d, p: {"t": d - c, "gap": c - p, "own": c - 1}  # noqa: E731
+        return talweg.calibrate(model, bounds, {"t": (0, 0.01)}, constraints=constraint, **given, **LOCAL)
+
+    with pytest.raises(ValueError, match="ignore the error of 'p'"):
+        fit("c == p")
+    assert "depends on an uncertain fixed value" in fit("gap == 0").inference.notes["d"]
+    assert fit("own == 0").standard_errors["d"] == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize("kind", ["conditions", "residuals", "likelihood"])
+@pytest.mark.parametrize("shared", [False, True])
+def test_draws_add_only_what_the_rows_do_not_show(kind, shared):
+    data, columns = np.random.default_rng(1).normal(size=400), np.c_[np.ones(400), np.linspace(-1, 1, 400)]
+
+    def gaps(m, seed):
+        draws = np.random.default_rng(seed).normal(size=400)
+        return data - m - (draws.mean() if shared else draws)
+
+    def variance(seed, **options):
+        options |= {"fixed": {"seed": seed}, **LOCAL}
+        if kind == "conditions":
+            result = talweg.gmm(lambda m, seed: columns * gaps(m, seed)[:, None], {"m": (-5, 5)}, **options)
+        elif kind == "residuals":
+            result = talweg.least_squares(gaps, {"m": (-5, 5)}, **options)
+        else:
+            result = talweg.minimize(lambda m, seed: gaps(m, seed) ** 2 / 2, {"m": (-5, 5)}, likelihood=True, **options)
+        return result.standard_errors["m"] ** 2
+
+    found = np.mean([variance(seed, draws="seed") for seed in range(10, 18)])
+    assert found == pytest.approx((data.var() + 1) / 400, rel=0.15)

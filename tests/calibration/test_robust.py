@@ -9,6 +9,9 @@ import statsmodels.api as sm
 from scipy import stats
 
 import talweg
+from talweg.disclosure import Disclosure
+from talweg.objectives.dependence import Dependence
+from talweg.objectives.identity import digest
 
 RNG = np.random.default_rng(0)
 X = np.c_[np.ones(300), RNG.normal(size=(300, 2))]
@@ -209,6 +212,9 @@ def test_groups_from_a_file(text, column, tmp_path):
         ({"groups": ["all"] * 300}, "one group"),
         ({"groups": [1, None, *STATES[2:]]}, "observation 2 is missing"),
         ({"groups": "state"}, "a file and its column"),
+        ({"groups": np.c_[STATES, STATES]}, "2 columns of labels"),
+        ({"groups": [f"wave {state}" for state in STATES], "lags": 2}, "sort the observations by period"),
+        ({"groups": [f"2000.{1 + state}" for state in STATES], "lags": 2}, "order of those such as"),
         ({"lags": 400}, "400 for 300 periods"),
         ({"lags": -1}, "lags"),
         ({"errors": "clustered"}, "needs groups"),
@@ -227,3 +233,65 @@ def test_errors_that_a_problem_cannot_have():
         talweg.calibrate(lambda a: [a], {"a": (0, 1)}, {"m": (0.5, 0.1)}, groups=STATES)
     with pytest.raises(ValueError, match="no standard errors"):
         talweg.minimize(lambda a: a * a, {"a": (0, 1)}, errors="robust")
+
+
+@pytest.mark.parametrize(
+    "spelt",
+    [
+        lambda t: str(np.datetime64("1999-07") + t) + "-01",
+        lambda t: str(2000 + t / 4),
+        lambda t: str(2000 + t / 4).replace(".", ","),
+        lambda t: str(float(t)),
+        lambda t: str(t - 15),
+    ],
+)
+def test_periods_in_text_go_by_their_values(spelt, tmp_path):
+    labels = [spelt(state) for state in STATES]
+    (tmp_path / "data.csv").write_text("id;period\n" + "".join(f"{i};{label}\n" for i, label in enumerate(labels)))
+    for given in (labels, {"file": tmp_path / "data.csv", "column": "period"}):
+        assert Dependence.of(given, 2).groups.tolist() == STATES.tolist()
+
+
+def test_other_periods_go_by_their_blocks_or_their_categories():
+    assert Dependence.of(["May", "May", "June", "July"], 1).groups.tolist() == [0, 0, 1, 2]
+    months = pd.Categorical(["June", "May", "July", "May"], ["May", "June", "July"], ordered=True)
+    assert Dependence.of(months, 1).groups.tolist() == [1, 0, 2, 0]
+
+
+def test_labels_are_not_stored():
+    disclosure = Disclosure(None, [], digest)
+    assert "PATIENT" not in str(disclosure.settings({"groups": ("PATIENT1", "PATIENT2")}))
+    assert "PATIENT" not in disclosure.toml('groups = ["PATIENT1", "PATIENT2"]\n')
+
+
+def test_a_sum_with_a_parameter_on_its_bound_is_not_called_robust():
+    bounds = [(-5, 5), (-5, 0.2), (-5, 5)]
+    result = talweg.minimize(lambda b: np.square(X @ b - Y).sum() / 2, bounds, likelihood=True, **LOCAL)
+    assert result.inference.method == "released_hessian"
+    assert errors(result)[[0, 2]] == pytest.approx(np.diag(np.linalg.inv(X.T @ X))[[0, 2]] ** 0.5, rel=1e-3)
+    assert "from the inverse Hessian" in str(result.table())
+
+
+@pytest.mark.parametrize("groups", [None, STATES])
+def test_a_noisy_likelihood_says_that_its_errors_are_not_robust(groups):
+    noise = np.random.default_rng(0)
+
+    def terms(m):
+        return (Y - m - 0.002 * noise.normal()) ** 2 / 2
+
+    found = talweg.minimize(terms, {"m": (-5, 5)}, likelihood=True, budget=300, groups=groups).inference
+    assert "if the model is noisy, fix its draws" in (found.caveat if groups is None else found.notes["m"])
+
+
+def test_fits_with_priors_or_other_data_are_not_compared():
+    def fit(count, bounds, **fixed):
+        def terms(a, b):
+            return (Y - a - b * X[:, 1])[:count] ** 2 / 2
+
+        return talweg.minimize(terms, bounds, likelihood=True, fixed=fixed, **LOCAL)
+
+    free = fit(300, {"a": (-5, 5), "b": (-5, 5)})
+    with pytest.raises(ValueError, match="number of observations"):
+        free.test(fit(290, {"a": (-5, 5)}, b=0))
+    with pytest.raises(ValueError, match="priors have no such test"):
+        free.test(fit(300, {"a": {"prior": stats.norm()}}, b=0))

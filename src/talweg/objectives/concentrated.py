@@ -14,6 +14,8 @@ from talweg.errors import InputError
 from talweg.objectives.answers import Answer, Changed, Malformed, Wants, numbers
 from talweg.space.parameters import Parameters
 
+OUTSIDE = ", outside its bounds; widen them"
+
 
 class Concentration:
     """Of all that are ``estimated``, some are ``searched`` and the rest, if any, ``solved``.
@@ -78,7 +80,7 @@ class Solved:
         for parameter in self.parameters.all if np.isfinite(answer.numbers).any() else ():
             low, high = parameter.limits
             if not low <= (value := values[parameter.name]) <= high:
-                raise Changed(f"solved for {parameter.name} = {value:.6g}, outside its bounds; widen them")
+                raise Changed(f"solved for {parameter.name} = {value:.6g}{OUTSIDE}")
         return answer._replace(extras={**answer.extras, **values})
 
     def _read(self, name: str, value: Any) -> dict[str, float]:

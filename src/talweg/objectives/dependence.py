@@ -10,7 +10,7 @@ import numpy as np
 from talweg.arrays import Array, Indices
 from talweg.errors import InputError, brief
 from talweg.objectives.identity import digest
-from talweg.tables.cells import is_missing
+from talweg.tables.cells import is_missing, readings
 from talweg.tables.columns import Columns, header_of
 from talweg.tables.sheets import Sheet
 from talweg.tables.sources import Source, names_a_file
@@ -76,21 +76,41 @@ class Dependence:
 
 
 def _numbered(given: Any, *, in_order: bool) -> Indices:
-    """Periods that are numbers or dates go by their values, and all other labels by their first appearance."""
+    """Periods are numbered in time order, and clusters by their first appearance."""
     import pandas as pd
 
     labels = _column(given) if names_a_file(given) else given
+    if np.ndim(labels) == 2:
+        advice = "give one: clustering in two ways is not offered, and a panel's common shocks need periods and lags"
+        raise InputError(f"groups: found {np.shape(labels)[1]} columns of labels; {advice}", ("groups",))
     if np.ndim(labels) != 1:
         advice = f"give one label for each observation, or a file and its column: {_EXAMPLE}"
         raise InputError(f"groups: found {brief(given)}; {advice}", ("groups",))
     column = pd.Series(labels)
-    codes, found = pd.factorize(column, sort=in_order and not isinstance(next(iter(column), ""), str))
+    is_text = in_order and not getattr(column.dtype, "ordered", False) and any(isinstance(c, str) for c in column)
+    codes, found = pd.factorize(column, sort=in_order and not is_text)
     if (codes < 0).any():
         raise InputError(f"groups: the label of observation {codes.argmin() + 1:,} is missing; give one", ("groups",))
     if len(found) < 2:
         advice = "clustered errors need many, so choose smaller ones or remove it"
         raise InputError(f"groups: all observations are in one group; {advice}", ("groups",))
-    return np.asarray(codes)
+    return _by_time(codes, [str(label).strip() for label in found]) if is_text else np.asarray(codes)
+
+
+def _by_time(codes: Indices, labels: list[str]) -> Indices:
+    """Numbers and ISO dates go by their values. Other text shows its order only if each period is one block."""
+    import pandas as pd
+
+    numbers = [[readings(label).get(mark) for label in labels] for mark in ".,"]
+    for times in (*numbers, pd.to_datetime(labels, format="ISO8601", errors="coerce", utc=True)):
+        ranks, distinct = pd.factorize(pd.Series(times), sort=True)
+        if len(distinct) == len(labels):  # as numbers, the months 2000.1 and 2000.10 would be one
+            return np.asarray(ranks[codes])
+    for place in np.flatnonzero(np.diff(codes) < 0) + 1:
+        found = f"with lags they are periods, and the order of those such as {brief(labels[codes[place]])} is unknown"
+        advice = "give numbers or dates such as 2000-01-31, or sort the observations by period"
+        raise InputError(f"groups: {found}; {advice}", ("groups",))
+    return codes
 
 
 def _column(given: Any) -> Any:

@@ -5,19 +5,23 @@ from __future__ import annotations
 import functools
 from collections.abc import Container, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import InputError, brief
-from talweg.objectives.answers import OBSERVATIONS, Answer, Malformed, Wants, described, numbers
+from talweg.objectives.answers import OBSERVATIONS, Answer, Failure, Malformed, Wants, described, numbers
 from talweg.objectives.dependence import Dependence
+from talweg.objectives.identity import digest, file_digest
 from talweg.objectives.moments import Moments
 from talweg.objectives.readings import Value, split, sum_of_squares
 from talweg.objectives.targets.weights import power, scheme_named
+from talweg.objectives.text import Lines
 from talweg.space.names import entry_names
 from talweg.tables.matrices import read_matrix, weakest
+from talweg.tables.sources import Source
 
 _SINGULAR = 1e-10  # an eigenvalue of the correlations
 _SETTLED, _MOST_STEPS = 1e-5, 30  # the relative change of the weights at which iterating ends; and its limit
@@ -28,7 +32,7 @@ class Gmm(Value):
     """The value is ``g'Wg`` for the conditions' means ``g``, and the residuals are ``root @ g``.
 
     From the second ``step`` on, W is the inverse of the means' ``covariance`` at the last step's estimate, so that the
-    value is Hansen's J.
+    value is Hansen's J. If that step had not found its optimum, ``cut_short`` is the budget that was too small.
     """
 
     steps: int | str = 2
@@ -36,6 +40,7 @@ class Gmm(Value):
     kind: str = "moments"
     step: int = 1
     covariance: Array | None = None
+    cut_short: int = 0
 
     def __post_init__(self) -> None:
         if isinstance(self.steps, bool) or self.steps not in (1, 2, "iterate"):
@@ -44,8 +49,14 @@ class Gmm(Value):
             advice = "give a matrix for the first step, or none; steps = 2 brings the optimal ones"
             raise InputError(f"weights: {scheme!r} needs targets; {advice}", ("weights",))
         self.weights = None if scheme else self.weights
+        source = Source(self.weights, "weights", ("name", "weight"))
+        try:
+            self._file = [file_digest(Path(source.given))] if source.is_file else []
+        except OSError as error:
+            raise source.empty.error(f"cannot read it ({error.strerror}); correct the path") from None
         self.root: Array | None = None
         self.first_root: Array | None = None
+        self.first_digest = ""  # of the first step's weights, once they are read
 
     @staticmethod
     def parse(returned: Any, wants: Wants, /, needed: Container[str] = ()) -> float | Answer:
@@ -58,6 +69,9 @@ class Gmm(Value):
         rows, names = _table(returned)
         with np.errstate(all="ignore"):
             means = rows.mean(axis=0)
+        if np.isnan(means).any() and 0 < (blank := np.isnan(rows).any(axis=1)).sum() < len(rows):
+            found = f"the conditions were NaN in row {blank.argmax() + 1} ({blank.sum()} of {len(rows)} rows)"
+            return Answer(failure=Failure("nan", f"{found}; if data are missing there, drop those observations"))
         return Answer(
             means, names, extras=extras | {OBSERVATIONS: len(rows)}, rows=rows.ravel() if wants.rows else None
         )
@@ -74,7 +88,8 @@ class Gmm(Value):
             try:
                 matrix = np.ones(len(names)) if self.weights is None else read_matrix(self.weights, names, "weights")
             except InputError as error:
-                raise Malformed(f"returned {len(names)} conditions, which do not go with the {error}") from None
+                raise Malformed(f"returned {len(names)} conditions; the fault is in their {error}") from None
+            self.first_digest = digest(matrix.tolist())
             self.first_root = np.diag(np.sqrt(matrix)) if matrix.ndim == 1 else power(matrix, 0.5)
         if answer.numbers.size != len(self.first_root):
             raise Malformed(f"returned {answer.numbers.size} conditions; return {len(self.first_root)}")
@@ -90,7 +105,7 @@ class Gmm(Value):
         return np.asarray(self._root(answer) @ found.reshape(answer.numbers.size, -1))
 
     def identity(self) -> Any:
-        return "gmm", self.steps, self.weights
+        return "gmm", self.steps, self.weights, *self._file
 
     def describe(self) -> dict[str, Any]:
         return {"weights": "identity" if self.weights is None else "matrix", "steps": self.steps}
@@ -124,7 +139,10 @@ class Gmm(Value):
 
     def advance(self, answer: Answer, dependence: Dependence) -> None:
         """To the next step, from an answer with its rows. Once the weights stay as they are, that step is the last."""
-        covariance = dependence.covariance(dependence.summed(shares_of(answer)))
+        covariance = dependence.covariance(dependence.summed(shares := shares_of(answer)))
+        for place in np.flatnonzero(np.ptp(shares, axis=0) == 0):
+            found = f"there are no optimal weights, since {_names(answer)[place]!r} is the same in every row"
+            raise InputError(f"steps: {found}; make it a constraint, or drop it")
         if culprits := weakest(covariance, _names(answer), _SINGULAR):
             advice = "drop one of them, or use steps = 1"
             raise InputError(f"steps: there are no optimal weights, since {culprits} depend on one another; {advice}")
@@ -148,6 +166,11 @@ def _names(answer: Answer) -> tuple[str, ...]:
 def _table(returned: Any) -> tuple[Array, tuple[str, ...]]:
     """An array, a DataFrame, or a dict of columns."""
     due = "a row for each observation and a column for each condition"
+    if isinstance(returned, Lines):
+        if len(returned.widths) == 1 or len(set(returned.widths)) > 1:
+            found = "a single line" if len(returned.widths) == 1 else "lines of unequal lengths"
+            raise Malformed(f"gave {found} of plain text; write {due} to {{output}}, a row to a line, or give JSON")
+        returned = np.reshape(returned, (len(returned.widths), -1))
     is_named = isinstance(returned, Mapping) or getattr(getattr(returned, "columns", None), "dtype", int) != int  # noqa: E721
     names = tuple(map(str, returned)) if is_named else None
     if isinstance(returned, Mapping):

@@ -25,6 +25,14 @@ _MISSING = ("NA", "null", "missing", ".")  # as R, JSON, Julia and Stata write i
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"|[^\s\[\]{},:"]+')
 
 
+class Lines(list[float]):
+    """The numbers of a plain text in one list, since a program may break a vector anywhere; and each line's count."""
+
+    def __init__(self, lines: list[list[float]]) -> None:
+        super().__init__(itertools.chain.from_iterable(lines))
+        self.widths = [len(line) for line in lines if line]
+
+
 def last_answer(printed: str) -> str:
     """The last line; or all of a vector that ends there, if MATLAB printed it under a common factor."""
     printed = re.sub(r"\r\n?", "\n", printed).strip()
@@ -43,7 +51,7 @@ def parse_answer(text: str) -> Any:
     if scale := SCALE.match(text.replace("\r", " ")):
         return [float(scale[1]) * _number(word) for word in _COLUMNS.sub("", text[scale.end() :]).split()]
     if not text.startswith(("{", "[")):
-        numbers = [number for word in _words(text) for number in _repeated(word)]
+        numbers = Lines([[number for word in _words(line) for number in _repeated(word)] for line in text.splitlines()])
         return numbers[0] if len(numbers) == 1 else numbers
     strict = _TOKEN.sub(lambda token: token[0] if token[0][0] == '"' else json.dumps(_word(token[0])), text)
     try:

@@ -9,12 +9,51 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from talweg.arrays import Array
 from talweg.errors import InputError, suggest
 
 _NUDGE = 1e-3  # of a value, by which it is moved if its standard error is 0
+
+
+Key = tuple[str, Any, str]
+
+
+def key_of(entry: str, value: Any, error: float) -> Key:
+    """An estimate is the same in two steps if its name, its value and its standard error are."""
+    return entry, value, f"{error:.9g}"
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """An earlier estimation, with the ``covariance`` of all its ``estimates`` and then of the values it ``used``.
+
+    ``entries`` are those that the model takes, as in ``Uncertain``.
+    """
+
+    entries: Mapping[str, tuple[str, Any]]
+    estimates: Mapping[str, Key]
+    used: Sequence[Key]
+    covariance: Array
+    degrees: float = math.inf  # the fewest behind the entries' errors
+    lacking: tuple[str, ...] = ()
+
+
+def _joined(steps: Sequence[Step]) -> tuple[list[Key], Array]:
+    """The covariance of all. A step errs with those before it only through the values that it shares with them."""
+    keys, covariance, left = list[Key](), np.empty((0, 0)), list(steps)
+    while left:
+        awaited = {key for step in left for key in step.estimates.values()}
+        left.remove(step := min(left, key=lambda step: len(awaited.intersection(step.used))))
+        own = [*step.estimates.values(), *step.used]
+        old, new = ([i for i, key in enumerate(own) if (key in keys) == is_old] for is_old in (True, False))
+        errors = np.sqrt(np.diag(step.covariance))[old]
+        inverse = np.linalg.pinv(step.covariance[np.ix_(old, old)] / errors / errors[:, None], rtol=1e-12)
+        pulls = (step.covariance[np.ix_(new, old)] / errors) @ inverse / errors
+        cross = pulls @ covariance[[keys.index(own[i]) for i in old]]
+        covariance = np.block([[covariance, cross.T], [cross, step.covariance[np.ix_(new, new)]]])
+        keys += [own[i] for i in new]
+    return keys, covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +63,11 @@ class Uncertain:
     entries: Mapping[str, tuple[str, Any]] = field(default_factory=dict)
     covariance: Array = field(default_factory=lambda: np.empty((0, 0)))
     lacking: tuple[str, ...] = ()  # estimates of a first step that have no standard error
+    degrees: tuple[float, ...] = ()  # of freedom, behind each entry's error
 
     @classmethod
-    def of(cls, fixed_se: Mapping[str, float], fixed: Mapping[str, Any], steps: Sequence[Uncertain]) -> Uncertain:
-        """The ``steps`` are independent of one another, and of the values under ``fixed_se``."""
+    def of(cls, fixed_se: Mapping[str, float], fixed: Mapping[str, Any], steps: Sequence[Step]) -> Uncertain:
+        """The samples of the ``steps`` are independent of one another, and of those behind ``fixed_se``."""
         taken = {argument for step in steps for argument, _ in step.entries.values()}
         for name in fixed_se:
             if name not in fixed:
@@ -37,11 +77,17 @@ class Uncertain:
                 raise InputError(f"fixed_se: the fixed value {name!r} is no number; remove it", ("fixed_se", name))
             if name in taken:
                 raise InputError(f"fixed_se: {name!r} has its error from fixed_from; remove it", ("fixed_se", name))
-        parts = [cls({name: (name, 1.0) for name in fixed_se}, np.diag(np.square(list(fixed_se.values())))), *steps]
+        given = {name: key_of(name, fixed[name], error) for name, error in fixed_se.items() if error}
+        variances = np.diag(np.square([fixed_se[name] for name in given]))
+        parts = [Step({name: (name, 1.0) for name in fixed_se}, given, (), variances), *steps]
+        keys, covariance = _joined(parts)
+        owners = {name: part for part in parts for name in part.entries}
+        places = [keys.index(part.estimates[name]) if name in part.estimates else -1 for name, part in owners.items()]
         return cls(
-            {name: entry for part in parts for name, entry in part.entries.items()},
-            linalg.block_diag(*(part.covariance for part in parts)),
+            {name: part.entries[name] for name, part in owners.items()},
+            np.pad(covariance, (0, 1))[np.ix_(places, places)],  # the last row is for values without error
             tuple(name for part in parts for name in part.lacking),
+            tuple(part.degrees for part in owners.values()),
         )
 
     @property

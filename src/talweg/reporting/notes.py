@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 if TYPE_CHECKING:
     from talweg.results.result import Result
 
@@ -31,17 +33,29 @@ def is_gmm(result: Result) -> bool:
 
 def steps(result: Result) -> str:
     """Of GMM, as in "two-step"."""
-    return _STEPS.get(result.settings.get("steps", 0), "")
+    return "unfinished" if "ended_in_step" in result.settings else _STEPS.get(result.settings.get("steps", 0), "")
 
 
 def is_reweighted(result: Result) -> bool:
     """If so, the history has values under the last weights, and stages and traces under those of their own step."""
-    return steps(result) in ("two-step", "iterated")
+    return steps(result) in ("two-step", "iterated") or result.settings.get("ended_in_step", 1) > 1
+
+
+def has_priors(result: Result) -> bool:
+    """A parameter whose bounds meet has no use for its prior."""
+    bounds = (table["bounds"] for table in result.parameters.values() if "prior" in table)
+    return any(np.any(np.array(lower, float) != np.array(upper, float)) for lower, upper in bounds)  # None is NaN
+
+
+def posterior_mode(result: Result) -> str:
+    return "The estimates are the posterior mode." * has_priors(result)
 
 
 def objective(result: Result) -> str:
     """What the value is."""
     name = "GMM objective" if is_gmm(result) else _OBJECTIVES.get(result.settings["kind"], "objective")
+    if has_priors(result):
+        name = "negative log posterior" if result.settings["kind"] == "likelihood" else "prior-penalised chi-squared"
     return name.removeprefix("negative ") if result.settings["maximize"] else name
 
 
@@ -100,6 +114,9 @@ def weights(result: Result) -> str:
     first = _WEIGHTS.get(name, "chosen by the authors")
     if not is_gmm(result):
         return name and f"The weights are {first}."
+    if step := result.settings.get("ended_in_step"):
+        own = f"that are {first}" if step == 1 else "from the step before"
+        return f"The run of GMM is unfinished: the estimates are those of step {step}, with weights {own}."
     if steps(result) == "one-step":
         return f"The estimator is one-step GMM, with weights that are {first}."
     start = f"; those of the first step are {first}" * (steps(result) == "two-step")

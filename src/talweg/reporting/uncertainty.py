@@ -13,7 +13,7 @@ from talweg.errors import listing
 from talweg.records import Inference
 from talweg.reporting.digits import shown
 from talweg.reporting.entries import entries
-from talweg.reporting.notes import counted, is_gmm, joined, some, without_advice
+from talweg.reporting.notes import counted, has_priors, is_gmm, joined, some, without_advice
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
@@ -50,14 +50,16 @@ def sentence(result: Result, where: str = "") -> str:
 
 
 def _kind(result: Result, found: Inference) -> tuple[str, str]:
+    if has_priors(result):
+        return "Laplace", "from Laplace's approximation to the posterior"
     dependence = _dependence(result)
     if dependence and found.method in ("clustered", "newey_west"):
         return dependence[0], f"{dependence[1]}, with a small-sample correction"
     if dependence and found.method == "sandwich":
         return f"{dependence[0]}, uncorrected", f"{dependence[1]}, with no small-sample correction"
     if found.method == "robust":
-        return _robust(result, found)
-    return _TEXTBOOK.get(found.method, (found.method, f"of the kind {found.method}"))
+        return _robust(result)
+    return _TEXTBOOK.get(found.method.removeprefix("released_"), (found.method, f"of the kind {found.method}"))
 
 
 def _dependence(result: Result) -> tuple[str, str] | None:
@@ -69,16 +71,14 @@ def _dependence(result: Result) -> tuple[str, str] | None:
     return "Newey-West", f"Newey-West ({counted(lags, 'lag')})"
 
 
-def _robust(result: Result, found: Inference) -> tuple[str, str]:
+def _robust(result: Result) -> tuple[str, str]:
     """It may differ from the textbook's kind only in freeing a parameter from its bound."""
     if result.settings["kind"] == "residuals":
         return "HC3", "robust to heteroskedasticity (HC3)"
     if is_gmm(result):
         return "robust", "robust to heteroskedasticity, with a small-sample correction"
-    # A filling that was estimated has degrees of freedom. So has a redrawn simulation.
-    is_estimated = found.degrees and not (found.simulation == "redrawn" and _on_a_bound(result))
-    if not is_estimated:
-        return _TEXTBOOK["sandwich" if result.settings["kind"] == "moments" else "hessian"]
+    if result.settings["kind"] == "moments" and not result.settings.get("degrees"):  # their covariance is known
+        return _TEXTBOOK["sandwich"]
     if result.settings["kind"] == "moments":
         return "robust", "from the sandwich formula, corrected for the estimation of the targets' covariance"
     return "robust", "robust to misspecification (the sandwich formula, with a correction for leverage)"
@@ -105,7 +105,7 @@ def of_conditions(result: Result) -> str:
 def intervals(result: Result) -> str:
     """Nothing where they are normal."""
     found = _quoted(result)
-    degrees = [value for value in found.degrees.values() if math.isfinite(value)] if found else []
+    degrees = [v for name, v in found.degrees.items() if math.isfinite(v) and name in found.intervals] if found else []
     if not degrees:
         return ""
     ends = " to ".join(dict.fromkeys(f"{v:,.{int(v < 10)}f}".removesuffix(".0") for v in (min(degrees), max(degrees))))

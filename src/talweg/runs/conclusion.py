@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from talweg.analysis.inference import barred
 from talweg.analysis.verdict import bugs
 from talweg.analysis.verdict.examiner import Examiner
 from talweg.analysis.verdict.judgement import judge
@@ -17,10 +18,11 @@ from talweg.calls.history import failure_groups, history_table
 from talweg.calls.ledger import Ledger
 from talweg.calls.moment_columns import full_history
 from talweg.calls.store import Stored
-from talweg.objectives.gmm import Gmm
+from talweg.kinds import extent
 from talweg.problem import Problem
 from talweg.records import StageRun, plain
 from talweg.results.result import COMPLETE, Result
+from talweg.runs import steps
 from talweg.runs.past import Past
 from talweg.runs.recorder import run_record
 from talweg.search.context import Context
@@ -78,12 +80,14 @@ def result_of(context: Context, examiner: Examiner, stages: list[StageRun], stop
         nfailed=ledger.nfailed,
         reused=ledger.reused,
         stopped=stopped,
-        **judge(context, examiner, stopped) | bugs.doubted(failures),
+        **judge(context, examiner, stopped)
+        | barred.doubted(context, examiner.estimator.edges)
+        | bugs.doubted(failures),
         stages=list(stages),
         failures=failures,
         warnings=list(problem.warnings),
         parameters=plain(problem.estimated.describe()),
-        settings=facts.settings,
+        settings=facts.settings | extent(problem.reading, ledger.answer(context.best.entry)),
         model_hash=facts.model_hash,
         versions=versions(),
         _history=functools.partial(full_history, ledger, entries, problem.estimated, facts.settings),
@@ -106,9 +110,8 @@ def informed(result: Result, before: Result | None, context: Context, evaluator:
         changes |= {"warnings": [*result.warnings, cause], "message": f"{cause} {result.message}"}
     if before and context.adopted:
         changes["_traces"] = functools.partial(_joined, before.traces, context.traces.tables(), context.marker)
-    if isinstance(reading := context.problem.reading, Gmm) and reading.goes_on:
-        early = f"The run ended in step {reading.step}, so these are that step's estimates; run it again to go on."
-        changes |= {"verdict": "unconfirmed", "message": early}
+    if doubts := steps.unfinished(context.problem, result):
+        changes |= doubts
     elif before and before.stopped in COMPLETE and abs(before.fun - result.fun) <= result.tolerance:
         lost = _errors(result) < _errors(before) or (result.verdict == "unconfirmed" != before.verdict)
         if (

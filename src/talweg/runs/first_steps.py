@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from talweg.analysis.inference.joint import Joint
 from talweg.errors import InputError, brief, listing
 from talweg.objectives.function import takes
-from talweg.objectives.uncertain import Uncertain
+from talweg.objectives.uncertain import Step, key_of
 from talweg.results import folder
 from talweg.results.result import Result
 from talweg.settings import Settings
@@ -27,7 +28,7 @@ def with_first_steps(settings: Settings, model: Any, estimated: Container[str]) 
             advice = "give the model an argument for some, and keep them out of the parameters and of fixed"
             raise _refusal(f"none of its estimates ({listing(result.params)}) is used; {advice}")
         fixed |= {name: result.params[name] for name in names}
-        steps.append(_uncertain(result, names))
+        steps.append(_step(result, names))
     return settings.model_copy(update={"fixed": fixed, "fixed_from": steps})
 
 
@@ -40,7 +41,7 @@ def _result(source: Any) -> Result:
         raise _refusal(str(error)) from None
 
 
-def _uncertain(result: Result, names: list[str]) -> Uncertain:
+def _step(result: Result, names: list[str]) -> Step:
     if not (inference := result.inference):
         advice = "let it finish, with a likelihood or with targets that have errors; or put its values under fixed"
         raise _refusal(f"that result has no standard errors; {advice}")
@@ -48,9 +49,16 @@ def _uncertain(result: Result, names: list[str]) -> Uncertain:
     entries = {entry: name for name in names for entry in parameters.flat({name: result.params[name]})}
     known = [entry for entry in entries if math.isfinite(covariance[entry][entry])]
     still = dict.fromkeys(parameters.names, 0.0)
-    return Uncertain(
+    joint, values = Joint(result), result.settings["fixed"] | result.params
+    erring = np.flatnonzero(joint.errors > 0)
+    errors = {joint.names[column]: joint.errors[column] for column in erring}
+    keys = {name: key_of(name, values.get(name), error) for name, error in errors.items()}
+    return Step(
         {entry: (entries[entry], parameters.nested(still | {entry: 1.0})[entries[entry]]) for entry in known},
-        np.array([[covariance[a][b] for b in known] for a in known]).reshape(len(known), len(known)),
+        {name: key for name, key in keys.items() if name not in joint.uncertain},
+        [key for name, key in keys.items() if name in joint.uncertain],
+        joint.covariance[np.ix_(erring, erring)],
+        min((inference.degrees.get(entry, math.inf) for entry in known), default=math.inf),
         tuple(entry for entry in entries if entry not in known and not inference.notes[entry].startswith("fixed")),
     )
 

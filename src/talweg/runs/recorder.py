@@ -26,6 +26,7 @@ def run_record(problem: Problem, draws: int) -> dict[str, Any]:
         | problem.identity
         | dict(plain(described))
         | ({"step": reading.step, "covariance": packed(reading.covariance)} if isinstance(reading, Gmm) else {})
+        | ({"cut_short": reading.cut_short} if isinstance(reading, Gmm) else {})
     )
 
 

@@ -110,7 +110,7 @@ class Session:
             except Stop:
                 raise self._cut_short("the stored answers had been checked") from None
             self.ledger = evaluator.ledger = past.ledger
-            steps.resume(problem, past)
+            goes_back = steps.resume(problem, past)
             stored_width = past.own.run.get("settings", {}).get("width", problem.width)
             self._widened = problem.width > stored_width
             if not self._widened:  # fewer workers retrace the same search
@@ -122,8 +122,8 @@ class Session:
                 evaluator.journal = stack.enter_context(contextlib.closing(Journal(out / journal.NAME)))
                 self._recorder = Recorder(evaluator.journal, problem, past)
             self._before = folder.finished(out) if out and past.own.run and not past.passing else None
-            self._final = conclusion.stands(self._before, problem, self.ledger)
-            self._resume()
+            self._final = not goes_back and conclusion.stands(self._before, problem, self.ledger)
+            self._resume(goes_back=goes_back)
             stack.callback(lambda: self.context.close())
             self._close = stack.pop_all().close
         return self
@@ -136,7 +136,7 @@ class Session:
         if self._pool:
             self._pool.close()
 
-    def _resume(self) -> None:
+    def _resume(self, *, goes_back: bool) -> None:
         """A replay goes through the earlier plans in turn, so a larger budget continues where the last one ended."""
         own, ledger, today = self.past.own, self.ledger, (self.problem.budget, self.problem.settings.stops_early)
         plans: list[Plan] = [(budget, early) for budget, early in own.run.get("plans", ())]
@@ -144,7 +144,9 @@ class Session:
             self._notify(f"Resuming: {len(ledger):,} calls are answered from the journal")
         if ledger.reused:
             self._notify(f"Reusing {ledger.reused:,} answers of earlier runs")
-        if plans and (today[0] < plans[-1][0] or self._widened) and today[0] > len(ledger):
+        if goes_back:  # to the first step of GMM
+            self._begin_anew(dict(own.evidence), reweighed=True)
+        elif plans and (today[0] < plans[-1][0] or self._widened) and today[0] > len(ledger):
             self._adopt()
         else:
             batches, records = own.adopted or (0, {})

@@ -2,24 +2,38 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from talweg.analysis.inference.outputs import with_rows
 from talweg.calls.journal import unpacked
 from talweg.objectives.gmm import Gmm
 from talweg.problem import Problem
+from talweg.results.result import Result
 from talweg.runs.past import Past
 from talweg.runs.recorder import Plan
 from talweg.search.context import Context
+from talweg.search.optima import Agreement
 
 _SHARE = 2 / 3  # of the calls left, which a step may use if another follows: that one starts from its answers
 
 
-def resume(problem: Problem, past: Past) -> None:
-    """Go on with the step that this run had reached, or the same one elsewhere."""
-    if isinstance(reading := problem.reading, Gmm):
-        runs = [stored.run for stored in past.earlier if stored.run.get("question") == problem.identity["question"]]
-        run = past.own.run or next(filter(problem.searches_as, reversed(runs)), {})
-        reading.begin(run.get("step", 1), unpacked(run.get("covariance")))
-        past.ledger.rescore()
+def resume(problem: Problem, past: Past) -> bool:
+    """Go on with the step that this run had reached, or the same one elsewhere.
+
+    Weights from a step that was cut short last only as long as that budget. Returns whether the run's own are dropped,
+    so that it goes back to the first step.
+    """
+    if not isinstance(reading := problem.reading, Gmm):
+        return False
+    runs = [stored.run for stored in past.earlier if stored.run.get("question") == problem.identity["question"]]
+    run = past.own.run or next(filter(problem.searches_as, reversed(runs)), {})
+    cut_short = run.get("cut_short", 0)
+    if cut_short and (not past.own.run or problem.budget > max(cut_short, len(past.ledger))):
+        return bool(past.own.run)
+    reading.begin(run.get("step", 1), unpacked(run.get("covariance")))
+    reading.cut_short = cut_short
+    past.ledger.rescore()
+    return False
 
 
 def share(context: Context, plan: Plan) -> Plan:
@@ -36,6 +50,28 @@ def advance(context: Context) -> bool:
         return False
     if (answer := with_rows(context, context.best.entry, problem.budget)).rows is None:
         return False
+    agreement = Agreement(context)
+    is_found = agreement.confirmed if context.may_draw else agreement.converged
     reading.advance(answer, problem.dependence)
+    reading.cut_short = 0 if is_found or not (context.searches and context.dim) else problem.budget
     context.ledger.rescore()
     return True
+
+
+def unfinished(problem: Problem, result: Result) -> dict[str, Any]:
+    """What a result must say instead, if the run ended before its last step or has weights from one cut short."""
+    if not isinstance(reading := problem.reading, Gmm):
+        return {}
+    if reading.goes_on:
+        early = f"The run ended in step {reading.step}, so these are that step's estimates; run it again to go on."
+        settings = result.settings | {"ended_in_step": reading.step}
+        return {"verdict": "unconfirmed", "message": early, "settings": settings}
+    if not reading.cut_short:
+        return {}
+    doubt = (
+        "The step that gave the weights ended before it was sure of its optimum, so they may not be the optimal ones; "
+        "a larger budget takes it up again."
+    )
+    if result.verdict == "agree":
+        return {"verdict": "unconfirmed", "message": doubt}
+    return {"message": f"{doubt} {result.message}"}

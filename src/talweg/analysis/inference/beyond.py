@@ -20,9 +20,11 @@ from talweg.analysis.inference.ground import Asker, Ground
 from talweg.analysis.inference.held import Method, Pay, changed
 from talweg.analysis.inference.information import Information
 from talweg.analysis.inference.neighbourhood import Neighbourhood
+from talweg.analysis.inference.outputs import TERMS_AGAIN
 from talweg.analysis.inference.sandwich import Sandwich
 from talweg.arrays import Array
 from talweg.local.design import Calls, finished
+from talweg.local.loss import Terms
 from talweg.local.model import LocalModel
 from talweg.local.stencil import Stencil
 from talweg.objectives.answers import ALL_TERMS, Wants
@@ -59,7 +61,12 @@ class _Along:
         yield from ()
         points = map(self._point, steps)
         work = [(functools.partial(Asker.__call__, steps=at[None]), changed(values, terms)) for at, values in points]
-        return np.concatenate(self._pay(work))
+        found = np.concatenate(self._pay(work))
+        if terms and isinstance(self.loss, Terms):  # the search may have been there first
+            lacking = np.flatnonzero(np.isfinite(found[:, 0]) & np.isnan(found).any(axis=1))
+            for place in (place for place in lacking if not work[place][1].fixed):
+                found[place] = self._pay([(work[place][0], TERMS_AGAIN)])[0][0]
+        return found
 
     def values(self, steps: Array) -> Calls[Array]:
         return np.asarray((yield from self.call(steps, 0))[:, 0])
@@ -145,7 +152,7 @@ class Beyond:
         around = self._around
         if not len(ways := around.releases):
             return None
-        if isinstance(base, Information):
+        if isinstance(base, Information) and len(base.axes):
             ways = self._followed(base, ways)
 
         def room(steps: Array) -> Array:

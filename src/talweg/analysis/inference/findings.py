@@ -24,6 +24,7 @@ class Response(NamedTuple):
     shift: Array  # of the estimate, along a joined row
     cost: float  # the rise of the objective, in chi-squared units
     outputs: Array  # their change
+    rows: Array | None = None  # the change of each observation's residual, conditions or score, where that is at hand
 
 
 @dataclass(kw_only=True)

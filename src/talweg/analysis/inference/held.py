@@ -19,7 +19,8 @@ from talweg.arrays import Array
 from talweg.calls.ledger import NUDGED
 from talweg.errors import listing
 from talweg.local.design import Calls
-from talweg.objectives.answers import Wants
+from talweg.objectives.answers import ALL_TERMS, Wants
+from talweg.objectives.gmm import Gmm
 from talweg.search.context import Context
 from talweg.settings import drawn_seed
 
@@ -29,6 +30,7 @@ Pay = Callable[[Sequence[Work]], list[Any]]
 """Does pieces of work side by side, and gives their answers. Raises ``OutOfCalls``."""
 
 REDRAWS = 20
+_WITH_ROWS = 3  # redraws whose observations are kept: each has enough of them to show their noise
 _AS_GOOD = 3.84  # χ² units within which another whole number cannot be rejected
 _NOISY_NUDGE = 3  # standard errors, by which a fixed value is moved under noise
 
@@ -44,7 +46,9 @@ class Held:
     others: list[tuple[Response, float]] = field(default_factory=list)
     integers: list[Response] = field(default_factory=list)  # they count in the J test, uncertain or not
     fixed: list[tuple[Response, float]] = field(default_factory=list)
+    fixed_degrees: list[float] = field(default_factory=list)  # of freedom, behind each of those variances
     redrawn: list[Response] = field(default_factory=list)  # each of variance 1
+    redrawn_rows: list[Array] = field(default_factory=list)  # of some redraws, as in a response
     responses: Array | None = None  # d column / d value, a row for each uncertain fixed value
     rivals: dict[str, float] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
@@ -77,7 +81,10 @@ def responses_to(context: Context, centre: Array, method: Method, pay: Pay, held
             work[place, side] = 0 * centre, uncertain.moved(fixed, side * far * move)
     for number in range(1, REDRAWS + 1) if draws else ():
         work[None, number] = 0 * centre, {str(draws): drawn_seed(fixed[str(draws)], number)}
-    jobs = [(functools.partial(method.response, offset=offset), changed(values)) for offset, values in work.values()]
+    wants = {key: changed(values) for key, (_, values) in work.items()}
+    for number in range(1, _WITH_ROWS + 1) if draws else ():
+        wants[None, number] = wants[None, number]._replace(terms=ALL_TERMS, rows=isinstance(problem.reading, Gmm))
+    jobs = [(functools.partial(method.response, offset=offset), wants[key]) for key, (offset, _) in work.items()]
     responses = {key: response for key, response in zip(work, pay(jobs), strict=True) if response}
 
     def near(name: Any) -> dict[int, Response]:
@@ -92,6 +99,7 @@ def responses_to(context: Context, centre: Array, method: Method, pay: Pay, held
                 chance, width = special.expit(-least / 2), space.upper[column] - space.lower[column]
                 held.others.append((slope, max(1 / max(slope.cost, 4 / width**2), chance * (1 - chance))))
     _fixed_values(held, list(uncertain.entries), moves, variances, [near(place) for place in range(len(moves))], far)
+    held.fixed_degrees = [degrees for place, degrees in enumerate(uncertain.degrees) if near(place)]
     if uncertain.lacking:
         held.doubts.append(f"The first step has no error for {listing(uncertain.lacking)}, so that is left out.")
     if draws:
@@ -121,6 +129,7 @@ def _simulation(held: Held, name: str, found: list[Response]) -> None:
     if not (shifts.any() or outputs.any()):
         held.doubts.append(f"The model gives the same answer for any {name}; seed its simulation with that argument.")
     shifts, outputs = ((part - part.mean(axis=0)) / len(found) ** 0.5 for part in (shifts, outputs))
+    held.redrawn_rows = [response.rows for response in found if response.rows is not None][:_WITH_ROWS]
     held.redrawn = [Response(shift, 0, change) for shift, change in zip(shifts, outputs, strict=True)]
 
 

@@ -38,6 +38,11 @@ _NONE = 1e-6  # a standard error, or a share of a direction, that counts as 0 be
 _ALIKE = 0.25  # the relative gap within which two fits' directions and curvatures are taken to be the same
 _NO_COLUMN = Parameters({"\0": (0, 1)})  # with it the parser makes a formula of every text, linear or not
 _NAMES = {"likelihood": "Likelihood-ratio", "moments": "Distance", "residuals": "Sum-of-squares"}
+_EXTENT = {  # settings that a result may lack
+    "observations": "number of observations",
+    "condition_count": "number of conditions",
+    "weights_digest": "weights",
+}
 _WALD = 'write the restrictions as text, as in test("a == b")'
 
 
@@ -226,9 +231,12 @@ def _noise(joint: Joint, sizes: Array) -> float:
 
 def _check_alike(result: Result, restricted: Result, problems: Sequence[Problem | None]) -> None:
     ours, theirs = result.settings, restricted.settings
-    differing = [
-        key for key in ("kind", "targets", "untargeted", "steps", "weights") if ours.get(key) != theirs.get(key)
-    ]
+    if any("prior" in table for fit in (result, restricted) for table in fit.parameters.values()):
+        raise _refusal("fits with priors have no such test; compare their marginal likelihoods, or fit both without")
+    keys = ["kind", "targets", "untargeted", "steps", "weights"]
+    keys += ["groups", "lags"] * (ours.get("steps", 1) != 1)  # they shape the later steps' weights
+    differing = [key for key in keys if ours.get(key) != theirs.get(key)]
+    differing += [name for key, name in _EXTENT.items() if key in ours and theirs.get(key, ours[key]) != ours[key]]
     roots = [problem.reading.root for problem in problems if problem and isinstance(problem.reading, Moments)]
     if len(roots) == 2 and not (roots[0].shape == roots[1].shape and np.allclose(roots[0], roots[1], atol=0)):
         differing.append("weights")

@@ -75,6 +75,11 @@ class Information:
     def inverse_hessian(self) -> Array:
         return self._bread @ self._bread.T
 
+    @property
+    def lacks_scores(self) -> bool:
+        """Whether the model returns terms whose slopes are unknown."""
+        return not np.isfinite(self.slopes[1 : len(self.slopes) - self.solved]).all()
+
     def findings(self) -> Findings:
         return Findings(self.scale**0.5 * np.linalg.norm(self.axes, axis=0), -self.slopes[0] @ self.axes)
 
@@ -98,13 +103,19 @@ class Information:
         """What becomes of the estimate when something that it held is changed: one step of Newton's method."""
 
         def call(steps: Array) -> Calls[Array]:
-            return (yield from ask(offset + steps))[:, :1]
+            return (yield from ask(offset + steps))[:, :size]
 
         (there,) = yield from ask(offset[None])
         if np.isnan(there[0]):
             return None
-        step = self.step * self.scale**0.5
-        gradient = (yield from differences(call, there[:1], step * self.axes, ask.around.room)).slopes[:, 0] / step
+        step, size = self.step * self.scale**0.5, len(there) - self.solved
+        slopes = (yield from differences(call, there[:size], step * self.axes, ask.around.room)).slopes.T / step
+        gradient, rows = slopes[0], slopes[1:] - self.slopes[1:size]
         cost = float(2 * (there[0] - self.centre[0]) - gradient @ gradient) / self.scale
         shift = joined(-gradient @ self.axes, there - self.centre - self.slopes @ gradient, self.solved)
-        return Response(shift, cost, np.empty(0)) if math.isfinite(cost) else None
+        has_rows = rows.size and np.isfinite(rows).all()
+        return Response(shift, cost, np.empty(0), rows if has_rows else None) if math.isfinite(cost) else None
+
+    def moves(self, rows: Array) -> Array:
+        """How the estimate moves with each of the ``rows`` of a response, which has the first axes."""
+        return np.asarray((rows - rows.mean(axis=0)) @ self._bread.T[: rows.shape[1]])

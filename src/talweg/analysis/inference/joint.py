@@ -43,7 +43,8 @@ class Joint:
         self.centre = np.r_[self.parameters.row(result.params, "params"), np.zeros(others)]
         limits = [owner.limits for owner in owners] + [(-math.inf, math.inf)] * others
         self.lower, self.upper = np.array(limits, dtype=float).T
-        self.degrees = np.array([degrees_of(inference, owner.name) for owner in owners] + [math.inf] * others, float)
+        earlier = [inference.degrees.get(name, math.inf) for name in self.uncertain]
+        self.degrees = np.array([degrees_of(inference, owner.name) for owner in owners] + earlier, float)
         notes = [inference.notes.get(name, "fixed") for name in self.names]
         self.discrete = np.array([owner.type != "real" for owner in owners] + [False] * others)
         self.lacking = np.array([not note.startswith("fixed") for note in notes]) & ~self.discrete

@@ -12,13 +12,14 @@ from talweg.arrays import Array
 from talweg.calls.lanes import Lane
 from talweg.calls.ledger import NO_CALL, NUDGED, repeat_tag
 from talweg.local.loss import Loss, Squares, Terms
-from talweg.objectives.answers import OBSERVATIONS, Answer, Malformed, Wants
+from talweg.objectives.answers import ALL_TERMS, OBSERVATIONS, Answer, Malformed, Wants
 from talweg.objectives.gmm import Gmm, shares_of
 from talweg.objectives.moments import Moments
 from talweg.objectives.readings import Reading
 from talweg.search.context import Context, given
 
 _ROWS = Wants(repeat=NUDGED * 2**30, rows=True)
+TERMS_AGAIN = Wants(repeat=_ROWS.repeat, terms=ALL_TERMS)  # at a point whose call kept only their sum
 _DRAWN_ANEW = 0.3  # of the simulation's variance: more noise than this shows that its draws are not fixed
 
 
@@ -118,7 +119,8 @@ class Outputs:
         reading, dependence = self._problem.reading, self._problem.dependence
         if isinstance(reading, Gmm) and (shares := sampling.shares) is not None:
             is_optimal = reading.covariance is not None
-            omega = np.eye(sampling.count) if is_optimal else dependence.covariance(dependence.summed(shares))
+            is_inverse = is_optimal and not reading.cut_short  # else J takes the form that holds under any weights
+            omega = np.eye(sampling.count) if is_inverse else dependence.covariance(dependence.summed(shares))
             degrees = dependence.degrees(len(shares)) * dependence.balance
             return dataclasses.replace(sampling, omega=omega, degrees=degrees, is_optimal=is_optimal), ""
         if not isinstance(reading, Moments) or self._problem.settings.draws or reading.priors:

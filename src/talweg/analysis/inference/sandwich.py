@@ -23,7 +23,9 @@ from talweg.analysis.inference.neighbourhood import Neighbourhood
 from talweg.analysis.inference.sampling import Sampling, times
 from talweg.arrays import Array
 from talweg.local.design import Calls, differences
+from talweg.objectives.answers import NOTHING
 from talweg.objectives.dependence import Dependence
+from talweg.objectives.gmm import shares_of
 
 _LIKELY = (0.5, 2.0)  # standard errors between which another sample's estimate would lie, as a rule
 _UNDERSTATED = 2  # the factor by which a sample understates the bias of its own weights, as simulations show
@@ -169,19 +171,26 @@ class Sandwich:
             self._scatter = np.nan_to_num(np.square(changes[near] - moves[near] @ self._slopes.T).mean(axis=0))
 
     def j_test(
-        self, counted: Sequence[Response] = (), variances: Sequence[float] = (), redrawn: Sequence[Response] = ()
+        self,
+        counted: Sequence[Response] = (),
+        variances: Sequence[float] = (),
+        redrawn: Sequence[Response] = (),
+        inside: Sequence[Array] = (),
     ) -> tuple[float, int]:
         """The J test, if what had the responses ``counted`` was estimated too: the last elsewhere, with ``variances``.
 
         The statistic is divided by the factor by which the simulations that were ``redrawn`` show it to be too large.
+        The sampling's covariance already has the outer products of the changes of the residuals that are ``inside``.
         """
         jacobian = np.column_stack([self._slopes, *(response.outputs for response in counted)])[self._head]
         known = np.eye(jacobian.shape[1])[jacobian.shape[1] - len(variances) :]
         sampling = self.sampling.with_noise(self.noise).with_targets(np.array(variances))
-        gaps = np.zeros((sampling.count, 1 + len(redrawn)))
-        gaps[:, 0], gaps[self._head, 1:] = sampling.residuals, np.array([r.outputs[self._head] for r in redrawn]).T
+        changes = [*(response.outputs[self._head] for response in redrawn), *inside]
+        gaps = np.zeros((sampling.count, 1 + len(changes)))
+        gaps[:, 0], gaps[self._head, 1:] = sampling.residuals, np.array(changes).T
         statistics, degrees = sampling.j_test(np.vstack([jacobian, known]), gaps)
-        return (float(statistics[0] / (1 + statistics[1:].sum() / degrees)) if degrees else math.nan), degrees
+        excess = max(statistics[1 : 1 + len(redrawn)].sum() - statistics[1 + len(redrawn) :].sum(), 0)
+        return (float(statistics[0] / (1 + excess / degrees)) if degrees else math.nan), degrees
 
     def response(self, ask: Asker, offset: Array) -> Calls[Response | None]:
         """What becomes of the estimate when something that it held is changed."""
@@ -193,4 +202,15 @@ class Sandwich:
         miss, cost = left[self._head], 0.0
         if np.linalg.norm(miss) > 1e-6 * np.linalg.norm(change[self._head]):
             cost = self.sampling.pace(miss) ** 2 * float(1 + 2 * miss @ self.sampling.residuals / (miss @ miss))
-        return Response(joined(move @ self.axes, left, self._solved), cost, left)
+        rows = miss[:, None] if self.sampling.omega is None else None
+        if self.sampling.shares is not None and self.sampling.root is not None and ask.job.wants.rows:
+            (shares,) = yield from ask(
+                offset[None], read=lambda _, got: NOTHING if got.rows is None else shares_of(got)
+            )
+            rows = shares @ self.sampling.root.T - self.sampling.shares if shares.size else None
+        return Response(joined(move @ self.axes, left, self._solved), cost, left, rows)
+
+    def moves(self, rows: Array) -> Array:
+        """How the estimate moves with each of the ``rows`` of a response."""
+        influence = (self._columns @ self._influence).T
+        return np.asarray(rows * influence if self.sampling.omega is None else rows @ influence)

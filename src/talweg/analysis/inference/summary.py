@@ -40,6 +40,7 @@ def inference(
     lower, upper, slopes = named(joined - margin), named(joined + margin), quoted.sensitivity
     values = [] if quoted.method == "without_fixed" else list(uncertain.entries)
     pulls = {name: named(unknown if quoted.responses is None else quoted.responses[i]) for i, name in enumerate(values)}
+    freedom = named(quoted.degrees) | dict(zip(values, uncertain.degrees, strict=False))
     return Inference(
         method=quoted.method,
         standard_errors={kind: named(values) for kind, values in quoted.errors.items()},
@@ -59,7 +60,7 @@ def inference(
         fixed_se=uncertain.errors if values else {},
         fixed_sensitivity={name: {value: pulls[value][name] for value in values} for name in places if values},
         caveat=caveat if len(notes) < len(places) else "",
-        degrees={name: degrees for name, degrees in named(quoted.degrees).items() if degrees < math.inf},
+        degrees={name: degrees for name, degrees in freedom.items() if degrees < math.inf},
         inverse_hessian=table(quoted.inverse_hessian),
         fixed_covariance=uncertain.correlated if values else {},
         simulation=quoted.simulation,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -23,10 +24,10 @@ from talweg.analysis.inference.findings import (
     noted,
 )
 from talweg.analysis.inference.ground import Asker, Ground
-from talweg.analysis.inference.held import Held, Method, OutOfCalls, Work, responses_to
+from talweg.analysis.inference.held import Held, Method, OutOfCalls, Work, changed, responses_to
 from talweg.analysis.inference.information import Information, scale_of_terms
 from talweg.analysis.inference.neighbourhood import Neighbourhood
-from talweg.analysis.inference.outputs import Outputs, at_the_estimate
+from talweg.analysis.inference.outputs import TERMS_AGAIN, Outputs, at_the_estimate
 from talweg.analysis.inference.quoting import quote
 from talweg.analysis.inference.sandwich import Sandwich
 from talweg.analysis.inference.ties import Ties
@@ -46,6 +47,9 @@ from talweg.stages.base import Search, Task
 _TERMS = Wants(terms=ALL_TERMS)
 _SLOPES = Wants(gradient=True, terms=ALL_TERMS)
 _WRONG_SLOPES = "The {} does not agree with differences of the model, which were used instead; correct it."
+_TIED = (
+    "a constraint that binds depends on an uncertain fixed value; build it into the model, or make it an exact target"
+)
 _ASTRAY = 0.3  # standard errors to the slopes' optimum, beyond which an edge is looked for
 _WALL = 1e3  # χ² units: a call about a standard error away that is so high has met a penalty
 _TOLERATED, _TRUSTED = 0.35, 0.2  # gaps between two opinions of a standard error: of differences, and of stored calls
@@ -110,9 +114,22 @@ class Survey:
             beyond = Beyond(context, self._ground, self._window, self._pay)
             method, notes = beyond.concentrated(base)
             released = None if context.problem.reading.priors else beyond.released(base, method)
+            if self._ties_move():
+                notes = noted(np.ones(len(method.inverse_hessian), dtype=bool), _TIED)
         quoted = quote(context.problem, method, released, self._held, self._final()[1])
         quoted.notes |= notes
         self._stored["quoted"] = quoted.stored()
+
+    def _ties_move(self) -> bool:
+        """Whether a binding constraint depends on an uncertain fixed value. These calls have been made."""
+        if not self._ties.texts:
+            return False
+        uncertain, fixed = self._context.problem.uncertain, self._context.problem.settings.fixed
+        centre = self._around.centre
+        call = functools.partial(Asker.__call__, steps=0 * centre[None], read=self._ties.read)
+        moves = [move for move, variance in zip(*uncertain.moves(fixed), strict=True) if variance]
+        found = self._pay([(call, changed(uncertain.moved(fixed, move))) for move in moves])
+        return any((np.abs(there[0] - self._ties.read(centre, self._answer))[1:] > 0).any() for there in found)
 
     def _final(self) -> tuple[Method, str]:
         assert self._method
@@ -186,10 +203,14 @@ class Survey:
         return bool(np.delete(astray, list(found.notes)).any())
 
     def _complete_centre(self, ask: Asker) -> Calls[None]:
-        """Where the call at the best point kept no terms or slopes, one beside it does."""
+        """Where the call at the best point kept no terms or slopes, one beside it does, or else a repeat."""
         settings, axes, outputs = self._context.problem.settings, self._around.axes, self._outputs
         lacks_slopes = settings.jacobian and self._answer.jacobian is None
-        if len(axes) and (lacks_slopes or (not self._sampling and np.isnan(outputs.centre).any())):
+        lacks_terms = not self._sampling and np.isnan(outputs.centre).any()
+        if lacks_terms and outputs.solved and not len(axes):
+            (again,) = yield from ask(0 * self._around.centre[None], TERMS_AGAIN)
+            outputs.centre = np.where(np.isnan(outputs.centre), again, outputs.centre)
+        if len(axes) and (lacks_slopes or lacks_terms):
 
             def read(row: Array, answer: Answer) -> Array:
                 self._answer = self._answer._replace(jacobian=answer.jacobian)
