@@ -13,7 +13,7 @@ from typing import Any
 
 from talweg import files
 from talweg.config_file import ConfigFile
-from talweg.errors import InputError, brief
+from talweg.errors import InputError, brief, suggest
 from talweg.objectives.concentrated import Concentration
 from talweg.objectives.function import takes
 from talweg.objectives.gmm import Gmm
@@ -24,6 +24,7 @@ from talweg.objectives.readings import Reading, Residuals
 from talweg.objectives.source import Sources
 from talweg.objectives.targets.weights import scheme_named
 from talweg.problem import Problem, scalar_reading
+from talweg.runs import sampling
 from talweg.runs.first_steps import with_first_steps
 from talweg.settings import Settings, advice_on
 from talweg.space.parameters import Parameters
@@ -41,10 +42,12 @@ KEYS = (
     "maximize",
     "persistent",
     "specifications",
+    "posterior",
     "parameters",
     *Settings.model_fields,
 )
 MAX_NAME = 200
+_SAMPLING = ("budget", "seed")  # the keys of [posterior]
 _OTHERS = "or model, residuals, conditions or command"
 _WHOLE_RUN = ("name", "out", "fresh", "specifications")  # keys that no specification may replace
 
@@ -53,6 +56,7 @@ class Config:
     """A config, read and checked. ``problem`` has a run folder only if the file or an override gives ``out``.
 
     Without a ``path`` the overrides are all there is. Each of ``specifications`` is a config with some keys replaced.
+    ``posterior`` is the budget and the seed for sampling, if that is asked for.
     """
 
     def __init__(self, path: Path | None, overrides: Mapping[str, Any]) -> None:
@@ -70,6 +74,7 @@ class Config:
             _check_keys(given)
             self.name = _name(given["name"] if "name" in given else self._usual_name())
             self.problem = self._problem(given)
+            self.posterior = _posterior(given.get("posterior"), self.problem)
             tables = _specifications(given.get("specifications", {}))
         self.specifications = {name: self._specification(name, table) for name, table in tables.items()}
 
@@ -94,6 +99,7 @@ class Config:
                 raise InputError(f"{key} belongs to the whole run; move it out of the specification", (key,))
             other._given = self._merged(table)
             other.problem = other._problem(other._given)
+            other.posterior = _posterior(other._given.get("posterior"), other.problem)
         return other
 
     def _merged(self, table: Mapping[str, Any]) -> dict[str, Any]:
@@ -113,7 +119,7 @@ class Config:
                     kept[key] = {name: value for name, value in kept[key].items() if name not in table[cause]}
         tables = [
             key
-            for key in ("fixed", "parameters")
+            for key in ("fixed", "parameters", "posterior")
             if isinstance(table.get(key), Mapping) and isinstance(kept.get(key), Mapping)
         ]
         return kept | table | {key: {**kept[key], **table[key]} for key in tables}
@@ -136,7 +142,8 @@ class Config:
             if key == ("objective",):  # the engine's word for whatever is called
                 key = next(((name,) for name in MODELS if name in self._given), key)
             if self._file and key and not self._is_override(key[0]):
-                misplaced = len(key) == 2 and key[1] in KEYS and not self._within
+                is_own = key[0] == "posterior" and key[-1] in _SAMPLING
+                misplaced = len(key) == 2 and key[1] in KEYS and not (self._within or is_own)
                 hint = f" (the setting {key[1]} belongs above the first [table])" if misplaced else ""
                 place = self._file.place((*self._within, *key) if key[0] in self._replaced else key)
                 raise InputError(f"{place}: {message}{hint}") from None
@@ -242,6 +249,21 @@ def _check_keys(table: Mapping[str, Any]) -> None:
     for key in table:
         if key not in KEYS:
             raise InputError(f"unknown key {key!r}; {advice_on(key, KEYS)}", (key,))
+
+
+def _posterior(table: Any, problem: Problem) -> tuple[int, int] | None:
+    if table is None or table is False:
+        return None
+    table = {} if table is True else table
+    if not isinstance(table, Mapping):
+        advice = "give a table with any of budget and seed, or false"
+        raise InputError(f"posterior: found {brief(table)}; {advice}", ("posterior",))
+    for key in (key for key in table if key not in _SAMPLING):
+        raise InputError(f"posterior: unknown key {key!r}; {suggest(key, _SAMPLING)}", ("posterior", key))
+    try:
+        return sampling.checked(problem, table.get("budget"), table.get("seed"))
+    except InputError as error:
+        raise InputError(f"posterior: {str(error).removeprefix('sample: ')}", error.key or ("posterior",)) from None
 
 
 def _specifications(tables: Any) -> dict[str, Mapping[str, Any]]:

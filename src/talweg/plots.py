@@ -4,6 +4,7 @@ One that does not apply to the result raises ``ValueError`` and says why.
 """
 
 from talweg.reporting.fit_plots import moments, sensitivity
+from talweg.reporting.posterior_plot import posterior
 from talweg.reporting.ridge_plot import ridge
 from talweg.reporting.search_plots import annealing, optima, progress
 from talweg.reporting.space_plots import landscape, profiles, scan, slices
@@ -13,6 +14,7 @@ __all__ = [
     "landscape",
     "moments",
     "optima",
+    "posterior",
     "profiles",
     "progress",
     "ridge",

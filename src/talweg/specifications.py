@@ -27,6 +27,7 @@ class Run(AbstractContextManager[object], Protocol):
 
     stopper: Stopper
     saved: Result | None
+    stopped: str  # why what is saved ended, or why its posterior was cut short
 
     def conclude(self) -> None: ...
 
@@ -69,7 +70,7 @@ class Specifications:
     def _outcome(self, name: str, run: Run, error: str) -> Outcome:
         if run.saved is None:
             return Outcome(stopped="failed", error=error)
-        stopped = INTERRUPTED if run.stopper.reason == INTERRUPTED else run.saved.stopped
+        stopped = INTERRUPTED if run.stopper.reason == INTERRUPTED else run.stopped
         report = OwnFiles(self._home / self._folders[name]).path(files.REPORT)
         return Outcome(run.saved, report.relative_to(self._home).as_posix(), stopped, error)
 

@@ -15,6 +15,7 @@ class Bare(Session):
         self.trial()
         self.search()
         self.saved = self.result()
+        self.stopped = self.saved.stopped
         self.raise_if_down(self.saved)
 
 

@@ -85,7 +85,7 @@ def test_notes_of_doubt_outlast_the_verdicts_row(results):
     ("keywords", "message"),
     [
         ({"panels": ["estimate"]}, "no panel 'estimate'; did you mean 'estimates'"),
-        ({"panels": [3]}, "choose from estimates, derived, fixed, moments, fit"),
+        ({"panels": [3]}, "choose from estimates, posterior, derived, fixed, moments, fit"),
         ({"panels": []}, "give a list of some of"),
         ({"panels": ["derived"]}, "give it as derived="),
         ({"panels": ["fixed"]}, "have nothing under"),

@@ -61,7 +61,7 @@ def check(config: Path, /, *, budget: int | None = None, workers: int | None = N
         with Session(loaded.problem, terminal.note) as session, terminal.waiting(session):
             found = check_up(session)
     print(printable(f"{config} is ready to run. From {found.calls:,} calls of the model:"))
-    for label, text in _findings(problem, found):
+    for label, text in _findings(problem, found, loaded.posterior[0] if loaded.posterior else 0):
         print(f"  {label:<15}{printable(text)}")
 
 
@@ -77,7 +77,8 @@ def _described(read: Read) -> Iterator[str]:
         yield f"  and {more:,} more rows"
 
 
-def _findings(problem: Problem, found: Checkup) -> Iterator[tuple[str, str]]:
+def _findings(problem: Problem, found: Checkup, sampled: int) -> Iterator[tuple[str, str]]:
+    """``sampled`` are the calls for the posterior, which keep every worker busy."""
     from talweg.cli.progress import duration
     from talweg.search.polisher import usual_effort
     from talweg.search.stopping import useful_workers
@@ -97,18 +98,21 @@ def _findings(problem: Problem, found: Checkup) -> Iterator[tuple[str, str]]:
 
     problem.widen(found.slots)
     busy, dim = min(found.slots, problem.width), problem.space.dim
-    seconds = problem.budget * found.seconds / busy
+    sampling = sampled * found.seconds / found.slots
+    seconds = problem.budget * found.seconds / busy + sampling
     plan = f"{duration(seconds)} for {problem.budget:,} calls, {busy} at a time"
+    plan += f", and {sampled:,} for the posterior" * bool(sampled)
     yield (
         "duration",
         f"at most {plan}; it stops once the answer is confirmed" if settings.stops_early else f"about {plan}",
     )
     if settings.stops_early and settings.search == "global" and not problem.one_pass:
         calls, steps = usual_effort(dim)
-        yield "", f"about {duration(min(seconds, max(calls / busy, steps) * found.seconds))} if it has a single valley"
+        usual = max(calls / busy, steps) * found.seconds + sampling
+        yield "", f"about {duration(min(seconds, usual))} if it has a single valley"
     if settings.max_time and settings.max_time < seconds:
         yield "", f"max_time stops each run after {duration(settings.max_time)}; the same command resumes"
     if found.slots > problem.width:
         yield "workers", f"{found.slots} are more than width = {problem.width} can feed; leave the width out"
     elif settings.stops_early and found.slots >= useful_workers(dim):
-        yield "workers", f"more than {useful_workers(dim)} would not help"
+        yield "workers", f"more than {useful_workers(dim)} would not help{' the search' * bool(sampled)}"

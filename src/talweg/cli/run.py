@@ -50,7 +50,7 @@ def run(
     json
         Print the result as JSON, and nothing else, on standard output.
     strict
-        Exit with 3 unless the verdict is agree.
+        Exit with 3 unless the verdict is agree, and any posterior is reliable.
     requeue
         Exit with 75 if max_time left work to do, so that a batch job can queue itself again.
     fresh

@@ -25,6 +25,7 @@ from talweg.flows.orchestration import FLOW_NAME, FlowRun, close_stale, literal
 from talweg.flows.run import TrackedRun
 from talweg.flows.series import continue_series
 from talweg.objectives.identity import digest
+from talweg.reporting import posterior
 from talweg.reporting.markup import markdown
 from talweg.reporting.outcomes import Outcome
 from talweg.reporting.tables import estimates_markdown
@@ -72,7 +73,7 @@ def calibration_flow(
     Args:
         config: The TOML file, which is read afresh with its model and data.
         overrides: Values that replace the config's top-level keys.
-        strict: End in the failed state Doubtful unless the verdict is agree.
+        strict: End in the failed state Doubtful unless the verdict is agree, and any posterior is reliable.
         series: Use a new folder within the run folder, start from the last optimum too, and check the drift.
         seed: The seed of the search, in place of the config's.
         budget: The most calls of the model, in place of the config's.
@@ -156,4 +157,6 @@ def _summary(run: TrackedRun) -> str:
             estimates_markdown(result),
             *(f"- {markdown(doubt)}" for doubt in doubts),
         ]
+        if result.posterior:
+            lines += [markdown(posterior.verdict(result.posterior)), posterior.table(result, posterior.FULL).markdown()]
     return "\n\n".join(lines)

@@ -16,7 +16,7 @@ from talweg.calls.stopping import INTERRUPTED
 from talweg.objectives.conditions import BARRIER
 from talweg.problem import Problem
 from talweg.records import plain
-from talweg.reporting import uncertainty
+from talweg.reporting import notes, posterior, uncertainty
 from talweg.results.result import Result
 from talweg.space.parameters import Parameters
 from talweg.versions import versions
@@ -24,6 +24,7 @@ from talweg.versions import versions
 MAX_TEXT = 5000  # characters of a parameter or a tag
 _MOST_TARGETS = 100  # that are each a parameter
 _POINTS = 40  # of one curve, for each stretch of calls
+_STATISTICS = {"mean": "mean", "sd": "sd", "5%": "q05", "50%": "q50", "95%": "q95"}  # no key may hold a %
 
 
 class Point(NamedTuple):
@@ -94,7 +95,25 @@ def figures(result: Result) -> dict[str, float]:
         found |= {key: getattr(result.inference, key) for key in ("j_statistic", "j_degrees", "j_pvalue")}
     for check in result.checks:
         found |= {f"check.{check.name}": check.passed, f"figure.{check.name}": check.figure}
+    found |= {f"posterior.{key}": value for key, value in _of_posterior(result).items()}
     return {key: float(value) for key, value in found.items()}
+
+
+def _of_posterior(result: Result) -> dict[str, float]:
+    if not (sampled := result.posterior):
+        return {}
+    whole = ("log_marginal", "log_marginal_error", "reliable", "effective_draws", "failing_share", "nfev")
+    found, keys = {name: getattr(sampled, name) for name in whole}, safe_keys(entries(result.params, result))
+    found |= {f"mode_share.{rank}": mode.share for rank, mode in enumerate(sampled.modes, 1)}
+    for column, statistic in _STATISTICS.items():
+        found |= {f"{statistic}.{keys[str(name)]}": value for name, value in sampled.summary[column].items()}
+    return found
+
+
+def on_priors(result: Result) -> list[str]:
+    """Sentences for the run's description."""
+    sampled = [posterior.verdict(result.posterior)] if result.posterior else []
+    return [*filter(None, [notes.posterior_mode(result)]), *sampled]
 
 
 def tags(result: Result) -> dict[str, str]:
@@ -104,6 +123,10 @@ def tags(result: Result) -> dict[str, str]:
     found = {f"estimate.{keys[name]}": _text(value) for name, value in others.items()}
     if kind := uncertainty.kind(result):
         found["se_kind"] = kind
+    if notes.has_priors(result):
+        found["estimate_kind"] = "posterior mode"
+    if result.posterior:
+        found["posterior"] = "reliable" if result.posterior.reliable else "not reliable"
     return found | {"verdict": result.verdict, "stopped": result.stopped}
 
 

@@ -25,6 +25,7 @@ from talweg.calls.stopping import INTERRUPTED, Stopper
 from talweg.calls.threads import Shared
 from talweg.disclosure import masked
 from talweg.errors import RunError
+from talweg.files import POSTERIOR
 from talweg.flows import internals
 from talweg.flows.network import cause
 from talweg.runs.session import Step
@@ -157,7 +158,7 @@ class FlowRun:
             self._tasks[context.task_run.id] = task, context.task_run, Completed()
             return outcome
 
-        title = literal(f"{prefix}{step.stage}, round {step.round}")
+        title = literal(prefix + step.stage + f", round {step.round}" * (step.stage != POSTERIOR))
         options: dict[str, Any] = {"cache_policy": NO_CACHE, "persist_result": False, "retries": 0}
         task = prefect.task(name=step.stage, task_run_name=title, **options)(work)
         try:

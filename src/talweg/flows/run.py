@@ -11,18 +11,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from talweg import files, origin
-from talweg.calls.stopping import INTERRUPTED, OUT_OF_TIME
+from talweg.calls.stopping import INTERRUPTED, OUT_OF_TIME, OVERDRAWN
 from talweg.config import Config
 from talweg.disclosure import masked
-from talweg.errors import InputError, RunError
+from talweg.errors import InputError, Interrupted, RunError
 from talweg.flows import internals
 from talweg.flows.drift import with_drift
 from talweg.flows.observers import Observer
 from talweg.ownership import OwnFiles
+from talweg.reporting import posterior
 from talweg.results import folder
 from talweg.results.result import Result
+from talweg.runs import sampling
 from talweg.runs.rehearsal import rehearse
-from talweg.runs.session import Session
+from talweg.runs.session import Session, Step
 from talweg.specifications import CUT_SHORT, Specifications
 
 if TYPE_CHECKING:
@@ -39,7 +41,7 @@ class TrackedRun:
     """
 
     result: Result
-    stopped: str  # why the result ended, or why a specification was cut short
+    stopped: str  # why the result ended, or why its posterior or a specification was cut short
 
     def __init__(
         self,
@@ -119,14 +121,14 @@ class TrackedRun:
 
     @property
     def doubt(self) -> str:
-        """The first verdict that is not agree, or the first specification that has none."""
-        if self.result.verdict != "agree":
-            return f"{self.result.verdict}: {self.result.message}"
+        """The first verdict that is not agree, posterior that is not reliable, or specification that has no result."""
+        if doubt := _doubt(self.result, self.config):
+            return doubt
         for name, outcome in self.result._specifications.items():
             if not outcome.result:
                 return f"specification {name!r} has no result"
-            if outcome.result.verdict != "agree":
-                return f"specification {name!r}, {outcome.result.verdict}: {outcome.result.message}"
+            if doubt := _doubt(outcome.result, self.config.specifications[name]):
+                return f"specification {name!r}, {doubt}"
         return ""
 
     def join(self, flow_run: FlowRun) -> None:
@@ -138,11 +140,10 @@ class TrackedRun:
             self.tracker.link(flow_run.id, flow_run.link)
 
     def conclude(self) -> None:
-        """Search, save and log; and then the same for each specification."""
+        """Search, sample, save and log; and then the same for each specification."""
         with self._clock():
             for step in self.session.steps():
-                prefix = f"{self.config.name}: " if self._baseline else ""
-                self.flow_run.task(step, prefix) if self.flow_run else step.work()
+                self._take(step)
         self._watching.close()
         specifications = Specifications(self.config, self._folder)
         self.result = result = dataclasses.replace(
@@ -158,7 +159,9 @@ class TrackedRun:
             folder.save(result, self._folder)
         self.saved = result
         self.session.raise_if_down(result)
-        self.logged = self.tracker.close(result, self.patience)
+        if self.config.posterior:
+            self._sample(*self.config.posterior)
+        self.logged = self.tracker.close(self.result, self.patience, self.stopped)
         if not self.logged and (not self._baseline or self._baseline.logged):
             self._observer.warn(
                 f"MLflow at {masked(self.tracker.uri)} did not take the whole run ({self.tracker.error}). "
@@ -167,6 +170,39 @@ class TrackedRun:
         if specifications.outcomes:
             self.session.release()
             self._run(specifications)
+
+    def _take(self, step: Step) -> None:
+        prefix = f"{self.config.name}: " if self._baseline else ""
+        self.flow_run.task(step, prefix) if self.flow_run else step.work()
+
+    def _sample(self, budget: int, seed: int) -> None:
+        """The search's result is saved by now, so that nothing which goes wrong here can cost it."""
+        searched, stopper = self.result, self.stopper
+
+        def work() -> None:
+            options = {"notify": lambda note: self._observer.note(f"Posterior. {note}"), "apart": self._apart}
+            problem, watch = self.config.problem, self._observer.watching
+            try:
+                self.result = sampling.sample(problem, searched, self._folder, budget, seed, watch, stopper, **options)
+            except Interrupted as stop:
+                self.result = stop.result or searched
+            except RunError:
+                if stopper.reason not in CUT_SHORT:
+                    raise
+
+        if stopper.reason == OVERDRAWN:  # the search's budget is not the sampler's
+            stopper.reason = ""
+        if not (self._halted() or stopper.reason):
+            self.session.release()
+            with self._clock():
+                self._take(Step(sampling.STAGE, 0, work))
+        if self.result is not searched:
+            with _DRAWING:
+                folder.save(self.result, self._folder)
+            self.saved = self.result
+        found = self.result.posterior
+        if stopper.reason in CUT_SHORT and not (found and (found.nfev, found.seed) == (budget, seed)):
+            self.stopped = stopper.reason
 
     def _run(self, specifications: Specifications) -> None:
         def start(config: Config) -> TrackedRun:
@@ -185,3 +221,11 @@ class TrackedRun:
         if self._seconds_left is not None and self._seconds_left <= 0:
             self.stopper.stop(OUT_OF_TIME)
         return self.stopper.reason if self.stopper.reason in CUT_SHORT else ""
+
+
+def _doubt(result: Result, config: Config) -> str:
+    if result.verdict != "agree":
+        return f"{result.verdict}: {result.message}"
+    if result.posterior:
+        return "" if result.posterior.reliable else posterior.verdict(result.posterior)
+    return "The posterior has not been sampled yet." if config.posterior else ""

@@ -24,7 +24,7 @@ def continue_series(config: Config) -> None:
     """Give the config a new folder, or that of the last run if it was cut short."""
     home = config.folder
     outs = sorted((path for path in home.glob("*") if _STAMP.fullmatch(path.name)), key=lambda path: path.name)
-    if outs and _was_cut_short(outs[-1]):
+    if outs and _was_cut_short(outs[-1], config):
         out = outs.pop()
     else:
         stamp = f"{datetime.datetime.now(datetime.UTC):%Y%m%dT%H%M%SZ}"
@@ -36,12 +36,14 @@ def continue_series(config: Config) -> None:
     config.amend(out=out, previous=previous or None, reuse=[*config.problem.settings.reuse, *reuse])
 
 
-def _was_cut_short(out: Path) -> bool:
+def _was_cut_short(out: Path, config: Config) -> bool:
     """A specification that failed has ended: the next run must not wait for it."""
     try:
         with folder.locked(out):
             if not (result := _ended(out)):
                 return (out / journal.NAME).exists()
+            if config.posterior and (result.posterior.nfev if result.posterior else 0) < config.posterior[0]:
+                return True
             return any(outcome.stopped in _TO_RESUME for outcome in result._specifications.values())
     except RunError:  # it is still going on
         return False

@@ -9,7 +9,7 @@ import math
 import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from mlflow import MlflowClient
@@ -30,7 +30,7 @@ from talweg.results.result import Result
 from talweg.runs.session import Session
 
 FORMAT = 1
-_ARTIFACTS = (files.RESULT, files.REPORT, files.HISTORY, files.TRACES, files.EXHIBITS)
+_ARTIFACTS = (files.RESULT, files.REPORT, files.HISTORY, files.TRACES, files.EXHIBITS, files.POSTERIOR)
 _PARENT = "mlflow.parentRunId"
 _MOST_POINTS = 900  # in one request
 _LAST_TRIES = (0.5, 1.5)  # pauses in seconds, for a store that another run has locked
@@ -68,6 +68,8 @@ class Tracker:
     def __init__(self, config: Config, session: Session, out: Path, parent: Tracker | None) -> None:
         self._config, self._session, self._out, self._parent = config, session, out, parent
         self._curves, self._settings = Curves(session.ledger), metrics.parameters(config.problem)
+        if config.posterior:
+            self._settings |= {"posterior.budget": str(config.posterior[0]), "posterior.seed": str(config.posterior[1])}
         self.ids = Ids.read(out)
         self.uri: str = parent.uri if parent else store.tracking_uri()
         top = Path.cwd() if out.is_relative_to(Path.cwd()) else out.parent
@@ -80,7 +82,7 @@ class Tracker:
         self._points: list[Point] = []
         self._flow_link = self._sent_link = ""
         self._end: Result | BaseException | None = None
-        self._complete = False
+        self._complete, self._stopped = False, ""
         self._writing, self._wake, self._tried = threading.Lock(), threading.Event(), threading.Event()
 
     def start(self) -> None:
@@ -96,10 +98,10 @@ class Tracker:
         self._tried.wait(patience)
         return self.ids.mlflow_run_id
 
-    def close(self, end: Result | BaseException, patience: float) -> bool:
-        """Log how the run ended; whether all is logged now."""
+    def close(self, end: Result | BaseException, patience: float, stopped: str = "") -> bool:
+        """Log how the run ended, which ``stopped`` says if the search does not; whether all is logged now."""
         if self._end is None:
-            self._end = end
+            self._stopped, self._end = stopped, end
             self._wake.set()
             self._thread.join(patience)
         return self._complete
@@ -221,9 +223,13 @@ class Tracker:
             self._log(client, points=[Point(key, value, step) for key, value in new.items()])
 
     def _log_result(self, client: MlflowClient, result: Result) -> None:
-        self._log_figures(client, metrics.figures(result))
+        earlier = {key: math.nan for key in self._logged if key.startswith("posterior.")}  # MLflow deletes no metric
+        self._log_figures(client, earlier | metrics.figures(result))
+        result = replace(result, stopped=self._stopped or result.stopped)
         word, message = metrics.ending(result)
+        message = " ".join([message, *metrics.on_priors(result)])
         tags = {"mlflow.runName": self._title(f"{word} {result.fun:.7g}"), "mlflow.note.content": self._note(message)}
+        tags |= {"posterior": "none"} if earlier and not result.posterior else {}
         self._log(client, tags=metrics.tags(result) | tags)
         for name, path in OwnFiles(self._out).within().items():
             if name.partition("/")[0] in _ARTIFACTS:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from talweg.errors import listing
-from talweg.reporting import notes, prose, tables, uncertainty
+from talweg.reporting import notes, posterior, prose, tables, uncertainty
 from talweg.reporting.digits import shown
 from talweg.reporting.entries import entries, fixed_numbers
 from talweg.reporting.markup import printable
@@ -60,6 +60,7 @@ def _question(result: Result) -> Iterator[str]:
         f"{counted(free, 'parameter')}{limits} with talweg {versions['talweg']} ({stack}) and random seed "
         f"{settings['seed']}."
     )
+    yield notes.posterior_mode(result)
     if solved := notes.concentrated_names(result):
         yield f"We concentrated {some(solved, 'parameter')} out of the objective, and searched over the rest."
     if fixed := [f"{name} = {shown(value)}" for name, value in fixed_numbers(result).items()]:
@@ -137,3 +138,5 @@ def _inference(result: Result) -> Iterator[str]:
     if result.inference and result.inference.profile_intervals:
         yield uncertainty.PROFILE
     yield notes.j_test(result)
+    yield from posterior.sentences(result)
+    yield posterior.reservation(result)

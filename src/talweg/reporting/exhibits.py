@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,7 +13,7 @@ from talweg.disclosure import public
 from talweg.errors import InputError, RunError, suggest
 from talweg.files import EXHIBITS, REPORT
 from talweg.ownership import OwnFiles
-from talweg.reporting import markup, page, tables
+from talweg.reporting import markup, page, posterior, tables
 from talweg.reporting.appendix import appendix
 from talweg.reporting.side_by_side import specifications
 from talweg.reporting.table import SUFFIXES, Table
@@ -21,10 +21,16 @@ from talweg.reporting.table import SUFFIXES, Table
 if TYPE_CHECKING:
     from talweg.results.result import Result
 
-_TABLES = {"estimates": tables.estimates, "moments": tables.moments, "sensitivity": tables.fixed_sensitivity}
+_TABLES: dict[str, Callable[[Result], Table]] = {
+    "estimates": tables.estimates,
+    "moments": tables.moments,
+    "sensitivity": tables.fixed_sensitivity,
+    "posterior": posterior.table,
+}
 _LACKING = {
     "moments": "this result has no moments; they come from calibrate()",
     "sensitivity": "this result has no sensitivity to fixed values; give their standard errors as fixed_se",
+    "posterior": "this result has no posterior; make it with result.sample(), or add [posterior] to its config",
 }
 _FIGURES = ("pdf", "png")
 

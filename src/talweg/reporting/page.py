@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 from markupsafe import Markup
 
-from talweg.reporting import layout, markup, notes, prose, tables, uncertainty
+from talweg.reporting import layout, markup, notes, posterior, prose, tables, uncertainty
 from talweg.reporting.appendix import appendix
 from talweg.reporting.digits import shown, shown_value
 from talweg.reporting.entries import searched
@@ -43,7 +43,7 @@ def _templates() -> jinja2.Environment:
         "with_contents": _with_contents,
     }
     templates.filters["json"] = functools.partial(json.dumps, ensure_ascii=False)
-    templates.globals |= {"prose": prose, "tables": tables, "notes": notes, "layout": layout}
+    templates.globals |= {"prose": prose, "tables": tables, "notes": notes, "layout": layout, "posterior": posterior}
     templates.globals |= {"appendix": appendix, "specifications": specifications, "uncertainty": uncertainty}
     return templates
 

@@ -27,7 +27,7 @@ class Panel(NamedTuple):
     notes: Sequence[str] = ()
 
 
-def _records(panel: str, name: str, statistics: str, cells: Sequence[Sequence[Any] | None]) -> Iterator[Record]:
+def records_of(panel: str, name: str, statistics: str, cells: Sequence[Sequence[Any] | None]) -> Iterator[Record]:
     """One for each figure that any result has."""
     for place, statistic in enumerate(statistics.split()):
         row = [math.nan if cell is None else cell[place] for cell in cells]
@@ -35,7 +35,7 @@ def _records(panel: str, name: str, statistics: str, cells: Sequence[Sequence[An
             yield panel, name, statistic, row
 
 
-def _by_name(columns: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
+def by_name(columns: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
     """Every name that any result has, with None where one lacks it."""
     names = dict.fromkeys(name for column in columns for name in column)
     return {name: [column.get(name) for column in columns] for name in names}
@@ -47,7 +47,7 @@ def _title(name: str, row: Sequence[Entry | MomentFit | None]) -> Name:
 
 def estimates(results: list[Result]) -> Panel:
     """A parameter keeps its row in a column that fixes it."""
-    free = _by_name([{entry.name: entry for entry in entries(result)} for result in results])
+    free = by_name([{entry.name: entry for entry in entries(result)} for result in results])
     rows = {name: [e or fixed_entry(r, name) for e, r in zip(row, results, strict=True)] for name, row in free.items()}
     worst = [uncertainty.worst_case(result) for result in results]
     profiled = [result.inference.profile_intervals if result.inference else {} for result in results]
@@ -60,7 +60,7 @@ def estimates(results: list[Result]) -> Panel:
         figures = list(zip(row, widest, ends, strict=True))
         lines.append((_title(name, row), [_estimate(e, w, pair, n) if e else Lines() for e, w, pair in figures], ""))
         cells = [e and (e.value, e.se, w, *pair, e.remark) for e, w, pair in figures]
-        records += _records("parameter", name, "estimate se worst_case_se profile_lower profile_upper note", cells)
+        records += records_of("parameter", name, "estimate se worst_case_se profile_lower profile_upper note", cells)
     remarks = [uncertainty.WORST_CASE] * any(worst)
     remarks += ["Pairs in brackets below a parameter are 95% intervals from its profile."] * any(profiled)
     return Panel("Estimates", lines, records, remarks)
@@ -80,7 +80,7 @@ def _places(row: list[Entry]) -> int | None:
 
 
 def derived(columns: Sequence[Quantities]) -> Panel:
-    rows = _by_name(columns)
+    rows = by_name(columns)
     present = [[cell for cell in row if cell] for row in rows.values()]
     leading = [next((cell for cell in cells if cell[1] > 0), cells[0]) for cells in present]
     needs = (places_with_error(value, error) for value, error, *_ in leading)
@@ -89,7 +89,9 @@ def derived(columns: Sequence[Quantities]) -> Panel:
         (Name(name), [_quantity(cell, n) if cell else Lines() for cell in row], "")
         for (name, row), n in zip(rows.items(), places, strict=True)
     ]
-    records = (r for name, row in rows.items() for r in _records("derived", name, "estimate se ci_lower ci_upper", row))
+    records = (
+        r for name, row in rows.items() for r in records_of("derived", name, "estimate se ci_lower ci_upper", row)
+    )
     has_intervals = any(text for _, cells, _ in lines for cell in cells for text in cell[2:])
     remarks = ["Pairs in brackets below a derived quantity are 95% intervals, which need not be symmetric."]
     return Panel("Derived quantities", lines, records, remarks * has_intervals)
@@ -104,11 +106,11 @@ def _quantity(figures: Sequence[float], places: int) -> Lines:
 
 
 def fixed(results: list[Result]) -> Panel:
-    rows, records = _by_name(list(map(fixed_values, results))), list[Record]()
+    rows, records = by_name(list(map(fixed_values, results))), list[Record]()
     errors = [result.inference.fixed_se if result.inference else {} for result in results]
     for name, row in rows.items():
         cells = [None if v is None else (v, se.get(name, math.nan)) for v, se in zip(row, errors, strict=True)]
-        records += _records("fixed", name, "value se", cells)
+        records += records_of("fixed", name, "value se", cells)
     estimated = {name for result in results for name in result.params}
     never = {name: row for name, row in rows.items() if name not in estimated}
     return Panel("Fixed parameters", _fixed(never, errors, results), records)
@@ -133,12 +135,12 @@ def _fixed(rows: dict[str, list[Any]], errors: list[dict[str, float]], results: 
 
 def moments(results: list[Result], most: float) -> Panel:
     """Of more than ``most``, a reader gets none."""
-    rows = _by_name([{} if notes.is_gmm(r) else {fit.name: fit for fit in r.moments} for r in results])
+    rows = by_name([{} if notes.is_gmm(r) else {fit.name: fit for fit in r.moments} for r in results])
 
     def records() -> Iterator[Record]:
         for name, row in rows.items():
             cells = [f and (f.model, f.model_se, f.target, f.se, int(f.targeted)) for f in row]
-            yield from _records("moment", name, "model model_se target se targeted", cells)
+            yield from records_of("moment", name, "model model_se target se targeted", cells)
 
     if len(rows) > most:
         return Panel("", [], records(), [f"The fit of the {len(rows):,} moments is not shown."])
@@ -161,14 +163,14 @@ def _moments(rows: dict[str, list[MomentFit | None]]) -> Iterator[Line]:
 
 def conditions(results: list[Result], most: float) -> Panel:
     """The means of GMM's conditions, which have no counterpart in the data."""
-    rows = _by_name([{fit.name: fit for fit in r.moments} if notes.is_gmm(r) else {} for r in results])
+    rows = by_name([{fit.name: fit for fit in r.moments} if notes.is_gmm(r) else {} for r in results])
     places = tables.moment_places(next(filter(None, row)) for row in rows.values())
     lines = (
         (_title(name, row), [_with_error(fit.model, fit.se, n) if fit else Lines() for fit in row], "")
         for (name, row), n in zip(rows.items(), places, strict=True)
     )
     figures = {name: [fit and (fit.model, fit.se) for fit in row] for name, row in rows.items()}
-    records = (record for name, cells in figures.items() for record in _records("condition", name, "mean se", cells))
+    records = (record for name, cells in figures.items() for record in records_of("condition", name, "mean se", cells))
     return Panel("Means of the moment conditions", lines if len(rows) <= most else [], records)
 
 
@@ -178,7 +180,7 @@ def _with_error(value: float, error: float, places: int, mark: str = "") -> Line
 
 def fit(results: list[Result]) -> Panel:
     cells = [(r.fun, notes.scheme(r), notes.steps(r), *_j_test(r), r.nfev) for r in results]
-    records = _records("fit", "", "objective weights gmm j j_degrees j_pvalue calls", cells)
+    records = records_of("fit", "", "objective weights gmm j j_degrees j_pvalue calls", cells)
     tested = [result for result in results if _j_test(result)[1] > 0]
     remarks = [f"{_j_name(tested)} tests the over-identifying restrictions."] if tested else []
     if any(result.verdict == "agree" for result in results):

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING
 
 from talweg.errors import listing
 from talweg.records import Check
-from talweg.reporting import notes, tables
+from talweg.reporting import notes, posterior, tables
 from talweg.reporting.digits import shown, shown_value
 from talweg.reporting.entries import entries
 from talweg.reporting.markup import filled, printable
 from talweg.reporting.notes import counted, joined
 from talweg.reporting.outcomes import Outcome
+from talweg.reporting.table import Table
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
@@ -68,6 +69,7 @@ def doubts(result: Result) -> list[str]:
     found = [_DOUBTS.get(name, f"the check {name} failed") for name in serious]
     found += ["the model stopped working"] * (result.stopped == "outage")
     found += ["a profile found a better point"] * bool(better_profile(result))
+    found += ["the posterior is not reliable"] * bool(posterior.reservation(result))
     troubles = list(map(trouble, result._specifications.values()))
     return found + [f"{counted(troubles.count(t), 'specification')} {t}" for t in _TROUBLES if t in troubles]
 
@@ -145,7 +147,9 @@ def advice(result: Result) -> list[str]:
     """What else calls for action: the failed checks that the verdict has not dealt with, and the like."""
     failed = sorted(_failed(result), key=lambda check: check.name in _HARMLESS)
     messages = [check.message for check in failed if check.message not in result.message]
-    return [*messages, *better_profile(result), *_troubled(result)]
+    found = result.posterior
+    sampling = [posterior.verdict(found)] if found and not found.reliable else []
+    return [*sampling, *messages, *better_profile(result), *_troubled(result)]
 
 
 def unused_columns(result: Result) -> list[str]:
@@ -172,6 +176,12 @@ def effort(result: Result) -> str:
     return f"after {counted(result.nfev, 'call')}{failed}. It reused {earlier}"
 
 
+def sampled(result: Result, keys: tuple[str, ...]) -> Table:
+    """The posterior's table, for the user, who is first told whether to trust it."""
+    table, found = posterior.table(result, keys), result.posterior
+    return dataclasses.replace(table, notes=[posterior.verdict(found), *table.notes] if found else [])
+
+
 def summary(result: Result) -> str:
     extreme = "Expected" if is_noisy(result) else "Highest" if result.settings["maximize"] else "Lowest"
     lines = [
@@ -183,6 +193,8 @@ def summary(result: Result) -> str:
     shown_tables = [tables.estimates(result)]
     if fits := [fit for fit in result.moments if len(result.moments) <= MAX_FITS or not math.isnan(fit.target)]:
         shown_tables.append(tables.moments(dataclasses.replace(result, moments=fits), MAX_FITS))
+    if result.posterior:
+        shown_tables.append(sampled(result, posterior.BRIEF))
     parts, said = ["\n".join(lines) + "\n"], set[str]()
     for table in shown_tables:
         new = " ".join(note for note in table.notes if note not in said)

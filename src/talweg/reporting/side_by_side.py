@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from talweg.errors import InputError, brief, suggest
-from talweg.reporting import notes, panels, prose, tables, uncertainty
+from talweg.reporting import notes, panels, posterior, prose, tables, uncertainty
 from talweg.reporting.entries import fixed_values
 from talweg.reporting.outcomes import BASELINE, Outcome
 from talweg.reporting.panels import Line, Panel, Quantities
@@ -19,7 +19,7 @@ from talweg.reporting.table import Column, Table
 if TYPE_CHECKING:
     from talweg.results.result import Result
 
-PANELS = ("estimates", "derived", "fixed", "moments", "fit")
+PANELS = ("estimates", "posterior", "derived", "fixed", "moments", "fit")
 MAX_MOMENTS = 40  # for a reader who did not ask for them; CSV has them all
 
 
@@ -33,7 +33,8 @@ def table(
     """Results side by side, a column each: ``table({"Baseline": a, "No young": b}, "latex")``. LaTeX needs booktabs.
 
     ``derived`` adds a row for each quantity that ``result.derive`` gets from this function. ``panels`` are those to
-    print, in their order, among ``"estimates"``, ``"derived"``, ``"fixed"``, ``"moments"`` and ``"fit"``.
+    print, in their order, among ``"estimates"``, ``"posterior"``, ``"derived"``, ``"fixed"``, ``"moments"`` and
+    ``"fit"``.
     """
     example = "give results by name, as in {'Baseline': a, 'No young': b}"
     if not isinstance(results, Mapping) or not results:
@@ -78,6 +79,7 @@ def side_by_side(
     results, most = list(named.values()), math.inf if chosen else MAX_MOMENTS
     builders: dict[str, Callable[[], list[Panel]]] = {
         "estimates": lambda: [panels.estimates(results)],
+        "posterior": lambda: [posterior.panel(results)],
         "derived": lambda: [panels.derived(_derived(named, derived))] if derived else [],
         "fixed": lambda: [panels.fixed(results)],
         "moments": lambda: [panels.moments(results, most), panels.conditions(results, most)],
@@ -98,6 +100,8 @@ def side_by_side(
         Column("", "Data", [row[2] for row in rows]),
     ]
     remarks = list(_notes(outcomes, chosen or PANELS)) + [note for _, panel in printed for note in panel.notes]
+    if "derived" in dict(printed):
+        remarks += [_about(names, text, outcomes) for text, names in _alike(named, _over_draws).items()]
     return Table(columns, remarks, headings, functools.cache(lambda: _in_full(outcomes, printed)))
 
 
@@ -150,6 +154,7 @@ def _notes(outcomes: Mapping[str, Outcome], chosen: Sequence[str]) -> Iterator[s
     """How each column was estimated, and what casts doubt on it, whichever panels are printed."""
     named = {name: outcome.result for name, outcome in outcomes.items() if outcome.result}
     has_errors = not {"estimates", "derived", "moments"}.isdisjoint(chosen)
+    yield from (_about(names, text, outcomes) for text, names in _alike(named, notes.posterior_mode).items())
     differ = len(_alike(named, uncertainty.sentence)) > 1
     if has_errors and differ:
         yield "Standard errors are in parentheses."
@@ -161,11 +166,17 @@ def _notes(outcomes: Mapping[str, Outcome], chosen: Sequence[str]) -> Iterator[s
         yield from (_about(names, text, outcomes) for text, names in groups.items() if text != usual or not is_the_rest)
         if is_the_rest:
             yield f"Elsewhere {usual[0].lower()}{usual[1:]}" if len(groups) > 1 else usual
-    for sentence in (notes.concentrated, uncertainty.simulation, prose.reservation, *[_f_law] * ("fit" in chosen)):
+    doubts = prose.reservation, posterior.reservation
+    for sentence in (notes.concentrated, uncertainty.simulation, *doubts, *[_f_law] * ("fit" in chosen)):
         yield from (_about(names, text, outcomes) for text, names in _alike(named, sentence).items())
     for shortfall in filter(None, dict.fromkeys(outcome.shortfall for outcome in outcomes.values())):
         names = [name for name, outcome in outcomes.items() if outcome.shortfall == shortfall]
         yield _about(names, f"The estimation {shortfall}.", outcomes)
+
+
+def _over_draws(result: Result) -> str:
+    text = "Derived quantities are posterior means, with posterior deviations and credible intervals."
+    return text * bool(result.posterior)
 
 
 def _f_law(result: Result) -> str:

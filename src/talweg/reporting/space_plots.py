@@ -15,6 +15,7 @@ from talweg.arrays import Array, Indices
 from talweg.reporting import canvas, notes, tables
 from talweg.reporting.canvas import BEST, FAILED, INK, STAGE_COLOURS
 from talweg.reporting.entries import flat, searched
+from talweg.reporting.notes import has_priors
 from talweg.reporting.scales import Calls, Height, NothingToPlot, Ruler, lowest_in_cells, thinned
 
 if TYPE_CHECKING:
@@ -228,7 +229,7 @@ def profiles(result: Result) -> Figure:
             seen = rows["at"].min(), rows["at"].max()
             low, high = np.clip(np.where(np.isnan(ends), seen, ends), *seen)
             panel.axvspan(low, high, color=colour, alpha=0.12, linewidth=0, label="95% interval")
-        elif result.settings["kind"] == "likelihood":
+        elif result.settings["kind"] == "likelihood" and not has_priors(result):
             panel.axhline(sign * _LIKELIHOOD_RATIO, color=canvas.GREY, ls="--", lw=1, label="95% likelihood ratio")
         # A flat profile must look flat, not like its rounding errors magnified.
         least = 1e-4 * Calls(result).spread if ruler.name in result.unidentified else 0

@@ -72,9 +72,10 @@ def estimates(result: Result) -> Table:
     pairs, blank = list(zip(rows, places, strict=True)), [""] * len(fixed)
     given = [_fixed_cells(value, uncertain.get(name, math.nan)) for name, value in fixed.items()]
     errors = [enclosed(row.se, n) for row, n in pairs] + [error for _, error in given]
+    title = "Posterior mode" if notes.has_priors(result) else "Estimate"
     columns = [
         Column("", "Parameter", [*(row.title for row in rows), *map(Name, fixed)]),
-        Column("", "Estimate", [number(row.value, n) for row, n in pairs] + [value for value, _ in given]),
+        Column("", title, [number(row.value, n) for row, n in pairs] + [value for value, _ in given]),
         Column("", "Std. error", errors),
         Column("", "Worst case", [enclosed(worst.get(row.name, math.nan), n, "[]") for row, n in pairs] + blank),
         Column(
@@ -88,6 +89,7 @@ def estimates(result: Result) -> Table:
         Column("", "Note", [row.remark for row in rows] + blank),
     ]
     lines = [
+        notes.posterior_mode(result),
         uncertainty.sentence(result, ", in parentheses,"),
         uncertainty.intervals(result),
         uncertainty.WORST_CASE * bool(worst),

@@ -37,7 +37,7 @@ from talweg.files import (
 )
 from talweg.ownership import MANIFEST, OwnFiles
 from talweg.reporting.outcomes import Outcome
-from talweg.results import frames, unfinished
+from talweg.results import frames, posteriors, unfinished
 from talweg.results.result import FORMAT, Result, held
 from talweg.space.parameters import Parameters
 
@@ -196,6 +196,10 @@ def _save_tables(result: Result, own: OwnFiles) -> list[str]:
             frames.write(table, own, name)
         except RunError as error:
             refusals.append(str(error))
+    try:
+        posteriors.save(result, own)
+    except RunError as error:
+        refusals.append(str(error))
     return refusals
 
 
@@ -280,7 +284,7 @@ def _stored(folder: Path) -> Result:
     tables = {name: table for name, table in found.items() if table is not None}
     reused = tables.pop(_REUSED, None)
     return dataclasses.replace(
-        _from_dict(stored),
+        _from_dict(stored | {"posterior": None}),  # which is read with its draws, or not at all
         _runs=functools.partial(stored_runs, folder.absolute()),
         _history=functools.partial(_lost_history, folder.absolute()) if history is None else held(history),
         _traces=held(tables),
@@ -310,6 +314,8 @@ def _from_dict(stored: dict[str, Any]) -> Result:
     fields |= {"params": with_arrays(fields["params"]), "standard_errors": with_arrays(errors)}
     for name in ("optima", "failures"):
         fields[name] = [dataclasses.replace(record, params=with_arrays(record.params)) for record in fields[name]]
+    if stored.get("posterior"):
+        fields["_posterior"] = posteriors.from_dict(stored["posterior"], parameters)
     return Result(x=np.array(stored["x"], dtype=float), **fields, _history=pd.DataFrame, _traces=dict)
 
 
@@ -327,11 +333,13 @@ def _lost_history(folder: Path) -> pd.DataFrame:
 
 
 def _with_extras(result: Result, folder: Path) -> Result:
-    """What the folder holds beside the result: profiles, specifications and the config's name."""
+    """What the folder holds beside the result: profiles, the posterior, specifications and the config's name."""
     changes: dict[str, Any] = {}
     own = OwnFiles(folder)
     if (table := frames.read(own.path(_PROFILE_TABLE))) is not None:
         changes["_profiles"] = held(table)
+    if not result.posterior and (posterior := posteriors.stored(result, own)):
+        changes["_posterior"] = posterior
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         stored = json.loads(own.path(_SPECIFICATIONS).read_text(encoding="utf-8"))
         if stored["format"] <= FORMAT:

@@ -17,6 +17,7 @@ from talweg.errors import InputError
 from talweg.problem import Problem
 from talweg.records import Check, FailureGroup, Figure, Inference, MomentFit, Optimum, Posterior, StageRun, plain
 from talweg.reporting.outcomes import Outcome
+from talweg.results import posteriors
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,6 +103,7 @@ class Result:
         """``estimate``, ``se``, ``low`` and ``high`` of a function of the parameters, which returns a number or a dict.
 
         It gets those of the model's arguments that it names. The interval is its range over the confidence region.
+        With a ``posterior`` they are the mean, the deviation and the 95% credible interval over its draws.
         """
         from talweg.analysis.inference.derived import derive
 
@@ -141,7 +143,7 @@ class Result:
 
     def table(
         self,
-        name: Literal["estimates", "moments", "sensitivity"] = "estimates",
+        name: Literal["estimates", "moments", "sensitivity", "posterior"] = "estimates",
         format: Literal["markdown", "latex", "csv"] = "markdown",
     ) -> str:
         """A table for a paper, as text. The LaTeX needs booktabs."""
@@ -164,7 +166,8 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """All but the tables, as strict JSON can hold it: NaN and infinity become None."""
         names = [field.name for field in dataclasses.fields(self) if not field.name.startswith("_")]
-        return {"format": FORMAT} | {name: plain(getattr(self, name)) for name in names}
+        sampled = {"posterior": posteriors.to_dict(self.posterior)} if self.posterior else {}
+        return {"format": FORMAT} | {name: plain(getattr(self, name)) for name in names} | sampled
 
     def __repr__(self) -> str:
         return f"Result(params={self.params}, fun={self.fun!r}, verdict={self.verdict!r}, nfev={self.nfev})"

@@ -12,6 +12,7 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
+from talweg.files import POSTERIOR
 from talweg.runs.session import Session
 from talweg.search.stopping import useful_workers
 
@@ -29,7 +30,10 @@ class Gauge:
     """A session's state in words. The time left follows from the recent pace."""
 
     def __init__(self, session: Session) -> None:
-        self._session, self.budget = session, session.problem.budget
+        self._session, problem = session, session.problem
+        self._sampling = session.status().stage == POSTERIOR  # which has no rounds, and spends all of its budget
+        self.budget = (self._sampling and problem.settings.budget) or problem.budget
+        self._stops_early = problem.settings.stops_early and not self._sampling
         self._marks: deque[tuple[float, int]] = deque(maxlen=1000)  # when the count of calls was seen to grow
         self.calls = session.resumed
 
@@ -48,14 +52,16 @@ class Gauge:
             (began, first), (now, last) = self._marks[0], self._marks[-1]
             pace, is_known = (now - began) / (last - first), status.calls < (status.expected or 0) < self.budget
             left = (((is_known and status.expected) or self.budget) - last) * pace
-            word = "about " if is_known else "at most " * problem.settings.stops_early
+            word = "about " if is_known else "at most " * self._stops_early
             parts.append(f"{word}{duration(max(0, min(left, stopper.deadline - time.monotonic())))} left")
-            if problem.settings.stops_early and problem.width >= useful_workers(problem.space.dim):
+            if self._stops_early and problem.width >= useful_workers(problem.space.dim):
                 parts.append("more workers would not help")
         return ", ".join(parts)
 
     def stage(self) -> str:
         status = self._session.status()
+        if self._sampling:
+            return status.stage
         return f"round {status.round} {status.stage}" if status.round else "trial and start-up"
 
 

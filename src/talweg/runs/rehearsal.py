@@ -52,9 +52,9 @@ def rehearse(problem: Problem) -> None:
     linear = [text for text in problem.space.texts if text not in nonlinear]
     kept = {"constraints": linear, "fixed": given.fixed, "seed": given.seed}
     settings = Settings.of(kept | {"budget": 4 * CALLS, "rounds": 1})
-    stand_in = Problem(
-        _Bowl(problem.space.middle, gaps=gaps), problem.parameters, (Residuals if gaps else Value)(), settings
-    )
+    parameters = copy.copy(problem.parameters)
+    parameters.priors = None  # a bowl is no likelihood
+    stand_in = Problem(_Bowl(problem.space.middle, gaps=gaps), parameters, (Residuals if gaps else Value)(), settings)
     with Session(stand_in) as session, tempfile.TemporaryDirectory(prefix="talweg-") as scratch:
         session.trial()
         with contextlib.suppress(Stop):

@@ -14,12 +14,12 @@ import numpy as np
 
 from talweg import files
 from talweg.analysis.posterior import sampler, summary
-from talweg.analysis.posterior.target import Target
 from talweg.analysis.posterior.emulator import Calls
+from talweg.analysis.posterior.target import Target
 from talweg.arrays import Array
 from talweg.calls.lanes import Lane
 from talweg.calls.ledger import NO_CALL
-from talweg.calls.stopping import INTERRUPTED, OUTAGE, Stop
+from talweg.calls.stopping import INTERRUPTED, OUT_OF_TIME, OUTAGE, Stop, Stopper
 from talweg.calls.store import Stored
 from talweg.errors import InputError, Interrupted, RunError, brief
 from talweg.problem import Problem
@@ -29,7 +29,7 @@ from talweg.runs.past import runs_of
 from talweg.runs.progress import in_notebook
 from talweg.runs.recorder import run_record
 from talweg.runs.reusing import filled, reusable
-from talweg.runs.session import Session
+from talweg.runs.session import Session, Status
 from talweg.search.context import given
 
 STAGE = "posterior"
@@ -57,11 +57,12 @@ def sample(
     budget: Any,
     seed: Any,
     watch: Watch = in_notebook,
+    stopper: Stopper | None = None,
     **options: Any,
 ) -> Result:
     """The result with its posterior. ``watch`` shows the progress of the session, which gets the ``options``.
 
-    Raises ``Interrupted`` with the posterior so far.
+    ``stopper`` is that of a run of which this is a part. Raises ``Interrupted`` with the posterior so far.
     """
     budget, seed = checked(problem, budget, seed)
     simulation = result.inference.simulation if result.inference else ""
@@ -73,22 +74,29 @@ def sample(
     valleys = target.valleys(modes, result.inference, known.logs.max(initial=-math.inf))
     earlier = [stored for stored in runs if stored.run.get("stage") == STAGE]
     reuse = [dataclasses.replace(result, _runs=held(earlier))] if earlier and not run else []
-    with Session(_own(problem, run, budget, reuse), verify=False, **options) as session, watch(session):
+    session = _Sampling(_own(problem, run, budget, reuse), verify=False, **options)
+    session.stopper = stopper or session.stopper
+    with session, watch(session):
         caller = _Caller(session, target, budget)
         found = sampler.sample(valleys, known, caller, seed)
         stored = Stored(
             run_record(session.problem, session.past.draws) | {"stage": STAGE}, list(session.ledger.batches())
         )
         reason = session.stopper.reason
-    if reason == INTERRUPTED and found.failed.all():
+    if reason == INTERRUPTED and not len(found.points):
         raise Interrupted("interrupted before the posterior had a draw", result)
-    if reason == OUTAGE or found.failed.all():
+    if reason == OUT_OF_TIME and not len(found.points):
+        raise RunError("max_time passed before the posterior had a draw; allow more time")
+    if reason == OUTAGE or not len(found.points):
         raise RunError(
             "the model failed at every draw from the posterior, or has stopped working; mend it and run again"
         )
     names, values = [parameter.name for parameter, _ in target.free], target.values(found.points)
     facts = {"nfev": caller.spent, "seed": seed}
-    made = summary.posterior(found, values, names, modes, _doubts(result, simulation, problem), facts)
+    doubts = _doubts(result, simulation, problem)
+    if reason in (INTERRUPTED, OUT_OF_TIME) and caller.spent < budget:
+        doubts.append(f"Sampling was stopped after {caller.spent:,} of {budget:,} calls; run it again to go on.")
+    made = summary.posterior(found, values, names, modes, doubts, facts)
     result = dataclasses.replace(result, _posterior=made, _runs=held([*searched, stored]))
     if reason == INTERRUPTED:
         raise Interrupted(f"interrupted after {caller.spent:,} calls for the posterior; the same call resumes", result)
@@ -96,7 +104,21 @@ def sample(
 
 
 def from_python(problem: Problem, run: Path | None, result: Result, budget: Any, seed: Any) -> Result:
-    return sample(problem, result, folder.holding(result, run), budget, seed)
+    """It is saved in the run's folder, also if it is interrupted."""
+    try:
+        return _saved(sample(problem, result, folder.holding(result, run), budget, seed), run)
+    except Interrupted as stop:
+        if stop.result and stop.result is not result:
+            _saved(stop.result, run)
+        raise
+
+
+def _saved(result: Result, run: Path | None) -> Result:
+    """Another run may have taken the folder meanwhile."""
+    if run and folder.holding(result, run):
+        with folder.locked(run):
+            folder.save(result, run)
+    return result
 
 
 def _own(problem: Problem, run: Path | None, budget: int, reuse: list[Result]) -> Problem:
@@ -108,10 +130,20 @@ def _own(problem: Problem, run: Path | None, budget: int, reuse: list[Result]) -
     return own
 
 
+class _Sampling(Session):
+    """Its journal may hold the calls of another seed too, which are no progress."""
+
+    aside: int | None = None  # the stored calls that the sampler has not asked for so far
+
+    def status(self) -> Status:
+        calls = len(self.ledger) - (self.resumed if self.aside is None else self.aside)
+        return Status(STAGE, 1, calls, self.ledger.nfailed, math.nan)
+
+
 class _Caller:
     """Calls the first of some points, as far as the budget goes. Stored answers count, and cost nothing."""
 
-    def __init__(self, session: Session, target: Target, budget: int) -> None:
+    def __init__(self, session: _Sampling, target: Target, budget: int) -> None:
         self._session, self._target, self._budget, self.spent = session, target, budget, 0
         self._idle = 0  # points in a row that no constraint allowed
         session.evaluator.stored, session.evaluator.budget = 0, len(session.ledger) + budget
@@ -131,6 +163,7 @@ class _Caller:
         ]
         done = [entry or NO_CALL for entry in entries[: [*entries, None].index(None)]]
         self.spent += int(paid[: len(done)].sum())
+        self._session.aside = len(ledger) - self.spent
         return self._target.calls(points[: len(done)], map(ledger.answer, done))
 
 

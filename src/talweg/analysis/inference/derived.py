@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from talweg.analysis.inference.credible import over_draws
 from talweg.analysis.inference.extremes import FINE, Extremes, Regions
 from talweg.analysis.inference.intervals import quantile
 from talweg.analysis.inference.joint import Joint
@@ -45,17 +46,24 @@ def derive(function: Callable[..., Any], result: Result, problem: Problem | None
     import pandas as pd
 
     quantity = Quantity(function, result, problem)
-    estimates = quantity(quantity.parameters.row(result.params, "params"), {})
-    found = np.full((3, estimates.size), math.nan)
-    if result.inference:
-        rules = _linear(result, quantity.parameters, fixed_values(result, problem))
-        image = _Image(quantity, Joint(result), estimates, rules)
-        with np.errstate(all="ignore"):
-            found = image.errors_and_ends()
-        for message in image.warnings:
-            warnings.warn(f"derive: {message}", stacklevel=3)
-    table = dict(zip(("estimate", "se", "low", "high"), (estimates, *found), strict=True))
+    row = quantity.parameters.row(result.params, "params")
+    if result.posterior:
+        figures, messages = over_draws(quantity, result.posterior, row)
+    else:
+        figures, messages = _around(quantity, quantity(row, {}), result, problem)
+    for message in messages:
+        warnings.warn(f"derive: {message}", stacklevel=3)
+    table = dict(zip(("estimate", "se", "low", "high"), figures, strict=True))
     return pd.DataFrame(table, index=pd.Index(quantity.names, name="name"))
+
+
+def _around(quantity: Quantity, estimates: Array, result: Result, problem: Problem | None) -> tuple[Array, list[str]]:
+    if not result.inference:
+        return np.vstack([estimates, np.full((3, estimates.size), math.nan)]), []
+    rules = _linear(result, quantity.parameters, fixed_values(result, problem))
+    image = _Image(quantity, Joint(result), estimates, rules)
+    with np.errstate(all="ignore"):
+        return np.vstack([estimates, image.errors_and_ends()]), image.warnings
 
 
 def _linear(result: Result, parameters: Parameters, fixed: Mapping[str, Any]) -> list[Constraint]:
