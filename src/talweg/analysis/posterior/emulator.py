@@ -136,8 +136,8 @@ def _spaced(places: Array, telling: Mask, most: int) -> Indices:
     gaps, kept = np.full(len(places), math.inf), list[int]()
     norms, latest = np.square(places).sum(axis=1), iter(range(len(places) - 1, -1, -1))
     while len(kept) < most and gaps.max(initial=0) > _APART**2:
-        far = int((gaps * telling).argmax())
-        is_due = len(kept) % 2 and (gaps * telling)[far] > _APART**2
+        far = int(np.where(telling, gaps, 0).argmax())
+        is_due = len(kept) % 2 and telling[far] and gaps[far] > _APART**2
         kept.append(place := far if is_due else next(place for place in latest if gaps[place] > _APART**2))
         gaps = np.minimum(gaps, norms + norms[place] - 2 * places @ places[place])
         gaps[place] = 0

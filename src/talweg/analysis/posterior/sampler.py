@@ -121,7 +121,7 @@ def sample(modes: list[Laplace], known: Calls, call: Callable[[Array], Calls], s
     """``call`` answers the first of some points, as far as the budget goes. ``known`` calls only teach the emulator."""
     valleys = [_Valley(mode, Mixture([mode.bell], np.ones(1)), mode.level + mode.bell.log_volume) for mode in modes]
     dim = known.points.shape[1]
-    points, logs, worths, failures = [], [], [], []
+    points, ratios, failures = [], [], []
     for number, (size, more) in enumerate(_sizes(dim)):
         proposal = _Proposal(valleys, known, size, rng := np.random.default_rng([seed, number]))
         valleys, is_prior = proposal.valleys, rng.permutation(size + more) < more
@@ -131,15 +131,24 @@ def sample(modes: list[Laplace], known: Calls, call: Callable[[Array], Calls], s
         calls = answered.only(~is_prior[: len(answered.logs)])
         failures.append(answered.logs[is_prior[: len(answered.logs)]] == -math.inf)
         if (calls.logs > -math.inf).any():
-            ratios = calls.logs + log_prior(calls.points) - proposal.log_densities[: len(calls.logs)]
-            weights = np.exp(ratios - ratios.max())
-            # A round counts by its worth without its largest weights, lest a rare one discount itself.
-            worths.append(effective(np.minimum(weights, np.quantile(weights[weights > 0], _USUAL))) ** 2 / len(ratios))
+            ratios.append(calls.logs + log_prior(calls.points) - proposal.log_densities[: len(calls.logs)])
             points.append(calls.points)
-            logs.append(ratios + math.log(worths[-1] / len(ratios)))
         if len(answered.logs) < len(asked):
             break
         known = Calls(*map(np.concatenate, zip(known, calls, strict=True)))
     called = np.concatenate([np.empty((0, dim)), *points])
-    log_weights = np.concatenate([[], *logs]) - math.log(sum(worths) or 1)
-    return Sample(called, log_weights, owners_of(valleys, called), np.concatenate(failures))
+    return Sample(called, _averaged(ratios), owners_of(valleys, called), np.concatenate(failures))
+
+
+def _averaged(rounds: list[Array]) -> Array:
+    """Each round's log weights, times its share by its worth.
+
+    A rare large weight may discount its own round only if later ones have had the chance to cover that region.
+    """
+    worths, later = [], sum(map(len, rounds))
+    for ratios in rounds:
+        weights, later = np.exp(ratios - ratios.max()), later - len(ratios)
+        usual = np.quantile(weights[weights > 0], 1 if later >= len(ratios) else _USUAL)
+        worths.append(effective(np.minimum(weights, usual)) ** 2 / len(ratios))
+    shares = [math.log(worth / sum(worths) / len(ratios)) for worth, ratios in zip(worths, rounds, strict=True)]
+    return np.concatenate([[], *map(np.add, rounds, shares)])

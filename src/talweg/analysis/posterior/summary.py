@@ -24,9 +24,12 @@ def posterior(
     import pandas as pd
 
     rng, total = np.random.default_rng(facts["seed"]), float(special.logsumexp(found.log_weights))
-    weights = np.exp(found.log_weights - total)
-    effective, counts = float(1 / (weights @ weights)), rng.poisson(size=(_RESAMPLES, len(weights)))
-    resampled = np.vstack([weights, (counts + 1e-9) * weights])
+    whole = np.exp(found.log_weights - total)
+    # The figures cut a rare large weight (Ionides, 2008). Their errors, and so their reliability, do not.
+    weights = np.minimum(whole, len(whole) ** -0.5 / 2)
+    weights, total = weights / weights.sum(), total + math.log(weights.sum())
+    effective, counts = float(1 / (whole @ whole)), rng.poisson(size=(_RESAMPLES, len(weights)))
+    resampled = np.vstack([weights, (counts + 1e-9) * whole])
     figures = np.array([_figures(column, resampled) for column in values.T])
     table = np.hstack([figures[:, :, 0], figures[:, :, 1:].std(axis=2)])
     size, order = max(_LEAST_DRAWS, len(weights)), np.argsort(values[:, 0], kind="stable")
