@@ -1,8 +1,8 @@
 """A cheap stand-in for the log posterior about one mode, in the priors' probits.
 
-It only proposes, so its errors cost calls and bias nothing. It is a quadratic plus a Gaussian process, each shrunk as far
-as leaving out one call at a time says. Residuals are emulated themselves, since they are nearly linear even along a
-curved ridge. A likelihood is emulated as its departure from Laplace's normal law, and is kept concave far from all calls.
+It only proposes, so its errors cost calls and bias nothing. It is a quadratic plus a Gaussian process, each shrunk as
+far as leaving out one call at a time says. Residuals are emulated themselves, since they are nearly linear even along
+a curved ridge. A likelihood is emulated as its departure from Laplace's normal law, and is kept concave.
 """
 
 from __future__ import annotations
