@@ -25,9 +25,9 @@ from talweg.flows.orchestration import FLOW_NAME, FlowRun, close_stale, literal
 from talweg.flows.run import TrackedRun
 from talweg.flows.series import continue_series
 from talweg.objectives.identity import digest
-from talweg.reporting import posterior
 from talweg.reporting.markup import markdown
 from talweg.reporting.outcomes import Outcome
+from talweg.reporting.prose import sampled
 from talweg.reporting.tables import estimates_markdown
 from talweg.runs.profiles import attached
 
@@ -158,5 +158,5 @@ def _summary(run: TrackedRun) -> str:
             *(f"- {markdown(doubt)}" for doubt in doubts),
         ]
         if result.posterior:
-            lines += [markdown(posterior.verdict(result.posterior)), posterior.table(result, posterior.FULL).markdown()]
+            lines.append(sampled(result).markdown())
     return "\n\n".join(lines)

@@ -16,10 +16,10 @@ from talweg.space.priors import Prior
 if TYPE_CHECKING:
     from talweg.results.result import Result
 
-# The columns for a paper, for a glance, and for the report.
+# The columns for a paper; and for a screen, those of the priors and those of the draws.
 JOURNAL = ("parameter", "prior", "prior_mean", "prior_sd", "mode", "mean", "5%", "95%")
+PRIORS = JOURNAL[:5]
 BRIEF = ("parameter", "mean", "sd", "5%", "50%", "95%", "mean error")
-FULL = (*JOURNAL[:5], *BRIEF[1:])
 _FIGURES = {
     "mean": "Posterior mean",
     "sd": "Posterior s.d.",
@@ -98,7 +98,7 @@ def table(result: Result, keys: Sequence[str] = JOURNAL) -> Table:
     cut = [row.entry.name for row in rows if row.prior.mass < _CUT and "prior" in keys]
     lines = [f"The bounds cut the prior of {notes.some(cut, 'parameter')}; it is shown uncut."] * bool(cut)
     lines += ["MC error is the Monte Carlo standard error of the mean."] * ("mean error" in keys)
-    lines += [*sentences(result), reservation(result) * (keys == JOURNAL)]
+    lines += [*sentences(result) * ("mean" in keys), reservation(result) * (keys == JOURNAL)]
     return Table(columns, list(filter(None, lines)), data=lambda: [Column(k, k, values) for k, values in data.items()])
 
 

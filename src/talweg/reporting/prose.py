@@ -176,9 +176,9 @@ def effort(result: Result) -> str:
     return f"after {counted(result.nfev, 'call')}{failed}. It reused {earlier}"
 
 
-def sampled(result: Result, keys: tuple[str, ...]) -> Table:
+def sampled(result: Result) -> Table:
     """The posterior's table, for the user, who is first told whether to trust it."""
-    table, found = posterior.table(result, keys), result.posterior
+    table, found = posterior.table(result, posterior.BRIEF), result.posterior
     return dataclasses.replace(table, notes=[posterior.verdict(found), *table.notes] if found else [])
 
 
@@ -194,7 +194,7 @@ def summary(result: Result) -> str:
     if fits := [fit for fit in result.moments if len(result.moments) <= MAX_FITS or not math.isnan(fit.target)]:
         shown_tables.append(tables.moments(dataclasses.replace(result, moments=fits), MAX_FITS))
     if result.posterior:
-        shown_tables.append(sampled(result, posterior.BRIEF))
+        shown_tables.append(sampled(result))
     parts, said = ["\n".join(lines) + "\n"], set[str]()
     for table in shown_tables:
         new = " ".join(note for note in table.notes if note not in said)
