@@ -72,7 +72,8 @@ class Target:
         """Those of a search's calls that tell of the posterior. One on a bound has no probit."""
         calls = self.calls(self.points(rows), answers)
         logs = np.where((np.abs(calls.points) < 37).all(axis=1), calls.logs + log_prior(calls.points), -math.inf)
-        return calls.only(np.flatnonzero(logs > logs.max() - depth(len(self.free))))
+        order = np.lexsort((*calls.points.T, logs))  # that of their return depends on the workers
+        return calls.only(order[logs[order] > logs.max() - depth(len(self.free))])
 
     def modes(self, optima: list[Optimum]) -> list[Optimum]:
         """Those that may hold a share."""
