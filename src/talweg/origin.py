@@ -47,7 +47,7 @@ def problem_of(run: Path, result: Result, path: Path | None, changes: dict[str, 
         problem = _chosen(load_config(path, overrides | changes), origin.get("specification"))
     except InputError as error:
         raise InputError(f"{error}\n{lacking}".strip(), error.key) from None
-    if lacking and problem.model_hash != result.model_hash:
+    if lacking and not problem.has_hash(result.model_hash):
         raise InputError(lacking)
     return problem
 

@@ -19,7 +19,7 @@ from talweg.kinds import check_constraints, check_errors, idle_settings, with_pr
 from talweg.objectives.concentrated import Concentration, Solved
 from talweg.objectives.conditions import Conditions
 from talweg.objectives.dependence import Dependence
-from talweg.objectives.function import FunctionModel, setup_of, takes
+from talweg.objectives.function import FunctionModel, identity_of, setup_of, takes
 from talweg.objectives.gmm import Gmm
 from talweg.objectives.identity import digest, file_digest, source_of
 from talweg.objectives.inputs import Inputs
@@ -75,6 +75,9 @@ class Problem:
             if not path.exists():
                 raise InputError(f"data: there is no file {path}; correct the path", ("data",))
         self.warnings: list[str] = []
+        self._digest: Callable[[Any], str] = digest
+        self._source: Callable[[Any], Any] = source_of
+        self._model: Callable[[Any], Any] = functools.partial(identity_of, as_text=False)
         objective, feasible = self._objective(model)
         targets = reading.listed if isinstance(reading, Moments) else ()
         self.space = Space(parameters, settings.constraints, fixed, feasible, targets)
@@ -85,7 +88,8 @@ class Problem:
         parse = Solved(parse, self.concentration.solved) if self.concentration.solved else parse
         if objective.slopes and (key := next((key for key in _SLOPES if getattr(settings, key) is True), None)):
             parse = Paired(parse, key, objective.slopes)
-        self.objective = dataclasses.replace(objective, parse=parse)
+        self.inputs = Inputs(objective.model, settings, project, self.warnings)
+        self.objective = dataclasses.replace(objective, parse=parse, inputs=self.inputs)
         exact = reading.measure_exact if isinstance(reading, Moments) and reading.exact.any() else None
         is_constrained = exact or self.space.formulas or self.space.cheap
         self.conditions = reading.conditions = (
@@ -183,13 +187,24 @@ class Problem:
         return np.asarray(row[0])
 
     @functools.cached_property
-    def inputs(self) -> Inputs:
-        return Inputs(self.objective.model, self.settings.fixed)
+    def as_text(self) -> Problem:
+        """With the digests by which older runs know it: of the source's text, comments and all."""
+        twin = copy.copy(self)
+        for cached in ("_sources", "model_hash", "_constraints", "model_id", "_identity"):
+            vars(twin).pop(cached, None)
+        twin._digest, twin._source, twin._model = (
+            functools.partial(function, as_text=True) for function in (digest, source_of, identity_of)
+        )
+        return twin
+
+    def has_hash(self, model_hash: str) -> bool:
+        """Whether a result with this ``model_hash`` is of this problem, whichever version made it."""
+        return model_hash == self.model_hash or model_hash == self.as_text.model_hash
 
     @functools.cached_property
     def _sources(self) -> tuple[Any, list[str]]:
         """The model's identity and the data's digests, read once: the model may change either as it runs."""
-        return self.objective.model.identity(), [file_digest(path) for path in self.settings.data]
+        return self._model(self.objective.model), [file_digest(path) for path in self.settings.data]
 
     @functools.cached_property
     def model_hash(self) -> str:
@@ -199,19 +214,19 @@ class Problem:
     def hash_within(self, parameters: Parameters, constraints: Sequence[Any], *, square: bool = True) -> str:
         """The ``model_hash`` under other limits. Journals of format 1 name their model by it alone."""
         settings, (model, data), reading = self.settings, self._sources, self.reading
-        limits = _bounds(parameters), constraints, settings.feasible and source_of(settings.feasible)
+        limits = _bounds(parameters), constraints, settings.feasible and self._source(settings.feasible)
         scoring = reading.identity()
         is_moments = isinstance(reading, Moments) and not reading.exact.any()
         if isinstance(reading, Moments) and is_moments and (square or len(reading.names) <= _MOST_SQUARED):
             root = np.diag(reading.root) if reading.root.ndim == 1 else reading.root
             scoring = reading.kind, reading.names, reading.targets, root
-        return digest((model, scoring, settings.fixed, limits, data))
+        return self._digest((model, scoring, settings.fixed, limits, data))
 
     @functools.cached_property
     def _constraints(self) -> list[Any]:
         """Their texts, and the source and limits of those that are functions."""
         parts = self.space.cheap.parts.values() if self.space.cheap else ()
-        return [*self.space.texts, *((source_of(function), lower, upper) for function, lower, upper in parts)]
+        return [*self.space.texts, *((self._source(function), lower, upper) for function, lower, upper in parts)]
 
     @functools.cached_property
     def model_id(self) -> str:
@@ -219,7 +234,7 @@ class Problem:
         meanings = {p.name: (p.type, p.items) if isinstance(p, Categorical) else None for p in self.parameters.all}
         shaping = [self._sources, self.settings.fixed, meanings, self.has_residuals]
         shaping += [_bounds(self.concentration.solved)] if self.concentration.solved else []
-        return digest([*shaping, "rows"] if isinstance(self.reading, Gmm) else shaping)
+        return self._digest([*shaping, "rows"] if isinstance(self.reading, Gmm) else shaping)
 
     @property
     def identity(self) -> dict[str, str | None]:
@@ -229,7 +244,7 @@ class Problem:
         objective of its own.
         """
         if isinstance(self.reading, Gmm) and self.reading.covariance is not None:
-            return self._identity | {"objective": digest([self._identity["objective"], self.reading.covariance])}
+            return self._identity | {"objective": self._digest([self._identity["objective"], self.reading.covariance])}
         return self._identity
 
     @functools.cached_property
@@ -237,18 +252,18 @@ class Problem:
         settings, parameters, feasible = self.settings, self.parameters, None
         if settings.feasible or self.space.cheap:  # they are quick, so what they say can stand for whatever they read
             rows = self.space.from_cube(np.random.RandomState(0).random((_FEASIBLE_POINTS, self.space.dim)))
-            said = [source_of(settings.feasible) if settings.feasible else None, self.space.allows(rows)]
+            said = [self._source(settings.feasible) if settings.feasible else None, self.space.allows(rows)]
             if cheap := self.space.cheap:  # to six digits, on which processors agree
                 said.append([f"{gap:.6g}" for row in rows[:5] for gap in cheap.measure(row).gaps])
-            feasible = digest(said)
+            feasible = self._digest(said)
         scoring = self.reading.identity()
         if self.reading.priors:
             scoring = scoring, _bounds(self.parameters)
         if isinstance(self.reading, Gmm) and self.reading.steps != 1:  # later weights depend on it
             scoring = scoring, self.dependence.describe()
-        objective = digest([scoring, self._constraints] if self.conditions else scoring)
+        objective = self._digest([scoring, self._constraints] if self.conditions else scoring)
         asked = [objective, _bounds(parameters), self._constraints, feasible]
-        question = digest([*asked, settings.fixed_se] if settings.fixed_se else asked)
+        question = self._digest([*asked, settings.fixed_se] if settings.fixed_se else asked)
         return {"model": self.model_id, "question": question, "objective": objective, "feasible": feasible}
 
     @functools.cached_property

@@ -16,8 +16,10 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.calls.stopping import Stop, Stopper
 from talweg.disclosure import Disclosure
-from talweg.objectives.answers import MAX_ERROR_TEXT, Answer, Answers, Malformed, Request, Wants, failure_of
+from talweg.objectives import access
+from talweg.objectives.answers import MAX_ERROR_TEXT, Answer, Answers, Malformed, Reported, Request, Wants, failure_of
 from talweg.objectives.concentrated import Solved
+from talweg.objectives.function import identity_of
 from talweg.objectives.objective import Objective
 from talweg.objectives.slopes import Paired
 
@@ -44,12 +46,13 @@ class Caller:
 
     def __init__(self, objective: Objective, disclosure: Disclosure, *, scalar: bool) -> None:
         self.objective, self._disclosure, self._scalar = objective, disclosure, scalar
-        source = repr(objective.model.identity())
+        source = repr(identity_of(objective.model, as_text=True))
         self._may_skip, self._speaks_of_draws = False, bool(_DRAWS.search(source))
         self._suspect = bool(_GLOBAL_DRAWS.search(source))
         self._times: list[float] = []
         self._seeding, self._turn, self._began = True, -1, 0.0
         self._twins = (np.random.RandomState(0), random.Random())
+        self.unreported = access.Log()  # what loading and `setup` did with files; it goes with the next answer
 
     def skip_idle_seeding(self) -> None:
         """Stop seeding once the model has proved fast and has left the state alone, unless its source speaks of draws.
@@ -60,19 +63,27 @@ class Caller:
 
     def prepare(self) -> None:
         """Run ``setup`` ahead of the first call, which reports any failure."""
+        outer = (ear := access.ear()).listen(self.unreported)
         with contextlib.suppress(Exception, SystemExit), _Turns.lock:
             getattr(self.objective.model, "prepare", dict)()
+        ear.rest(outer)
 
-    def answer(self, request: Request, into: Answers, stopper: Stopper) -> Answers:
-        """Fill ``into`` row by row, so that it keeps what was finished if the run is stopped."""
+    def answer(self, request: Request, into: Answers, stopper: Stopper, log: access.Log | None = None) -> Answers:
+        """Fill ``into`` and ``log`` row by row, so that they keep what was finished if the run is stopped."""
+        log = {} if log is None else log
+        outer = (ear := access.ear()).listen(log)
         try:
             into = self._answer(request, into, stopper)
         finally:
+            ear.rest(outer)
             for place, answer in into.full.items():
                 if failure := answer.failure:
                     message, trace = map(self._disclosure.text, (failure.message, _from_a_whole_line(failure.trace)))
                     into.full[place] = answer._replace(failure=failure._replace(message=message, trace=trace))
-        return into
+        if self.unreported:
+            log |= self.unreported
+            self.unreported = {}
+        return Reported.of(into, log) if log else into
 
     def _answer(self, request: Request, into: Answers, stopper: Stopper) -> Answers:
         (rows, wants, _), (values, full), seen = request, into, self.objective.seen

@@ -24,7 +24,7 @@ from talweg.calls.caller import Caller
 from talweg.calls.shipping import Shipment
 from talweg.calls.workers import Worker, too_narrow
 from talweg.errors import InputError, RunError, brief
-from talweg.objectives.answers import Answers, Failure, Request
+from talweg.objectives.answers import Answers, Failure, Reported, Request
 
 if TYPE_CHECKING:
     from talweg.settings import Settings
@@ -231,6 +231,8 @@ class _Crew(distributed.WorkerPlugin):
                     raise distributed.Reschedule
                 self._idle.append(child)
                 unless_kept.pop_all()
+        if isinstance(answers, Reported):
+            answers.files = self._shipment.at_home(answers.files, self._scratch)
         return answers
 
     def teardown(self, worker: distributed.Worker) -> None:

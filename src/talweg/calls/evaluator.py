@@ -6,7 +6,7 @@ import heapq
 import itertools
 import math
 import time
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Callable, Container, Hashable, Iterator, Sequence
 
 from talweg.arrays import Array
 from talweg.calls.caller import Caller
@@ -16,7 +16,8 @@ from talweg.calls.ledger import Batch, Key, Ledger
 from talweg.calls.outages import FAILURES_IN_A_ROW
 from talweg.calls.stopping import INTERRUPTED, OUTAGE, OVERDRAWN, Stop, Stopper
 from talweg.calls.workers import Pool
-from talweg.errors import InputError
+from talweg.errors import InputError, RunError
+from talweg.objectives.access import Log
 from talweg.objectives.answers import Answer, Answers, Failure, Request, Wants
 from talweg.space.space import Space
 
@@ -40,6 +41,11 @@ class Evaluator:
         self.stored = self.holes = 0  # the calls that a replay must meet, and how many the journal may have lost
         self.stage = ""
         self.outage: Failure | None = None
+        self.keep_inputs: Callable[[], None] = lambda: None  # called before the first answer that rests on new ones
+        self._inputs, self._news = caller.objective.inputs, 0
+        self._sent: dict[Hashable, float] = {}  # when, by the ticket of each request in flight
+        if self._inputs:
+            self._inputs.begin()
 
     def ask(self, row: Array, draws: int, wants: Wants) -> Answer:
         """One call that belongs to no search, and is not entered anywhere."""
@@ -49,8 +55,8 @@ class Evaluator:
         sent, found = False, list[tuple[Key, Answers]]()
         while not found:
             if not sent and (sent := pool.has_room()):
-                pool.submit(b"", request)
-            found = pool.collect(0.1)
+                self._submit(pool, b"", request)
+            found = self._collect(pool)
             if self._stopper.reason:
                 raise Stop
         return found[0][1].at(0)
@@ -121,15 +127,52 @@ class Evaluator:
         return failed
 
     def _here(self, request: Request, into: Answers) -> Answers:
-        stopper = self._stopper
+        stopper, began, answers = self._stopper, time.monotonic(), into
+        log: Log = {}
         try:
             stopper.since, stopper.in_model = time.time(), True
-            answers = self._caller.answer(request, into, stopper)
+            answers = self._caller.answer(request, into, stopper, log)
         finally:
             stopper.in_model = False
+            if self._is_edited(answers, log, began):
+                into.values.clear()
+                into.full.clear()
+                raise self._refusal()
         if stopper.broke_in:
             raise Stop
         return answers
+
+    def _submit(self, pool: Pool, ticket: Key, request: Request) -> None:
+        self._sent[ticket] = time.monotonic()
+        pool.submit(ticket, request)
+
+    def _collect(self, pool: Pool) -> list[tuple[Key, Answers]]:
+        """After a file has changed, answers are held back: a call in flight may yet say that it wrote the file."""
+        found, is_edited = list[tuple[Key, Answers]](), False
+        while True:
+            for ticket, answers in pool.collect(0.1):
+                is_edited = self._is_edited(answers, getattr(answers, "files", None), self._sent.pop(ticket))
+                found.append((ticket, answers))
+            if not is_edited:
+                return found
+            if self._stopper.reason or not self._sent:
+                raise self._refusal()
+
+    def _is_edited(self, answers: Answers, log: Log | None, began: float) -> bool:
+        if not (inputs := self._inputs):
+            return False
+        inputs.review(log, began if inputs.is_unsure and not answers.failures else -math.inf)
+        if self.journal and inputs.news != self._news:
+            self._news = inputs.news
+            self.keep_inputs()
+        return bool(inputs.edited)
+
+    def _refusal(self) -> RunError:
+        kept = "The calls before that are kept: undo the edit to go on from them, or run again for the new model."
+        return RunError(
+            f"{self._inputs and self._inputs.edited} changed during the run, which has stopped so as not to mix the "
+            f"answers of two models. {kept if self.journal else 'Run it again.'}"
+        )
 
     def _serve_on(self, pool: Pool, drives: list[Drive]) -> None:
         """Each lane goes on as soon as its own points are back.
@@ -169,8 +212,8 @@ class Evaluator:
                 wanted = heapq.heappop(queue)[2]
                 flying[wanted.keys[0]], rows_flying = wanted, rows_flying + len(wanted.rows)
                 self._guard(rows_flying)
-                pool.submit(wanted.keys[0], Request(wanted.rows, wanted.wants, self.draws))
-            for ticket, answers in pool.collect(0.1):
+                self._submit(pool, wanted.keys[0], Request(wanted.rows, wanted.wants, self.draws))
+            for ticket, answers in self._collect(pool):
                 wanted = flying.pop(ticket)
                 rows_flying -= len(wanted.rows)
                 if self._stopper.reason and answers.failures:

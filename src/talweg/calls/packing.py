@@ -19,6 +19,7 @@ import cloudpickle
 from talweg.calls.caller import Caller
 from talweg.calls.threads import variables
 from talweg.errors import InputError
+from talweg.objectives import access
 from talweg.objectives.identity import own_file
 
 Package = Callable[[], tuple[Caller, int]]
@@ -31,7 +32,14 @@ def pack(caller: Caller, threads: int) -> Package:
 
 def opened(load: Callable[[], Caller], threads: int) -> tuple[Caller, int]:
     os.environ.update(variables(threads))  # first, since libraries read them as they are imported
-    return load(), threads
+    outer = (ear := access.ear()).listen(log := access.Log())
+    try:
+        caller = load()
+    finally:
+        ear.rest(outer)
+    for (how, path), read in log.items():
+        caller.unreported[access.LOADED if how == access.READ and path.endswith(".py") else how, path] = read
+    return caller, threads
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]

@@ -6,6 +6,7 @@ import functools
 import io
 import os
 import pickle
+import posixpath
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePosixPath, PureWindowsPath
@@ -15,6 +16,7 @@ from talweg import system
 from talweg.calls.caller import Caller
 from talweg.calls.packing import Package, opened, pickled
 from talweg.errors import InputError
+from talweg.objectives import access
 from talweg.objectives.identity import files_in, own_file
 
 MAX_BYTES = 2**30
@@ -66,6 +68,20 @@ class Shipment:
                 copy.chmod(mode)
         load = functools.partial(_load, self._objective, None if shared else scratch, self._cwd, self._imports)
         return functools.partial(opened, load, self._threads)
+
+    def at_home(self, log: access.Log, scratch: Path) -> access.Log:
+        """What calls did with files, in the paths of the machine that sent them."""
+        found, mirror = access.Log(), _place(scratch, self._cwd)
+        for (how, name), read in log.items():
+            path = Path(name)
+            if path.is_relative_to(scratch):
+                name = posixpath.normpath(f"{self._cwd}/{Path(os.path.relpath(path, mirror)).as_posix()}")
+            if read and read.stamp and Path(name).as_posix() in self._files:
+                if how == access.LOADED and path.is_relative_to(scratch):
+                    continue  # a copy is as it was when the run began
+                read = read if how == access.LOADED else read._replace(stamp=access.UNKNOWN)
+            found[how, name] = read
+        return found
 
 
 def _code(caller: Caller) -> Iterator[Path]:

@@ -15,6 +15,7 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import brief
+from talweg.objectives.access import Log
 from talweg.tables.labels import Labels, axes_of, entry_name, leaves
 
 MAX_ERROR_TEXT = 4000
@@ -95,6 +96,18 @@ class Answers(NamedTuple):
 
     def at(self, place: int) -> Answer:
         return self.full.get(place) or Answer(np.array([self.values[place]]))
+
+
+class Reported(Answers):
+    """With what the calls did with ``files``."""
+
+    files: Log
+
+    @classmethod
+    def of(cls, answers: Answers, files: Log) -> Reported:
+        reported = cls(*answers)
+        reported.files = files
+        return reported
 
 
 class Malformed(Exception):

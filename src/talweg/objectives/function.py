@@ -127,16 +127,22 @@ class FunctionModel:
         """The function itself, where a row is all that it takes."""
         return self if self._by_name or self.fixed.values or not self._is_plain else self.function
 
-    def identity(self) -> Any:
-        source = source_of(self.function)
+    def identity(self, *, as_text: bool = False) -> Any:
+        source = source_of(self.function, as_text=as_text)
         if self._count:
-            source = source, "args", digest([self.fixed.values[place] for place in range(self._count)])
-        return (source, "setup", source_of(self._setup.function)) if self._setup else source
+            args = [self.fixed.values[place] for place in range(self._count)]
+            source = source, "args", digest(args, as_text=as_text)
+        return (source, "setup", source_of(self._setup.function, as_text=as_text)) if self._setup else source
 
     def files(self) -> list[Path]:
         """The user's files that define the function and its setup, which a worker on another machine needs."""
         functions = [self.function, *([self._setup.function] if self._setup else [])]
         return list(dict.fromkeys(path for function in functions if (path := _file_of(function))))
+
+
+def identity_of(model: Any, *, as_text: bool) -> Any:
+    """Only a function has a parsed form."""
+    return model.identity(as_text=as_text) if isinstance(model, FunctionModel) else model.identity()
 
 
 def setup_of(function: Callable[..., Any], parameters: Parameters, fixed: Mapping[str, Any]) -> Setup:

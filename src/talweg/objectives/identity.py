@@ -13,21 +13,26 @@ import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePath
-from types import CodeType, FunctionType, ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
-_LIBRARIES = tuple(
+from talweg.objectives.definitions import codes_in, parsed_forms
+
+LIBRARIES = tuple(
     f"{folder}{os.sep}" for folder in (sysconfig.get_path("stdlib"), *site.getsitepackages(), Path(__file__).parents[1])
 )
 _DEEPEST = 100  # levels of nesting, well within the interpreter's own limit
 _SIMPLE = (str, bytes, int, float, complex, PurePath, type(None))
+_LARGE = 2**20  # bytes, from which a file's hash is remembered
+
+Stamp = tuple[int, int, int]  # when a file was last written and last changed in any way, and its size
 
 
-def digest(value: Any) -> str:
-    """A hash of the content of ``value``, the same in every process."""
-    return _hash(value, {}).hex()[:16]
+def digest(value: Any, *, as_text: bool = False) -> str:
+    """A hash of the content of ``value``, the same in every process. ``as_text`` is for ``source_of``."""
+    return _hash(value, {}, as_text).hex()[:16]
 
 
 def files_in(path: Path) -> list[Path]:
@@ -40,19 +45,35 @@ def file_digest(path: Path) -> str:
     """A hash of a file's bytes, or of every file in a folder."""
     if path.is_dir():
         return digest({file.relative_to(path).as_posix(): file_digest(file) for file in files_in(path)})
+    stamp = stamp_of(path)
+    return (_remembered if stamp and stamp[2] >= _LARGE else _bytes_digest)(path.absolute(), stamp)
+
+
+def _bytes_digest(path: Path, stamp: Stamp | None) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+
+
+_remembered = functools.cache(_bytes_digest)
+
+
+def stamp_of(path: Path | str) -> Stamp | None:
+    try:
+        status = os.stat(path)  # noqa: PTH116 (quicker)
+    except (OSError, ValueError):
+        return None
+    return status.st_mtime_ns, status.st_ctime_ns, status.st_size
 
 
 def own_file(module: Any) -> Path | None:
     """A module's file if it is the user's own code: not Python's, not an installed package's, not talweg's."""
     name = vars(module).get("__file__") if type(module) is ModuleType else None
-    if not isinstance(name, str) or name.startswith(_LIBRARIES) or "site-packages" in name:
+    if not isinstance(name, str) or name.startswith(LIBRARIES) or "site-packages" in name:
         return None
     return Path(name)
 
 
-def _hash(value: Any, seen: dict[int, tuple[Any, bytes]], depth: int = 0) -> bytes:
+def _hash(value: Any, seen: dict[int, tuple[Any, bytes]], as_text: bool, depth: int = 0) -> bytes:
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, _SIMPLE):
@@ -64,31 +85,34 @@ def _hash(value: Any, seen: dict[int, tuple[Any, bytes]], depth: int = 0) -> byt
         if type(value) is np.ndarray and not value.dtype.hasobject:
             total = hashlib.sha256(repr((value.dtype.str, value.shape)).encode() + value.tobytes())
         else:
-            total = hashlib.sha256(b"".join([_hash(part, seen, depth + 1) for part in _content(value)]))
+            total = hashlib.sha256(
+                b"".join([_hash(part, seen, as_text, depth + 1) for part in _content(value, as_text)])
+            )
         seen[id(value)] = value, total.digest()
     return seen[id(value)][1]
 
 
-def _content(value: Any) -> list[Any]:
+def _content(value: Any, as_text: bool) -> list[Any]:
     """The parts of a compound value, free of addresses and of the order of hashing."""
+    hashed = functools.partial(digest, as_text=as_text)
     if isinstance(value, Mapping):
-        return [part for key in sorted(value, key=digest) for part in (key, value[key])]
+        return [part for key in sorted(value, key=hashed) for part in (key, value[key])]
     if isinstance(value, list | tuple):
         return list(value)
     if isinstance(value, set | frozenset):
-        return sorted(map(digest, value))
+        return sorted(map(hashed, value))
     if isinstance(value, ModuleType):
         return [value.__name__]
     if isinstance(value, type) and not is_own(value):
         return [value.__name__]
     if inspect.isroutine(value) or isinstance(value, functools.partial | type) or _wraps(value):
-        return [source_of(value)]
+        return [source_of(value, as_text=as_text)]
     if hasattr(type(value), "__array__"):  # also tables, with their labels
         with contextlib.suppress(Exception):  # an array on a device, say, may refuse
             array, labels = np.asarray(value), [list(axis) for axis in getattr(value, "axes", ())]
             mask = np.ma.getmask(value) if np.ma.isMaskedArray(value) else None
             return [array.tolist() if array.dtype.hasobject else array, mask, labels]
-    kind = source_of(type(value)) if is_own(type(value)) else type(value).__name__
+    kind = source_of(type(value), as_text=as_text) if is_own(type(value)) else type(value).__name__
     if dataclasses.is_dataclass(value):
         return [kind, {f.name: getattr(value, f.name, None) for f in dataclasses.fields(value)}]
     return [kind, _state(value)]
@@ -105,22 +129,25 @@ def _state(value: Any) -> Any:
     return recipe if isinstance(recipe, str) else [*recipe[1:3], *(list(items or ()) for items in recipe[3:5])]
 
 
-def source_of(function: Any) -> Any:
-    """A callable's source text, with that of the user's own functions and classes that it names.
+def source_of(function: Any, *, as_text: bool = False) -> Any:
+    """A callable's parsed source, with that of the user's own functions and classes that it names.
 
-    An object can state its own in ``source_text``. The values of closures and globals play no part.
+    An object can state its own in ``source_text``. The values of closures and globals play no part. Older runs
+    know their model by the source ``as_text``, so that form must not change.
     """
+    inner = functools.partial(source_of, as_text=as_text)
     if isinstance(getattr(function, "source_text", None), str | tuple | list):
-        return function.source_text
+        return function.source_text if as_text else getattr(function, "parsed_source", function.source_text)
     if isinstance(function, functools.partial):
-        return source_of(function.func), function.args, function.keywords
+        return inner(function.func), function.args, function.keywords
     function = inspect.unwrap(function)
     if inspect.ismethod(function):
         owner = function.__self__
-        return function.__name__, source_of(owner if isinstance(owner, type) else type(owner))
+        return function.__name__, inner(owner if isinstance(owner, type) else type(owner))
     if not isinstance(function, FunctionType | type):
-        return getattr(function, "__name__", None) or source_of(type(function))
-    return [text_of(item) for item in reached_from(function)]
+        return getattr(function, "__name__", None) or inner(type(function))
+    reached = reached_from(function)
+    return list(map(text_of, reached) if as_text else parsed_forms(reached).values())
 
 
 def reached_from(function: Any) -> list[Any]:
@@ -163,7 +190,7 @@ def _named_by(item: Any) -> Iterator[Any]:
 
 
 def names_in(function: FunctionType) -> list[str]:
-    return [name for code in _codes(function.__code__) for name in code.co_names]
+    return [name for code in codes_in(function.__code__) for name in code.co_names]
 
 
 def _decorated_by(wrapper: FunctionType) -> Iterator[FunctionType]:
@@ -175,13 +202,6 @@ def _decorated_by(wrapper: FunctionType) -> Iterator[FunctionType]:
                 yield inner
 
 
-def _codes(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _codes(constant)
-
-
 def text_of(item: Any) -> Any:
     if isinstance(item, type):
         return item.__qualname__  # its methods are listed on their own
@@ -190,6 +210,6 @@ def text_of(item: Any) -> Any:
         with contextlib.suppress(OSError, TypeError, SyntaxError):
             return inspect.getsource(item)
     return [
-        (code.co_code, code.co_names, [c for c in code.co_consts if not isinstance(c, CodeType)])
-        for code in _codes(item.__code__)
+        (code.co_code, code.co_names, [c for c in code.co_consts if not inspect.iscode(c)])
+        for code in codes_in(item.__code__)
     ]

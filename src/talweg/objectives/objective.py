@@ -14,6 +14,7 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.errors import brief
 from talweg.objectives.answers import Answer, Answers, Malformed, Wants, failure_of
+from talweg.objectives.inputs import Inputs
 from talweg.objectives.slopes import Slopes
 
 Parser = Callable[[Any, Wants], float | Answer]
@@ -47,6 +48,10 @@ class Objective:
     jacobian: Model | None = None
     slopes: Slopes | None = None  # needed with either kind
     seen: Seen = dataclasses.field(default_factory=Seen, compare=False)
+    inputs: Inputs | None = dataclasses.field(default=None, compare=False)  # they stay in the run's own process
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"inputs": None}
 
     def with_fixed(self, changes: tuple[tuple[str, Any], ...]) -> Objective:
         """With other values for some fixed arguments, and no slopes."""

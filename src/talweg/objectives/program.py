@@ -26,6 +26,7 @@ MAX_ANSWER = 20_000_000  # bytes
 STARTERS = Path(__file__).parents[1] / "cli" / "starter"
 _LONGEST_SCRIPT = 200_000  # bytes
 _FILE_NAME = re.compile(r"(?<![\w./-])[\w./-]{1,200}\.[A-Za-z]\w{0,7}\b")
+_COMMENT = re.compile(r"^[ \t]*(#+'?|%+|//+)[ \t].*", re.MULTILINE)
 _OWN = ("parameters", "output", "folder")
 _PLACEHOLDER = re.compile(r"\{(\{\w+\})\}|(\$?)\{([^{}]+)\}")  # {{name}} stands for {name} itself
 
@@ -57,16 +58,22 @@ class Program:
         """The files beside the config that the command names, which a worker on another machine needs."""
         return [path for part, path in self._files.items() if not Path(part).is_absolute()]
 
+    @property
+    def listed(self) -> list[Path]:
+        """The files that are items of the command."""
+        return list(self._files.values())
+
     def mentioned(self) -> list[Path]:
         """The files in the config's folder that the command names in passing, or that its scripts name."""
         found, texts = dict.fromkeys(self._files.values()), [" ".join(self.command).replace("{folder}/", " ")]
         texts += map(_script, found)
         for text in texts:  # the list grows
-            names = (name.split("/") for name in _FILE_NAME.findall(text))  # each may begin with a variable
+            names = (name.split("/") for name in _FILE_NAME.findall(_COMMENT.sub("", text)))
             for path in (self.folder.joinpath(*parts[first:]) for parts in names for first in (0, 1)):
+                # A name may begin with a variable. What a config names is no concern of the program.
                 if path not in found and os.path.isfile(path):  # noqa: PTH113 (never raises)
                     found[path] = None
-                    texts.append(_script(path))
+                    texts.append("" if path.suffix == ".toml" else _script(path))
         return list(found)
 
     def _placeholders(self) -> set[str]:

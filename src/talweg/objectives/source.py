@@ -9,20 +9,22 @@ from __future__ import annotations
 import ast
 import builtins
 import contextlib
+import functools
 import importlib
 import importlib.abc
 import importlib.util
 import inspect
 import sys
 import threading
+import time
 import traceback
-from collections.abc import Iterator
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
 from talweg.errors import InputError, brief, suggest
+from talweg.objectives import access, parsed
 
 
 class _Text(NamedTuple):
@@ -83,7 +85,20 @@ class _Code:
             if str(root) not in sys.path:  # for compiled modules, and imports by a computed name
                 sys.path.append(str(root))
             self._take_names()
-            self.module = importlib.import_module(entry)
+            self.loaded_at, self.on_import, ear = time.time_ns(), access.Log(), access.ear()
+            outer = ear.listen(self.on_import)
+            try:
+                self.module = importlib.import_module(entry)
+            finally:
+                ear.rest(outer)
+
+    def live(self, name: str) -> parsed.Live:
+        return parsed.Live(self._parsed, self._entry, name)
+
+    @functools.cached_property
+    def _parsed(self) -> dict[str, parsed.Module]:
+        files = self.files.items()
+        return {name: parsed.Module(ast.parse(text), _package(name, Path(path))) for name, (path, text) in files}
 
     def _take_names(self) -> None:
         _IMPORTER.code = self
@@ -118,6 +133,15 @@ class Loaded:
         self._code, self.path, self.__name__ = code, code.path, name
         self.__wrapped__ = getattr(code.module, name)  # gives it the function's signature
         self.source_text = name, sorted(source for _, source in code.files.values())
+        self.loaded_at, self.on_import = code.loaded_at, code.on_import
+
+    @functools.cached_property
+    def live(self) -> parsed.Live:
+        return self._code.live(self.__name__)
+
+    @functools.cached_property
+    def parsed_source(self) -> Any:
+        return self.live.fingerprints()
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         return self.__wrapped__(*args, **kwargs)
@@ -211,20 +235,30 @@ def _gather(root: Path, first: dict[str, Path]) -> dict[str, tuple[str, str]]:
         if name not in files:
             source = importlib.util.decode_source(path.read_bytes()) if path.is_file() else ""
             files[name] = path.relative_to(root).as_posix(), source
-            package = name if path.name == "__init__.py" else name.rpartition(".")[0]
-            for imported in _imports(ast.parse(source, path), package):
+            for imported in parsed.imports_in([ast.parse(source, path)], _package(name, path)):
                 queue.extend(_modules(root, imported).items())
     return files
 
 
-def _imports(tree: ast.AST, package: str) -> Iterator[str]:
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            with contextlib.suppress(ImportError):  # running the file reports it, with its line
-                module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-                yield from (f"{module}.{alias.name}" for alias in node.names)
+def _package(module: str, path: Path) -> str:
+    return module if path.name == "__init__.py" else module.rpartition(".")[0]
+
+
+def is_loaded(space: dict[str, Any]) -> bool:
+    """Whether these are the globals of a config's module."""
+    return space.get("__loader__") is _IMPORTER
+
+
+def files_imported(dotted: str) -> list[Path]:
+    """The user's files that an import would run. None of them is run."""
+    with contextlib.suppress(ImportError, OSError, SyntaxError, ValueError):
+        spec = importlib.util.find_spec(dotted.partition(".")[0])
+        places = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
+        for place in (place for place in places if Path(place).is_absolute()):
+            if not access.is_foreign(place):
+                root = Path(place).parent
+                return [root / path for path, _ in _gather(root, _modules(root, dotted)).values()]
+    return []
 
 
 def _offer(name: str, module: ModuleType) -> str:

@@ -25,7 +25,7 @@ from talweg.objectives.answers import Wants
 from talweg.problem import Problem
 from talweg.results import folder
 from talweg.results.result import COMPLETE, Result, held, profile_table
-from talweg.runs import sampling
+from talweg.runs import format_1, sampling
 from talweg.runs.recorder import run_record
 from talweg.runs.session import Session
 from talweg.search.candidates import Start
@@ -66,7 +66,7 @@ def profile(
 
     They have a journal of their own, which ``budget`` counts, and know the run's answers from the start.
     """
-    if problem.model_hash != result.model_hash:
+    if not problem.has_hash(result.model_hash) or _inputs_changed(problem, result):
         raise InputError(f"the model, its data or its bounds have changed since the run in {run}; run it again first")
     names, own = _chosen(problem, names), copy.copy(problem)
     changes = {"out": run and run / files.PROFILES, "budget": budget, "fresh": False, "max_time": None}
@@ -94,7 +94,16 @@ def profile(
         )
         notify(f"The profiles have {len(made.profiles):,} points, from {len(session.ledger):,} calls.{more}")
         stored = Stored(run_record(own, session.past.draws), list(session.ledger.batches()))
+        stored.inputs = problem.inputs.untouched()
     return dataclasses.replace(made, _runs=held([*result._runs(), stored]))
+
+
+def _inputs_changed(problem: Problem, result: Result) -> bool:
+    for stored in result._runs():
+        format_1.upgrade(stored, problem)
+        if problem.inputs.changed_since(stored.inputs):
+            return True
+    return False
 
 
 def _chosen(problem: Problem, names: Sequence[str]) -> list[str]:

@@ -14,12 +14,14 @@ from typing import Any
 
 import numpy as np
 
+from talweg.calls import journal
 from talweg.calls.stopping import INTERRUPTED
 from talweg.config import Config
 from talweg.errors import InputError, Interrupted, RunError
 from talweg.objectives.conditions import BARRIER
 from talweg.objectives.identity import digest
 from talweg.problem import Problem
+from talweg.records import plain
 from talweg.results.folder import locked
 from talweg.runs.session import Session
 from talweg.stages.table import METHODS
@@ -99,7 +101,11 @@ class Study:
         problem = contender.problem(**equal)
         stages = [getattr(problem.settings, role) for role in METHODS]
         name = digest([problem.model_hash, problem.describe(), problem.parameters.describe(), stages])
-        return contender.problem(**equal, out=self.folder / f"seed-{seed}-{name}")
+        out = self.folder / f"seed-{seed}-{name}"
+        if not out.exists():
+            older = (run for run in sorted(self.folder.glob(f"seed-{seed}-*")) if _is_older(run, problem, stages))
+            out = next(older, out)
+        return contender.problem(**equal, out=out)
 
     def run(self, contenders: Sequence[Contender], seeds: Sequence[int]) -> None:
         """Seed by seed, so that all contenders have had their turn at any time."""
@@ -138,3 +144,14 @@ class Study:
         progress = tuple(zip(calls.tolist(), lowest[calls].tolist(), strict=True))
         opening = statistics.median(scores[scores < math.inf][:_OPENING].tolist() or [math.inf])
         return Attempt(contender, seed, result.nfev, progress, result.params, result.verdict, opening=opening)
+
+
+def _is_older(folder: Path, problem: Problem, stages: list[Any]) -> bool:
+    """Whether an earlier version made this run. It named the folder by the source's text and the settings it knew."""
+    path = folder / journal.NAME
+    run = next(iter(journal.lines(path)), None) if path.exists() else None
+    if not run or "settings" not in run or not problem.has_hash(run.get("model_hash", "")):
+        return False
+    theirs, ours = run["settings"], plain(problem.describe())
+    name = digest([run["model_hash"], theirs, problem.parameters.describe(), stages], as_text=True)
+    return folder.name.endswith(name) and all(ours.get(key) == theirs[key] for key in theirs.keys() - {"fixed"})

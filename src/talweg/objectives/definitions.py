@@ -1,0 +1,135 @@
+"""Finds the parsed source of functions and classes that are already in memory."""
+
+from __future__ import annotations
+
+import ast
+import contextlib
+import functools
+import inspect
+import linecache
+import sys
+import warnings
+from collections.abc import Iterator
+from types import CodeType, FunctionType
+from typing import Any
+
+from talweg.objectives.parsed import DEFINITIONS, FUNCTIONS, READ_DOCSTRINGS, fingerprint
+
+_FAR = 10**7  # a line that no file has
+
+
+class Source:
+    """A file or a notebook's cell. It may have been edited since it ran, so functions are found by their bytecode."""
+
+    def __init__(self, text: str) -> None:
+        self.tree, self._codes = ast.Module([], []), list[CodeType]()
+        self._lines: dict[int, Any] = {}
+        with contextlib.suppress(SyntaxError, ValueError, RecursionError), warnings.catch_warnings(action="ignore"):
+            self.tree = ast.parse(text)
+            for number, node in enumerate(ast.walk(self.tree), _FAR):
+                if isinstance(node, ast.Lambda):  # several may share a line
+                    node.lineno, node.end_lineno, node.col_offset, node.end_col_offset = number, number, 0, 0
+                    self._lines[number] = node
+                elif isinstance(node, FUNCTIONS):
+                    self._lines[min(part.lineno for part in (node, *node.decorator_list))] = node
+            self._codes = list(codes_in(compile(self.tree, "", "exec", dont_inherit=True)))
+
+    def function(self, function: FunctionType) -> ast.AST | None:
+        code = function.__code__
+        twins = [c for c in self._codes if c.co_qualname == code.co_qualname and _bytecode(c) == _bytecode(code)]
+        for twin in sorted(twins, key=lambda twin: twin.co_firstlineno != code.co_firstlineno):
+            if (node := self._lines.get(twin.co_firstlineno)) and _has_defaults(function, node.args):
+                return node  # type: ignore[no-any-return]
+        return None
+
+    def classes(self, qualname: str) -> list[ast.AST]:
+        found: list[ast.AST] = [self.tree]
+        for name in qualname.replace(".<locals>", "").split("."):
+            found = [node for outer in found for node in _defined_in(outer) if node.name == name]
+        return found
+
+
+def _defined_in(outer: ast.AST) -> Iterator[Any]:
+    for node in ast.iter_child_nodes(outer):
+        if isinstance(node, DEFINITIONS):
+            yield node
+        elif not isinstance(node, ast.expr):
+            yield from _defined_in(node)
+
+
+def _has_defaults(function: FunctionType, arguments: ast.arguments) -> bool:
+    written = [*arguments.defaults, *filter(None, arguments.kw_defaults)]
+    held = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+    return len(written) == len(held) and not any(map(contradicts, written, held))
+
+
+def contradicts(written: ast.expr, value: Any) -> bool:
+    """Whether the source has a plain number or text, and memory has another."""
+    if isinstance(getattr(written, "operand", written), ast.Constant):
+        with contextlib.suppress(ValueError):
+            return repr(ast.literal_eval(written)) != repr(value)
+    return False
+
+
+_parsed = functools.lru_cache(maxsize=64)(Source)
+
+
+def source_in(file: str | None) -> Source:
+    linecache.checkcache(file or "")
+    return _parsed("".join(linecache.getlines(file or "")))
+
+
+def codes_in(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from codes_in(constant)
+
+
+def _bytecode(outer: CodeType) -> list[Any]:
+    return [
+        (code.co_code, code.co_names, code.co_varnames, code.co_freevars, list(map(_constant, code.co_consts)))
+        for code in codes_in(outer)
+    ]
+
+
+def _constant(value: Any) -> Any:
+    if isinstance(value, frozenset):
+        return sorted(map(ascii, value))
+    return None if isinstance(value, CodeType) else ascii(value)
+
+
+def nodes_of(item: FunctionType | type) -> list[ast.AST]:
+    """Its definition; nothing if that cannot be found."""
+    if isinstance(item, FunctionType):
+        return list(filter(None, [source_in(item.__code__.co_filename).function(item)]))
+    files = [getattr(sys.modules.get(item.__module__), "__file__", None)]
+    files += [method.__code__.co_filename for method in _methods(item)]  # which name a notebook's cell
+    return next(filter(None, (source_in(file).classes(item.__qualname__) for file in files)), [])
+
+
+def _methods(kind: type) -> list[FunctionType]:
+    return [inspect.unwrap(part) for part in vars(kind).values() if isinstance(part, FunctionType)]
+
+
+def parsed_forms(items: list[Any]) -> dict[Any, Any]:
+    """What stands for each function or class: its parsed source, or else its bytecode."""
+    nodes = {item: nodes_of(item) for item in items}
+    functions = [item for item in items if isinstance(item, FunctionType)]
+    reads = any(READ_DOCSTRINGS.intersection(code.co_names) for item in functions for code in codes_in(item.__code__))
+    # The methods that a dataclass is given differ between versions of Python, and follow from its source.
+    methods = [method for item in items if isinstance(item, type) and nodes[item] for method in _methods(item)]
+    generated = {method for method in methods if method.__code__.co_filename == "<string>"}
+    forms: dict[Any, Any] = {}
+    for item in (item for item in items if item not in generated):
+        if nodes[item]:
+            forms[item] = fingerprint(nodes[item], docstrings=reads)
+        elif isinstance(item, type):
+            forms[item] = item.__qualname__
+        else:
+            defaults = [*(item.__defaults__ or ()), *(item.__kwdefaults__ or {}).values()]
+            forms[item] = (
+                _bytecode(item.__code__),
+                [value for value in defaults if isinstance(value, int | float | str)],
+            )
+    return forms
