@@ -224,6 +224,7 @@ def specified(out, tables):
         def conclude(self):
             self.session.search()
             self.saved = self.session.finish()
+            self.stopped = self.saved.stopped
 
     given = {
         "model": six,

@@ -8,7 +8,7 @@ import re
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,13 @@ from talweg.objectives.readings import sum_of_squares
 from talweg.objectives.targets.weights import chosen_weights, weight_root
 from talweg.space.cheap import TOLERANCE, Measured
 from talweg.space.names import array_of
-from talweg.space.priors import Priors
 from talweg.tables.cells import locate
 from talweg.tables.labels import paired
 from talweg.tables.matrices import read_matrix
 from talweg.tables.targets import Targets, read_targets
+
+if TYPE_CHECKING:
+    from talweg.space.priors import Priors
 
 _NUMBERED = re.compile(r".\[[\d,]+\]$")
 _HIT = 0.01  # of its standard error: how near a simulated moment, which moves in steps, must come to an exact target

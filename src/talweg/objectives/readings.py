@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Container, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -12,8 +12,10 @@ from talweg.arrays import Array
 from talweg.errors import brief
 from talweg.objectives.answers import OBSERVATIONS, Answer, Malformed, Wants, described, named_answer, numbers
 from talweg.objectives.conditions import Conditions
-from talweg.space.priors import Priors
 from talweg.tables.labels import leaves
+
+if TYPE_CHECKING:
+    from talweg.space.priors import Priors
 
 
 class Reading(Protocol):
@@ -63,7 +65,7 @@ class Value:
         if array.size > 1:
             raise Malformed(
                 f"returned a vector of {array.size} numbers, {described(returned)}, where one number is due; "
-                "sum them, or use least_squares for residuals"
+                "sum them, use least_squares for residuals, or set steps for rows of conditions"
             )
         return Answer(array, extras=extras) if extras else float(array[0])
 

@@ -20,8 +20,8 @@ def described(given: Any) -> dict[str, Any]:
     """As plain values, from which ``frozen`` makes the distribution. All complaints are ``ValueError``."""
     from scipy import stats
 
-    if isinstance(getattr(given, "dist", None), stats.rv_continuous):
-        dist = given.dist
+    dist: Any = getattr(given, "dist", None)
+    if isinstance(dist, stats.rv_continuous):
         if type(dist) is not type(getattr(stats, dist.name, None)):
             raise ValueError("it is none of the distributions that scipy.stats names; use one, which can be stored")
         names = [*(dist.shapes or "").replace(",", " ").split(), "loc", "scale"]

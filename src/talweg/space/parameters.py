@@ -6,16 +6,17 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import InputError, brief, listing, suggest
 from talweg.space.blocks import BLOCKS, Block, has_arrays
-from talweg.space.families import described, frozen
 from talweg.space.kinds import Categorical, Integer, Parameter, Permutation, Real, Subset
-from talweg.space.priors import Prior, Priors
+
+if TYPE_CHECKING:
+    from talweg.space.priors import Priors
 
 MAX_COORDINATES = 2000
 _NUMBER_KEYS = ("type", "bounds", "start", "scale", "typical", "shape")
@@ -68,10 +69,12 @@ class Parameters:
         self.warnings = [warning for block in self.blocks.values() for warning in block.warnings]
         self.unused: list[str] = []  # columns of the table that they came from
         self._check()
-        self.priors = self._cut_priors()
+        self.priors = self._cut_priors() if self._priors else None
 
     def _cut_priors(self) -> Priors | None:
         """An array's prior is that of each of its entries."""
+        from talweg.space.priors import Prior, Priors  # SciPy is slow to import, and a worker needs none of it
+
         found: dict[int, Prior] = {}
         for name, prior in self._priors.items():
             part = self._arguments[name]
@@ -263,6 +266,9 @@ def _label(name: str, label: Any) -> str:
 
 def _prior(name: str, table: dict[str, Any]) -> dict[str, Any]:
     """Takes it out of the table, whose bounds it cuts to its support. It lends an open side its scale."""
+    from talweg.space.families import described, frozen
+    from talweg.space.priors import Prior
+
     try:
         law = frozen(prior := described(table.pop("prior")))
         if table.get("type", "real") != "real" or "choices" in table:

@@ -79,11 +79,13 @@ class Emulator:
             rest, weights = rest[:, None], np.maximum(weights, 0.2 * worked)
         kernel = self._kernel(self._places)
         self._process = _smoothed(kernel, rest, weights)
-        self._failing = None if worked.all() else _smoothed(kernel, 1.0 - worked[:, None], np.ones(worked.size))
+        self._failing = (
+            None if worked.all() else _smoothed(kernel, (~worked[:, None]).astype(float), np.ones(worked.size))
+        )
 
     def _products(self, places: Array) -> Array:
         """The kernel of a quadratic."""
-        return np.square(1 + places @ self._places.T / self._places.shape[1])
+        return np.asarray(np.square(1 + places @ self._places.T / self._places.shape[1]))
 
     def _kernel(self, places: Array) -> Array:
         """Matérn's, once differentiable."""
@@ -116,9 +118,9 @@ class Emulator:
             bowl = self._bowl(points, places)
             logs = np.maximum(bowl, self._floor + (bowl - self._floor) / 4) + kernel @ self._process[:, 0]
         logs = np.minimum(logs, self._highest + log_prior(points))
-        return (
-            logs if self._failing is None else logs + np.log(np.clip(2.2 - 3 * kernel @ self._failing[:, 0], 0.03, 1))
-        )
+        if self._failing is not None:
+            logs += np.log(np.clip(2.2 - 3 * kernel @ self._failing[:, 0], 0.03, 1))
+        return np.asarray(logs)
 
 
 def _smoothed(kernel: Array, values: Array, weights: Array) -> Array:

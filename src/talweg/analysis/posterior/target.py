@@ -77,7 +77,7 @@ class Target:
 
     def modes(self, optima: list[Optimum]) -> list[Optimum]:
         """Those that may hold a share."""
-        reach = depth(len(self.free)) * (2 if self._problem.has_residuals else 1)
+        reach = 2 * depth(len(self.free)) * (1 + self._problem.has_residuals)  # a low mode may be a wide one
         return [optimum for optimum in optima if abs(optimum.fun - optima[0].fun) < reach][:_MOST_MODES]
 
     def valleys(self, modes: list[Optimum], inference: Inference | None, top: float) -> list[Laplace]:
