@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from talweg.calls import journal
+from talweg.calls import journal, store
 from talweg.calls.stopping import INTERRUPTED
 from talweg.config import Config
 from talweg.errors import InputError, Interrupted, RunError
@@ -150,6 +150,8 @@ def _is_older(folder: Path, problem: Problem, stages: list[Any]) -> bool:
     """Whether an earlier version made this run. It named the folder by the source's text and the settings it knew."""
     path = folder / journal.NAME
     run = next(iter(journal.lines(path)), None) if path.exists() else None
+    if run and run.get("format") == 1:  # its settings come in a later line
+        run = store.read(path).run
     if not run or "settings" not in run or not problem.has_hash(run.get("model_hash", "")):
         return False
     theirs, ours = run["settings"], plain(problem.describe())
