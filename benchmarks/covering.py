@@ -20,7 +20,7 @@ import talweg
 TRUTH = {"mean": 0.5, "deviation": 1.2}
 BOUNDS = {"mean": (-2, 3), "deviation": (0.2, 4)}
 SAMPLE, BUDGET = 1000, 250
-FIRST_SEED = 10_000
+FIRST_SEED = 20_000
 CUTS = np.array([-0.5, 0.25, 1.0, 2.0])
 
 

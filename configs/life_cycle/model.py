@@ -3,6 +3,8 @@
 docs/life_cycle.md estimates it. The survey's truth is beta = 0.96 and rho = 3.
 """
 
+from functools import lru_cache
+
 import numpy as np
 import pandas as pd
 from HARK.ConsumptionSaving.ConsIndShockModel import IndShockConsumerType
@@ -11,6 +13,7 @@ PERIODS, AGES, RETURN, PENSION = 12, 7, 1.03**5, 0.7
 GROWTH = [1.2, 1.15, 1.1, 1.05, 1.02, 1.0, 0.98]  # of permanent income, while at work
 NAMES = [f"age_{25 + 5 * t}" for t in range(AGES)]
 RISK = [0.2] * AGES + [0.0] * (PERIODS - AGES)
+SIMULATED = 2000  # five people for each one of an age in the survey
 
 AGENT = IndShockConsumerType(
     cycles=1, T_cycle=PERIODS, Rfree=[RETURN] * PERIODS, LivPrb=[1.0] * 8 + [0.95, 0.9, 0.8, 0.7],
@@ -20,6 +23,7 @@ AGENT = IndShockConsumerType(
 )  # fmt: skip
 
 
+@lru_cache(maxsize=1)
 def draws(seed, people):
     """Cash at the start, and the permanent and transitory shocks at each age."""
     rng = np.random.default_rng(seed)
@@ -41,12 +45,9 @@ def panel(beta, rho, shocks, pension=PENSION):
     return np.array(wealth), np.mean(propensity)
 
 
-SHOCKS = draws(0, 2000)  # five people for each one of an age in the survey
-
-
-def model(beta, rho, pension=PENSION):
-    """``pension`` is income in retirement, as a share of the last permanent income."""
-    wealth, mpc = panel(beta, rho, SHOCKS, pension)
+def model(beta, rho, seed=0, pension=PENSION):
+    """``seed`` picks the simulated people. ``pension`` is income in retirement over the last permanent income."""
+    wealth, mpc = panel(beta, rho, draws(seed, SIMULATED), pension)
     return dict(zip(NAMES, np.median(wealth, axis=1), strict=True)) | {"mpc": mpc, "mean_wealth": wealth.mean()}
 
 

@@ -27,11 +27,12 @@ def test_from_the_survey_to_the_table(tmp_path, monkeypatch, typeset):
     mpc, effect = baseline.moments[-2], names["effect"].iloc[0]
     assert (mpc.name, mpc.model) == ("mpc", pytest.approx(0.368, abs=0.002))
     assert effect.low < 0.1573 < effect.high
-    assert (mpc.model_se, effect.se) == pytest.approx((0.0045, 0.0037), rel=0.4)
+    assert (mpc.model_se, effect.se) == pytest.approx((0.0048, 0.0037), rel=0.25)
     assert re.search(r"mpc† +0\.36", str(baseline))
 
     assert [result.verdict for result in (baseline, *others)] == ["agree"] * 4
-    assert max(result.nfev for result in others) <= 50
+    assert {result.inference.simulation for result in (baseline, *others)} == {"redrawn"}
+    assert max(result.nfev for result in others) <= 80  # 20 of them redraw the simulated people
     # Its objective has two dips as deep as each other, at (0.9577, 3.22) and (0.9564, 3.32).
     assert others[1].params == {"beta": pytest.approx(0.957, abs=0.001), "rho": pytest.approx(3.27, abs=0.1)}
     assert others[1].fun == pytest.approx(8.008, abs=0.02)
