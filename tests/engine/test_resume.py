@@ -16,11 +16,11 @@ from small_models import SQUARE, Spy, bowl, rugged
 import talweg
 from talweg.calls import journal, store
 from talweg.calls.ledger import Batch, repeat_tag
-from talweg.objectives.answers import Answer, Answers, Failure
+from talweg.objectives.answers import NOTHING, Answer, Answers, Failure
 from talweg.results import folder
 
 BUDGET = 400
-CHECKS = 2  # calls that verify the stored answers, at most
+CHECKS = 2  # calls that verify the stored answers, and one more for each kind of failure
 
 
 def mortal(out, log, last, workers):
@@ -61,7 +61,7 @@ def test_a_killed_run_resumes_to_the_same_result(moment, unbroken, family, tmp_p
         cut += len(kept)
 
     assert_identical(mortal(out, log, None, 1), unbroken)
-    assert 1 <= log.stat().st_size - unbroken.nfev <= workers + cut + CHECKS
+    assert 1 <= log.stat().st_size - unbroken.nfev <= workers + cut + CHECKS + len(unbroken.failures)
 
 
 def test_a_killed_vectorised_scan_resumes_by_block(tmp_path):
@@ -251,7 +251,17 @@ maybe = st.none() | vectors
 answers = st.one_of(
     st.none(),
     st.builds(
-        Answer, vectors, st.none() | st.tuples(st.text()), maybe, st.none(), st.just({}), maybe, st.just({}), maybe
+        Answer,
+        vectors,
+        st.none() | st.tuples(st.text()),
+        maybe,
+        st.none(),
+        st.just({}),
+        maybe,
+        st.just({}),
+        maybe,
+        st.just(NOTHING),
+        st.none(),
     ),
     st.builds(lambda *texts: Answer(failure=Failure("error", *texts)), st.text(), st.text()),
 )

@@ -30,6 +30,7 @@ class Stored:
     evidence: Records = field(default_factory=dict)
     inputs: dict[str, str] = field(default_factory=dict)
     before: dict[str, Any] = field(default_factory=dict)  # the ``models`` that were set aside, and their ``leads``
+    renamed: dict[str, Any] = field(default_factory=dict)  # today's digests, where the journal has an older kind
     damaged: int = 0  # lines
     passing: set[str] = field(default_factory=set)  # the likenesses of failures that proved not to last
     # The batches and the evidence that the latest search took over, where it did not begin from nothing.

@@ -31,7 +31,8 @@ def upgrade(stored: Stored, problem: Problem) -> None:
     today = problem.identity | {"model_hash": problem.model_hash}
     if any(stored.run.get(key) != today[key] for key in today) or stored.before.get("models"):
         old = problem.as_text.identity | {"model_hash": problem.as_text.model_hash}
-        stored.run |= {key: today[key] for key in today if key in stored.run and stored.run[key] == old[key]}
+        stored.renamed = {key: today[key] for key in today if stored.run.get(key, "") == old[key] != today[key]}
+        stored.run |= stored.renamed
         models = stored.before.get("models", {})
         models |= {name: today["model"] for name in models if models[name] == old["model"]}
     if names := [name for name in stored.inputs if not name.startswith(KINDS)]:

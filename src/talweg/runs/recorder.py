@@ -41,6 +41,9 @@ class Recorder:
             writer.write(self._run)
         elif own.run["format"] == 1:
             writer.waiting += ({"evidence": name, "is": record} for name, record in own.evidence.items())
+        elif own.renamed:  # while its text is as it was, so that it outlasts the next comment
+            writer.write({"format": journal.FORMAT} | own.renamed)
+            writer.write({"inputs": own.inputs | past.inputs.untouched()})
         if past.before != own.before:
             writer.write({"before": past.before})
         for likeness in past.passing:

@@ -38,4 +38,5 @@ def verified(
     # If today's limits exclude them all, nothing is reused, and the model must not be called there.
     ledger, targeted = filled(problem, reusable(problem, runs, set())), getattr(problem.reading, "names", None)
     verification = Verification(ledger, problem.space, lambda row, wants: ask(row, draws, wants), targeted)
-    return verification.outcome(points, lasting)
+    outcome = verification.outcome(points, lasting)
+    return outcome._replace(change=outcome.change or difference(problem, runs[-1]))  # the calls show what it reads

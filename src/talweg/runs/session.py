@@ -121,6 +121,7 @@ class Session:
             if out:
                 evaluator.journal = stack.enter_context(contextlib.closing(Journal(out / journal.NAME)))
                 self._recorder = Recorder(evaluator.journal, problem, past)
+                evaluator.keep_inputs = self._recorder.keep_inputs
             self._before = folder.finished(out) if out and past.own.run and not past.passing else None
             self._final = not goes_back and conclusion.stands(self._before, problem, self.ledger)
             self._resume(goes_back=goes_back)

@@ -22,7 +22,7 @@ def described(given: Any) -> dict[str, Any]:
 
     dist: Any = getattr(given, "dist", None)
     if isinstance(dist, stats.rv_continuous):
-        if type(dist) is not type(getattr(stats, dist.name, None)):
+        if not isinstance(getattr(stats, dist.name, None), type(dist)):
             raise ValueError("it is none of the distributions that scipy.stats names; use one, which can be stored")
         names = [*(dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
         given = {"scipy": dist.name, "loc": 0, "scale": 1} | dict(zip(names, given.args, strict=False)) | given.kwds
