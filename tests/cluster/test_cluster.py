@@ -151,14 +151,14 @@ def test_workers_may_come_late_and_die_and_so_may_the_scheduler(scheduler_alone,
     def model(x):
         with log.open("a") as file:
             file.write(f"{os.getppid()}\n")
-        while len(log.read_text().split()) > int(gate.read_text() or 0):
+        while len(log.read_text().split()) > gate.stat().st_size:  # to read it would make it an input
             time.sleep(0.02)
         return bowl(x)
 
     def callers():
         return [int(pid) for pid in log.read_text().split()] if log.exists() else []
 
-    gate.write_text("30")
+    gate.write_text("." * 30)
     with ThreadPoolExecutor() as threads:
         run = threads.submit(unsaved, model, SQUARE, notes, budget=150, out=out, cluster=cluster.address, max_time=200)
         eventually(lambda: notes)
@@ -166,14 +166,14 @@ def test_workers_may_come_late_and_die_and_so_may_the_scheduler(scheduler_alone,
         workers = {worker.pid: worker for worker in (cluster.add_worker("--no-nanny") for _ in range(2))}
         eventually(lambda: len(callers()) > 30)
         workers[callers()[30]].kill()
-        gate.write_text("90")
+        gate.write_text("." * 90)
         eventually(lambda: len(callers()) > 90)
         cluster.scheduler.kill()
         with pytest.raises(talweg.RunError, match=r"lost the Dask scheduler.*run the same command again"):
             run.result()
     assert len(callers()) - len(journalled(out)) <= 2 + 4  # in flight on the worker, and then on the cluster
     eventually(lambda: not cluster.children())
-    gate.write_text("1000")
+    gate.write_text("." * 1000)
     assert_identical(unsaved(model, SQUARE, budget=150, out=out), unsaved(model, SQUARE, budget=150))
 
 

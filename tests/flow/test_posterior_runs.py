@@ -13,7 +13,7 @@ from talweg.api import solve
 from talweg.config import load_config
 from talweg.flows import store
 
-# Once the posterior has a journal of some length, the file "trap" says what happens.
+# Once the posterior has a journal of some length, the file "trap" interrupts the run, or with "wait" stalls it.
 MODEL = """
 import pathlib, signal, time
 HERE = pathlib.Path(__file__).parent
@@ -21,8 +21,8 @@ HERE = pathlib.Path(__file__).parent
 def loss(x, y):
     with (HERE / "calls").open("a") as file:
         file.write(".")
-    if (trap := HERE / "trap").exists():
-        if any(path.stat().st_size > 8000 for path in HERE.glob(trap.read_text())):
+    if (HERE / "trap").exists():
+        if any(path.stat().st_size > 8000 for path in HERE.glob("runs/bowl/posterior/journal.jsonl")):
             time.sleep(600) if (HERE / "wait").exists() else signal.raise_signal(signal.SIGINT)
     return 50 * ((x - 0.3) ** 2 + (y - 0.6) ** 2)
 """
@@ -41,7 +41,7 @@ def calls(folder):
 @pytest.mark.slow
 def test_it_is_a_task_that_resumes_after_ctrl_c_and_is_logged(tracked, prefect_url):
     config, client = project(tracked, "likelihood = true", MODEL, TABLES + SPECIFICATION), store.open_client()
-    (tracked / "trap").write_text("runs/bowl/posterior/journal.jsonl")
+    (tracked / "trap").touch()
     with pytest.raises(talweg.Interrupted) as stop:
         talweg.run(config)
     cut = talweg.load("runs/bowl").posterior
@@ -76,7 +76,7 @@ def test_it_is_a_task_that_resumes_after_ctrl_c_and_is_logged(tracked, prefect_u
 def test_a_run_that_the_clock_cuts_is_queued_again_and_ends_as_a_whole_one(tracked):
     config = project(tracked, "likelihood = true", MODEL, TABLES)
     talweg.run(config, posterior=False)
-    (tracked / "trap").write_text("runs/bowl/posterior/journal.jsonl")
+    (tracked / "trap").touch()
     (tracked / "wait").touch()
     cut = command("run", config, "--max-time=8s", "--requeue")
     assert cut.returncode == 75 and "! The posterior is not reliable" in cut.stdout and "Out of time" in cut.stdout

@@ -88,7 +88,10 @@ STALLING = """
 import os, time
 
 def loss(x, y):
-    time.sleep(600 * os.path.exists("slow") * (x != 0.5))
+    if os.path.exists("slow"):
+        with open("slow", "a") as file:
+            file.write(".")
+        time.sleep(600 * (os.path.getsize("slow") > 4))
     return x * x / y + y
 """
 
@@ -112,6 +115,15 @@ def test_a_series_goes_on_after_a_failed_specification_and_resumes_after_max_tim
     assert resumed.result.mlflow_run_id == cut.result.mlflow_run_id
     assert resumed.result.settings["previous"] == first.result.params
     assert last.result.settings["previous"] == resumed.result.params
+
+
+def test_max_time_cuts_the_check_of_stored_answers(tracked):
+    config = project(tracked, "budget = 20", STALLING)
+    with TrackedRun(load_config(config), Observer()) as made:
+        made.conclude()
+    (tracked / "slow").write_text("....")
+    with pytest.raises(talweg.RunError, match="max_time passed before the stored answers had been checked"):
+        TrackedRun(load_config(config, {"budget": 40, "max_time": 0.5}), Observer()).__enter__()
 
 
 def test_neither_record_holds_the_data_or_passwords_of_a_call_of_the_flow(tracked, prefect_url):

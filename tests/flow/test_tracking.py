@@ -68,7 +68,9 @@ def test_one_journal_is_one_mlflow_run_whatever_the_names(tracked):
     assert len(set(steps)) == len(steps) and steps[-1] == longer.nfev
     assert list(values) == sorted(values, reverse=True)
 
-    (tracked / "model.py").write_text(model + "  # edited")
+    (tracked / "model.py").write_text(model + "  # a comment")
+    assert talweg.run(config, budget=60).mlflow_run_id == first.mlflow_run_id
+    (tracked / "model.py").write_text(model.replace("0.3", "0.4"))
     assert talweg.run(config, budget=10).mlflow_run_id != first.mlflow_run_id
 
 

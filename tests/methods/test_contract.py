@@ -74,7 +74,9 @@ def test_resumes_to_the_unbroken_result_without_paying_twice(role, name, model, 
     assert run(interrupted, role, name, out=tmp_path).stopped == "interrupted"
     resumed = run(interrupted, role, name, out=tmp_path)
     pd.testing.assert_frame_equal(resumed.history, whole.history, check_exact=True)
-    assert next(count) == whole.nfev + 1 + 2  # the call that was cut short, and the checks of stored answers
+    kinds = set(whole.history.status[:cut]) - {"ok"}
+    # The call that was cut short, and the checks: two stored answers, and one failure of each kind.
+    assert next(count) == whole.nfev + 1 + 2 + len(kinds)
 
 
 @pytest.mark.release

@@ -78,7 +78,8 @@ class TrackedRun:
             before = Ids.read(out)
             if self.flow_run:
                 self.flow_run.guards(self.stopper)
-            stack.enter_context(session)
+            with self._clock():  # stored answers are checked by calls
+                stack.enter_context(session)
             self.earlier_flow_runs = {ids.prefect_flow_run_id or "" for ids in (before, Ids.read(out))} - {""}
             origin.write(config, out, self.name, config.name if self._baseline else None)
             self.tracker: Tracker = Tracker(config, session, out, self._baseline.tracker if self._baseline else None)
