@@ -87,6 +87,7 @@ class LocalModel:
         lengths = np.linalg.norm(self.jacobian[self.loss.size :], axis=1)
         return np.where(lengths > 0, lengths, np.abs(self.outputs[self.loss.size :]) + 1e-300)
 
+    @np.errstate(over="ignore")  # a constraint that is flat and met has next to no unit
     def violation(self, outputs: Array) -> float:
         return float(np.linalg.norm(self.loss.violations(outputs) / self.units)) if self.loss.equal.size else 0.0
 
