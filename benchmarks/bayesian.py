@@ -207,15 +207,16 @@ def dual_labour_market(x: Array) -> Array:
     return np.asarray(LOG_2PI / 2 - np.logaddexp(first, second))
 
 
-def _simulate_participation() -> tuple[Array, Array]:
-    draws = Random(14)
-    traits = draws.standard_normal((600, 17)) + 0.8 * draws.standard_normal((600, 1))
-    traits[:, 10:] = traits[:, 10:] > np.linspace(0, 1.8, 7)
-    traits = np.c_[np.ones(600), traits * np.r_[np.geomspace(0.3, 3, 10), np.ones(7)]]
-    return traits, 1.0 * (draws.rand(600) < special.expit(traits @ (0.4 * draws.standard_normal(18))))
+def _simulate_choices(seed: int, count: int, real: int, binary: int, rarest: float, size: float) -> tuple[Array, Array]:
+    """Correlated traits after a constant, and a logit's choices with coefficients of about that ``size``."""
+    draws = Random(seed)
+    traits = draws.standard_normal((count, real + binary)) + 0.8 * draws.standard_normal((count, 1))
+    traits[:, real:] = traits[:, real:] > np.linspace(0, rarest, binary)
+    traits = np.c_[np.ones(count), traits * np.r_[np.geomspace(0.3, 3, real), np.ones(binary)]]
+    return traits, 1.0 * (draws.rand(count) < special.expit(traits @ (size * draws.standard_normal(1 + real + binary))))
 
 
-_TRAITS, _WORKS = _simulate_participation()
+_TRAITS, _WORKS = _simulate_choices(14, 600, real=10, binary=7, rarest=1.8, size=0.4)
 
 
 def logit(x: Array) -> Array:
@@ -297,15 +298,7 @@ PROBLEMS = [
 ]  # fmt: skip
 
 
-def _simulate_defaults() -> tuple[Array, Array]:
-    draws = Random(15)
-    traits = draws.standard_normal((700, 34)) + 0.8 * draws.standard_normal((700, 1))
-    traits[:, 20:] = traits[:, 20:] > np.linspace(0, 2.2, 14)
-    traits = np.c_[np.ones(700), traits * np.r_[np.geomspace(0.3, 3, 20), np.ones(14)]]
-    return traits, 1.0 * (draws.rand(700) < special.expit(traits @ (0.3 * draws.standard_normal(35))))
-
-
-_BORROWERS, _DEFAULTS = _simulate_defaults()
+_BORROWERS, _DEFAULTS = _simulate_choices(15, 700, real=20, binary=14, rarest=2.2, size=0.3)
 
 
 def large_logit(x: Array) -> Array:

@@ -75,9 +75,7 @@ class Problem:
             if not path.exists():
                 raise InputError(f"data: there is no file {path}; correct the path", ("data",))
         self.warnings: list[str] = []
-        self._digest: Callable[[Any], str] = digest
-        self._source: Callable[[Any], Any] = source_of
-        self._model: Callable[[Any], Any] = functools.partial(identity_of, as_text=False)
+        self._as_text = False
         objective, feasible = self._objective(model)
         targets = reading.listed if isinstance(reading, Moments) else ()
         self.space = Space(parameters, settings.constraints, fixed, feasible, targets)
@@ -192,10 +190,14 @@ class Problem:
         twin = copy.copy(self)
         for cached in ("_sources", "model_hash", "_constraints", "model_id", "_identity"):
             vars(twin).pop(cached, None)
-        twin._digest, twin._source, twin._model = (
-            functools.partial(function, as_text=True) for function in (digest, source_of, identity_of)
-        )
+        twin._as_text = True
         return twin
+
+    def _digest(self, value: Any) -> str:
+        return digest(value, as_text=self._as_text)
+
+    def _source(self, function: Any) -> Any:
+        return source_of(function, as_text=self._as_text)
 
     def has_hash(self, model_hash: str) -> bool:
         """Whether a result with this ``model_hash`` is of this problem, whichever version made it."""
@@ -204,7 +206,8 @@ class Problem:
     @functools.cached_property
     def _sources(self) -> tuple[Any, list[str]]:
         """The model's identity and the data's digests, read once: the model may change either as it runs."""
-        return self._model(self.objective.model), [file_digest(path) for path in self.settings.data]
+        model = identity_of(self.objective.model, as_text=self._as_text)
+        return model, [file_digest(path) for path in self.settings.data]
 
     @functools.cached_property
     def model_hash(self) -> str:

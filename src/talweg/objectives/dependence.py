@@ -66,6 +66,10 @@ class Dependence:
         np.add.at(sums, self.groups, rows)
         return sums
 
+    def covariance_of_sum(self, rows: Array) -> Array:
+        """From a row for each observation."""
+        return self.covariance(self.summed(rows))
+
     def covariance(self, units: Array) -> Array:
         """Of the sum of these rows, whose mean is 0. With lags it is Newey and West's (1987)."""
         found = units.T @ units

@@ -139,7 +139,7 @@ class Gmm(Value):
 
     def advance(self, answer: Answer, dependence: Dependence) -> None:
         """To the next step, from an answer with its rows. Once the weights stay as they are, that step is the last."""
-        covariance = dependence.covariance(dependence.summed(shares := shares_of(answer)))
+        covariance = dependence.covariance_of_sum(shares := shares_of(answer))
         for place in np.flatnonzero(np.ptp(shares, axis=0) == 0):
             found = f"there are no optimal weights, since {_names(answer)[place]!r} is the same in every row"
             raise InputError(f"steps: {found}; make it a constraint, or drop it")

@@ -12,6 +12,7 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import InputError, suggest
+from talweg.tables.matrices import standardised
 
 _NUDGE = 1e-3  # of a value, by which it is moved if its standard error is 0
 
@@ -108,8 +109,7 @@ class Uncertain:
         A value without error is moved a little all the same, for the estimates' sensitivity to it.
         """
         errors = np.sqrt(np.diag(self.covariance))
-        sizes = np.where(errors > 0, errors, 1)
-        variances, vectors = np.linalg.eigh(self.covariance / sizes / sizes[:, None])
+        variances, vectors = np.linalg.eigh(standardised(self.covariance)[1])
         moves = (vectors * np.sqrt(np.where(variances > 1e-12, variances, 0))) @ vectors.T * errors
         small = [_NUDGE * (float(np.abs(fixed[argument]).max()) or 1) for argument, _ in self.entries.values()]
         return moves + np.diag(np.where(errors > 0, 0, small)), np.sign(errors)

@@ -280,8 +280,9 @@ def _prior(name: str, table: dict[str, Any]) -> dict[str, Any]:
                 raise ValueError(f"it has no mass within the bounds {list(pair)}; move it, or widen them")
             table["bounds"] = lower, upper
             if math.isinf(upper - lower) and "shape" not in table:
-                middle = float(Prior(prior, lower, upper).values(np.zeros(1))[0])
-                own = {"start": middle, "typical": 2 * Prior(prior, lower, upper).spread}
+                cut = Prior(prior, lower, upper)
+                middle = float(cut.values(np.zeros(1))[0])
+                own = {"start": middle, "typical": 2 * cut.spread}
                 table |= {key: value for key, value in own.items() if key not in table and lower == -upper}
                 table.setdefault("typical", min(middle - lower, upper - middle))
     except ValueError as error:

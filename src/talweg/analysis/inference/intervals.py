@@ -10,12 +10,12 @@ import numpy as np
 from scipy import special
 
 from talweg.analysis.inference.sampling import Sampling
-from talweg.analysis.inference.summary import LEVEL
 from talweg.objectives.gmm import Gmm
 from talweg.objectives.moments import Moments
 from talweg.objectives.readings import Reading
 from talweg.records import Inference
 
+LEVEL = 0.95
 _TAIL = (1 + LEVEL) / 2
 
 

@@ -38,7 +38,7 @@ def moments_of(context: Context, entry: int) -> Moments | None:
     if not isinstance(reading := context.problem.reading, Gmm):
         return reading if isinstance(reading, Moments) else None
     answer, dependence = with_rows(context, entry), context.problem.dependence
-    covariance = None if answer.rows is None else dependence.covariance(dependence.summed(shares_of(answer)))
+    covariance = None if answer.rows is None else dependence.covariance_of_sum(shares_of(answer))
     return reading.moments(answer, covariance)
 
 
@@ -120,7 +120,7 @@ class Outputs:
         if isinstance(reading, Gmm) and (shares := sampling.shares) is not None:
             is_optimal = reading.covariance is not None
             is_inverse = is_optimal and not reading.cut_short  # else J takes the form that holds under any weights
-            omega = np.eye(sampling.count) if is_inverse else dependence.covariance(dependence.summed(shares))
+            omega = np.eye(sampling.count) if is_inverse else dependence.covariance_of_sum(shares)
             degrees = dependence.degrees(len(shares)) * dependence.balance
             return dataclasses.replace(sampling, omega=omega, degrees=degrees, is_optimal=is_optimal), ""
         if not isinstance(reading, Moments) or self._problem.settings.draws or reading.priors:

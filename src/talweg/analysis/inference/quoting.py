@@ -89,7 +89,7 @@ def caveat_of(quoted: Quoted) -> list[str]:
 
 def _noise_in(rows: Sequence[Array], dependence: Dependence) -> Array:
     """The simulation's variance that a sandwich holds, from the changes of the rows between two sets of draws."""
-    return np.asarray(np.mean([dependence.covariance(dependence.summed(change)) for change in rows], axis=0) / 2)
+    return np.asarray(np.mean([dependence.covariance_of_sum(change) for change in rows], axis=0) / 2)
 
 
 def _not_in_the_filling(kind: str, dependence: Dependence, method: Method, held: Held) -> list[Response]:

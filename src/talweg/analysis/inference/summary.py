@@ -6,16 +6,14 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy import special
 
 from talweg.analysis.inference.findings import Findings, Quoted
+from talweg.analysis.inference.intervals import LEVEL, quantile
 from talweg.arrays import Array
 from talweg.errors import listing
 from talweg.kinds import TEXTBOOK
 from talweg.problem import Problem
 from talweg.records import Check, Inference
-
-LEVEL = 0.95
 
 
 def inference(
@@ -33,10 +31,7 @@ def inference(
     def table(matrix: Array) -> dict[str, dict[str, float]]:
         return {name: named(unknown if name in notes else matrix[place]) for name, place in places.items()}
 
-    margin, joined = (
-        quoted.errors[quoted.method] * special.stdtrit(quoted.degrees, (1 + LEVEL) / 2),
-        row[order.argsort()],
-    )
+    margin, joined = quoted.errors[quoted.method] * quantile(quoted.degrees), row[order.argsort()]
     lower, upper, slopes = named(joined - margin), named(joined + margin), quoted.sensitivity
     values = [] if quoted.method == "without_fixed" else list(uncertain.entries)
     pulls = {name: named(unknown if quoted.responses is None else quoted.responses[i]) for i, name in enumerate(values)}

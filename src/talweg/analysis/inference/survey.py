@@ -108,7 +108,8 @@ class Survey:
         context, notes, released = self._context, dict[int, str](), None
         if not (self._method and self._findings and has_errors(context.problem.reading)):
             return
-        method = base = self._final()[0]
+        base, simulation = self._final()
+        method = base
         responses_to(context, self._around.centre, base, self._pay, self._held)
         if self._ground:
             beyond = Beyond(context, self._ground, self._window, self._pay)
@@ -116,7 +117,7 @@ class Survey:
             released = None if context.problem.reading.priors else beyond.released(base, method)
             if self._ties_move():
                 notes = noted(np.ones(len(method.inverse_hessian), dtype=bool), _TIED)
-        quoted = quote(context.problem, method, released, self._held, self._final()[1])
+        quoted = quote(context.problem, method, released, self._held, simulation)
         quoted.notes |= notes
         self._stored["quoted"] = quoted.stored()
 
@@ -364,8 +365,7 @@ class Survey:
         if any(view is None for view in views):
             return
         around, centre, sampling = self._around, self._outputs.centre, self._sampling
-        solved = self._outputs.solved
-        methods = [Sandwich(around, centre, sampling, around.axes, view, solved) for view in views if view is not None]
+        methods = [Sandwich(around, centre, sampling, around.axes, view, 0) for view in views if view is not None]
         found, *opinions = (method.findings() for method in methods)
         self._compare(found, opinions)
         if not found.notes and found.disagreement < _TRUSTED:

@@ -14,6 +14,7 @@ from talweg.arrays import Array
 from talweg.objectives.targets.copies import Copier
 from talweg.objectives.targets.resampling import Design
 from talweg.objectives.targets.statistic import Statistic
+from talweg.tables.matrices import standardised
 
 _WORTH_WORKERS = 5.0  # seconds of work, below which starting processes would cost more than it saves
 _BATCHES = 50  # for the progress bar, and so that the data travel to the workers only so often
@@ -113,8 +114,7 @@ def weight_biases(influences: Array, covariance: Array) -> dict[str, Array]:
 
 def _roots(covariance: Array) -> tuple[Array, Array]:
     """R with ``R @ R.T`` the covariance and a column for each direction in which it varies, and R's left inverse."""
-    se = np.sqrt(np.diag(covariance))
-    scale = np.where(se > 0, se, 1)
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    se, (scale, scaled) = np.sqrt(np.diag(covariance)), standardised(covariance)
+    values, vectors = np.linalg.eigh(scaled)
     sizes, vectors = np.sqrt(values[values > _TINY]), vectors[:, values > _TINY]
     return se[:, None] * vectors * sizes, (vectors / sizes).T / scale
