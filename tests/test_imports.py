@@ -9,8 +9,8 @@ SOURCE = Path(__file__).parents[1] / "src/talweg"
 LAYERS = [  # each may import only those before it
     *("arrays", "disclosure", "errors", "versions", "records", "system", "files", "ownership", "polytope"),
     *("local", "stages", "space", "decoding", "tables", "objectives", "settings", "kinds", "problem"),
-    *("calls", "search", "analysis", "reporting", "results", "runs", "api", "config_file", "config", "origin"),
-    *("specifications", "studies", "flows", "cli"),
+    *("calls", "search", "inference", "verdict", "reporting", "results", "runs", "api", "config_file", "config"),
+    *("origin", "specifications", "studies", "flows", "cli"),
 ]
 SAME = {"plots": "reporting"}  # the public face of its figures
 

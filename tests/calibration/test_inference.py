@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import talweg
-from talweg.analysis.inference.survey import Survey
+from talweg.inference.survey import Survey
 
 UNIT = (0, 1)
 AB, ABC = dict.fromkeys("ab", UNIT), dict.fromkeys("abc", UNIT)

@@ -22,8 +22,8 @@ from talweg.results import posteriors
 if TYPE_CHECKING:
     import pandas as pd
 
-    from talweg.analysis.inference.hypotheses import Test
     from talweg.calls.store import Stored
+    from talweg.inference.hypotheses import Test
 
 FORMAT = 1
 COMPLETE = ("budget", "confirmed", "finished")  # the reasons for which a run ends by itself
@@ -105,13 +105,13 @@ class Result:
         It gets those of the model's arguments that it names. The interval is its range over the confidence region.
         With a ``posterior`` they are the mean, the deviation and the 95% credible interval over its draws.
         """
-        from talweg.analysis.inference.derived import derive
+        from talweg.inference.derived import derive
 
         return derive(function, self, self._problem)
 
     def test(self, *restrictions: str | list[str] | Result) -> Test:
         """A joint Wald test of equalities such as ``"a == b"``; or, given a restricted result, the test of its fit."""
-        from talweg.analysis.inference import hypotheses
+        from talweg.inference import hypotheses
 
         if len(restrictions) == 1 and isinstance(other := restrictions[0], Result):
             return hypotheses.compared(self, other, [self._problem, other._problem])

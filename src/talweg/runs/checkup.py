@@ -7,7 +7,6 @@ import math
 import time
 from typing import NamedTuple
 
-from talweg.analysis.verdict import probes
 from talweg.calls.history import failure_groups, failure_region
 from talweg.calls.lanes import Lane
 from talweg.calls.stopping import INTERRUPTED, Stop
@@ -16,6 +15,7 @@ from talweg.records import FailureGroup
 from talweg.runs.session import Session
 from talweg.stages.base import Tracked
 from talweg.stages.scan.samples import Random
+from talweg.verdict import probes
 
 MOST_POINTS, SECONDS = 200, 10  # further random points, and the time that they may take
 

@@ -9,15 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from talweg.analysis.inference import barred
-from talweg.analysis.verdict import bugs
-from talweg.analysis.verdict.examiner import Examiner
-from talweg.analysis.verdict.judgement import judge
 from talweg.calls.evaluator import Evaluator
 from talweg.calls.history import failure_groups, history_table
 from talweg.calls.ledger import Ledger
 from talweg.calls.moment_columns import full_history
 from talweg.calls.store import Stored
+from talweg.inference import barred
 from talweg.kinds import extent
 from talweg.problem import Problem
 from talweg.records import StageRun, plain
@@ -27,6 +24,9 @@ from talweg.runs.past import Past
 from talweg.runs.recorder import run_record
 from talweg.search.context import Context
 from talweg.search.evidence import Evidence
+from talweg.verdict import bugs
+from talweg.verdict.examiner import Examiner
+from talweg.verdict.judgement import judge
 from talweg.versions import versions
 
 if TYPE_CHECKING:

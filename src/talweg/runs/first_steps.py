@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from talweg.analysis.inference.joint import Joint
 from talweg.errors import InputError, brief, listing
+from talweg.inference.joint import Joint
 from talweg.objectives.function import takes
 from talweg.objectives.uncertain import Step, key_of
 from talweg.results import folder

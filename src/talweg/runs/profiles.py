@@ -14,13 +14,13 @@ from pathlib import Path
 import numpy as np
 
 from talweg import files
-from talweg.analysis.inference import intervals
-from talweg.analysis.inference.walks import Point, Profile
 from talweg.calls import journal
 from talweg.calls.lanes import Job
 from talweg.calls.stopping import INTERRUPTED, Stop
 from talweg.calls.store import Stored
 from talweg.errors import InputError, Interrupted, RunError, brief, suggest
+from talweg.inference import intervals
+from talweg.inference.walks import Point, Profile
 from talweg.objectives.answers import Wants
 from talweg.problem import Problem
 from talweg.results import folder

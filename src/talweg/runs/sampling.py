@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 
 from talweg import files
-from talweg.analysis.posterior import sampler, summary
-from talweg.analysis.posterior.emulator import Calls
-from talweg.analysis.posterior.target import Target
 from talweg.arrays import Array
 from talweg.calls.lanes import Lane
 from talweg.calls.ledger import NO_CALL
 from talweg.calls.stopping import INTERRUPTED, OUT_OF_TIME, OUTAGE, Stop, Stopper
 from talweg.calls.store import Stored
 from talweg.errors import InputError, Interrupted, RunError, brief
+from talweg.inference.posterior import sampler, summary
+from talweg.inference.posterior.emulator import Calls
+from talweg.inference.posterior.target import Target
 from talweg.problem import Problem
 from talweg.results import folder
 from talweg.results.result import Result, held

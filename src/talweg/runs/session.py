@@ -10,7 +10,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from talweg.analysis.verdict.examiner import Examiner
 from talweg.calls import journal
 from talweg.calls.caller import Caller, global_random_state, restore_global_random_state
 from talweg.calls.evaluator import Evaluator, Strayed
@@ -40,6 +39,7 @@ from talweg.search.loop import Loop
 from talweg.search.optima import Agreement
 from talweg.search.polisher import Polisher
 from talweg.search.trial import require_a_value, try_out
+from talweg.verdict.examiner import Examiner
 
 
 class Status(NamedTuple):

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from talweg.analysis.inference.outputs import with_rows
 from talweg.calls.journal import unpacked
+from talweg.inference.outputs import with_rows
 from talweg.objectives.gmm import Gmm
 from talweg.problem import Problem
 from talweg.results.result import Result

@@ -1,0 +1,132 @@
+"""The function that ``derive`` is given: what it is called with, and how its answer is read."""
+
+from __future__ import annotations
+
+import inspect
+import re
+import unicodedata
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from talweg.arrays import Array
+from talweg.errors import InputError, brief, suggest
+from talweg.inference.joint import parameters_of
+from talweg.objectives.arguments import Fixed
+from talweg.objectives.function import FunctionModel
+from talweg.problem import Problem
+from talweg.space.names import entry_names
+
+if TYPE_CHECKING:
+    from talweg.results.result import Result
+
+_Argument = inspect.Parameter
+_DIGEST = re.compile(r"\w+ [0-9a-f]{16}")  # an array or a table, in a result that has no list of what is withheld
+_REPEAT = "bind it with functools.partial, or repeat the call that made the result (its answers are stored)"
+
+
+def fixed_values(result: Result, problem: Problem | None) -> dict[str, Any]:
+    """As the model gets them. Without its problem, a result has only the numbers and texts."""
+    if problem:
+        return dict(problem.settings.fixed)
+    withheld, shown = result.settings.get("withheld", ()), result.settings["fixed"]
+    return {name: value for name, value in shown.items() if name not in withheld and not _DIGEST.fullmatch(str(value))}
+
+
+class Quantity:
+    """It gets those of the model's arguments that it names, or all for ``**kwargs``; what a partial binds stands.
+
+    Parameters without names come first as one vector, and then ``args``, up to an option of its own.
+    """
+
+    def __init__(self, function: Callable[..., Any], result: Result, problem: Problem | None) -> None:
+        if not callable(function):
+            raise InputError(f"derive: found {brief(function)}; give a function of the parameters")
+        self._function, self._problem, self.parameters = function, problem, parameters_of(result)
+        self._fixed, self._model = fixed_values(result, problem), problem and problem.objective.model
+        arguments, given = _arguments(function), [*self.parameters.arguments, *self._fixed]
+        kinds = {argument.kind for argument in arguments}
+        plain = [a for a in arguments if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)]
+        spelt = {unicodedata.normalize("NFKC", name): name for name in (*given, *result.settings["fixed"])}
+
+        unnamed, theirs = not self.parameters.by_name, getattr(self._model, "arguments", ())
+        self._whole = unnamed and (plain[0].name not in spelt if plain else _Argument.VAR_POSITIONAL in kinds)
+        plain, args = plain[self._whole :], problem.settings.args if problem and self._whole else ()
+        is_open = [a.name not in spelt and (a.default is a.empty or a.name in theirs) for a in plain]
+        room = next((i for i, a in enumerate(plain) if a.kind is a.KEYWORD_ONLY or not is_open[i]), len(plain))
+        args = args if _Argument.VAR_POSITIONAL in kinds else args[:room]
+        plain, self._count = plain[min(len(args), room) :], len(args)
+
+        # By the function's spelling, which Python folds (µ, ϕ), the model's.
+        self._names = {a.name: spelt.get(a.name, a.name) for a in plain}
+        takes_all = _Argument.VAR_KEYWORD in kinds
+        self._made = self._prepare({}) if takes_all or not set(self._names.values()) <= set(given) else {}
+        known = [*given, *self._made]
+        for name in (self._names[a.name] for a in plain if a.default is a.empty and self._names[a.name] not in known):
+            raise InputError(f"derive: the function needs {name!r}; {self._advice(name, known, result)}")
+        if takes_all:
+            rest = known[len(self.parameters.arguments) * self._whole :]
+            self._names |= {name: name for name in rest if name not in self._names.values()}
+        bound = getattr(function, "keywords", ())
+        self._names = {own: name for own, name in self._names.items() if name in known and own not in bound}
+        self.taken = {*self._names.values(), *(self.parameters.arguments if self._whole else ())}
+        self._needs_setup = not self.taken.isdisjoint(self._made)
+        self._copies = Fixed(dict(enumerate(args)) | {name: self._fixed[name] for name in self.taken & {*self._fixed}})
+        self.names: list[str] = []  # of the numbers that it returns
+        self._shapes: dict[Any, tuple[int, ...]] = {}
+
+    def _advice(self, name: str, known: list[str], result: Result) -> str:
+        if name in result.settings["fixed"]:
+            return f"a result does not keep this fixed value, so {_REPEAT}"
+        if self._problem:
+            return suggest(name, known)
+        return f"a loaded or copied result lacks args and what setup made, so {_REPEAT}; else {suggest(name, known)}"
+
+    def _prepare(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        model = self._model
+        return (model.with_fixed(changes) if changes else model).prepare() if isinstance(model, FunctionModel) else {}
+
+    def may_depend_on(self, entry: str) -> bool:
+        """For a parameter or an uncertain fixed value, by its flat name."""
+        through_setup = self._needs_setup and entry not in self.parameters.names
+        return through_setup or not self.taken.isdisjoint([entry, entry.rpartition("[")[0]])
+
+    def __call__(self, row: Array, moves: Mapping[str, float]) -> Array:
+        """``moves`` are those of the uncertain fixed values. The first call settles the ``names``."""
+        if self._problem and moves:
+            changes = self._problem.uncertain.moved(self._fixed, np.array(list(moves.values())))
+        else:
+            changes = {name: self._fixed[name] + move for name, move in moves.items() if move}
+        given = self._copies.fresh() | changes | self.parameters.named(row.copy())
+        given |= self._prepare(changes) if self._needs_setup else {}
+        first = [row.copy(), *(given[place] for place in range(self._count))] if self._whole else []
+        found = _arrays(self._function(*first, **{own: given[name] for own, name in self._names.items()}))
+        if not self._shapes:
+            self._shapes = {name: cells.shape for name, cells in found.items()}
+            for name, shape in self._shapes.items():
+                self.names += entry_names(str(name), shape) if shape else [str(name)]
+        parts = [
+            found[name].reshape(shape) if name in found else np.full(shape, np.nan)
+            for name, shape in self._shapes.items()
+        ]
+        return np.concatenate([np.empty(0), *parts], axis=None)
+
+
+def _arguments(function: Callable[..., Any]) -> list[_Argument]:
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # some compiled functions have no signature, and are called as a model is
+        return [_Argument("args", _Argument.VAR_POSITIONAL), _Argument("kwargs", _Argument.VAR_KEYWORD)]
+
+
+def _arrays(returned: Any) -> dict[Any, Array]:
+    returned = returned._asdict() if hasattr(returned, "_asdict") else returned
+    found = {}
+    for name, value in returned.items() if hasattr(returned, "items") else [("value", returned)]:
+        try:
+            found[name] = np.asarray("" if value is None or np.iscomplexobj(value) else value, dtype=float)
+        except (TypeError, ValueError):
+            advice = "return a number, an array, or a dict of them"
+            raise InputError(f"derive: the function returned {brief(value)} as {name!r}; {advice}") from None
+    return found
