@@ -25,7 +25,7 @@ def doubted(context: Context, edges: Collection[str]) -> dict[str, Any]:
     outside = {entry: found[1] for entry in failed if (found := _SOLVED.match(ledger.failure(entry).message))}
     if not outside:
         return {}
-    # Beyond such an edge, a better fit may have the parameter on its bound, where the model never puts it.
+    # Unsearched such an edge, a better fit may have the parameter on its bound, where the model never puts it.
     gaps = np.abs(ledger.rows(list(outside)) - ledger.row(context.best.entry))
     whole = [columns.start for parameter, columns in context.problem.parameters if parameter.type != "real"]
     steps = gaps[:, whole].max(axis=1, initial=0)

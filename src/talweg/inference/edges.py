@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.inference.ground import Asker
+from talweg.inference.calling import Asker
 from talweg.inference.neighbourhood import Neighbourhood
 from talweg.local.design import Calls
 

@@ -11,11 +11,11 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.errors import listing
 from talweg.inference import fit, summary
+from talweg.inference.covariance import caveat_of
 from talweg.inference.edges import FEASIBLE, refused
 from talweg.inference.findings import NO_OPTIMUM, NOT_IDENTIFIED, Findings, Quoted, noted
 from talweg.inference.held import REDRAWS, integers
 from talweg.inference.outputs import at_the_estimate, moments_of, with_rows
-from talweg.inference.quoting import caveat_of
 from talweg.inference.survey import Survey, neighbourhood
 from talweg.kinds import has_errors
 from talweg.local.measure import calls_for

@@ -14,8 +14,8 @@ from scipy import special
 from talweg.arrays import Array
 from talweg.calls.ledger import NUDGED
 from talweg.errors import listing
+from talweg.inference.calling import Asker
 from talweg.inference.findings import Response
-from talweg.inference.ground import Asker
 from talweg.inference.information import Information
 from talweg.inference.sandwich import Sandwich
 from talweg.local.design import Calls

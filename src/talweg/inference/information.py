@@ -15,9 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.inference.filling import Kind, sandwiches
+from talweg.inference.calling import Asker
 from talweg.inference.findings import NO_OPTIMUM, NOT_IDENTIFIED, Findings, Response, joined
-from talweg.inference.ground import Asker
+from talweg.inference.robust import Kind, sandwiches
 from talweg.local.design import Calls, differences
 from talweg.local.model import LocalModel
 from talweg.objectives.dependence import Dependence

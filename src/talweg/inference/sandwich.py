@@ -17,10 +17,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.inference.filling import Kind, sandwiches
+from talweg.inference.calling import Asker
 from talweg.inference.findings import NOT_IDENTIFIED, SINGULAR, Findings, Response, deviations, joined, noted
-from talweg.inference.ground import Asker
 from talweg.inference.neighbourhood import Neighbourhood
+from talweg.inference.robust import Kind, sandwiches
 from talweg.inference.sampling import Sampling, times
 from talweg.local.design import Calls, differences
 from talweg.objectives.answers import NOTHING

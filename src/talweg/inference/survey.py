@@ -14,7 +14,8 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.calls.lanes import Job, Lane
 from talweg.calls.precision import EPSILON, is_single, looks_single
-from talweg.inference.beyond import Beyond
+from talweg.inference.calling import Asker, Ground
+from talweg.inference.covariance import quote
 from talweg.inference.edges import binding_edges
 from talweg.inference.findings import (
     CRAMPED,
@@ -26,14 +27,13 @@ from talweg.inference.findings import (
     involved,
     noted,
 )
-from talweg.inference.ground import Asker, Ground
 from talweg.inference.held import Held, Method, OutOfCalls, Work, changed, responses_to
 from talweg.inference.information import Information, scale_of_terms
 from talweg.inference.neighbourhood import Neighbourhood
 from talweg.inference.outputs import TERMS_AGAIN, Outputs, at_the_estimate
-from talweg.inference.quoting import quote
 from talweg.inference.sandwich import Sandwich
 from talweg.inference.ties import Ties
+from talweg.inference.unsearched import Unsearched
 from talweg.kinds import has_errors
 from talweg.local.design import Calls, differences
 from talweg.local.measure import Measure, Measurement
@@ -112,7 +112,7 @@ class Survey:
         method = base
         responses_to(context, self._around.centre, base, self._pay, self._held)
         if self._ground:
-            beyond = Beyond(context, self._ground, self._window, self._pay)
+            beyond = Unsearched(context, self._ground, self._window, self._pay)
             method, notes = beyond.concentrated(base)
             released = None if context.problem.reading.priors else beyond.released(base, method)
             if self._ties_move():

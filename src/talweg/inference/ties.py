@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.inference.ground import Asker
+from talweg.inference.calling import Asker
 from talweg.local.design import Calls, differences
 from talweg.objectives.answers import Answer, Malformed
 from talweg.objectives.moments import Moments

@@ -23,7 +23,7 @@ from talweg.search.trial import JITTER
 from talweg.stages.base import Search, Task, Tracked
 from talweg.stages.polish.descents import polish_reals
 from talweg.verdict import probes
-from talweg.verdict.strays import Strays
+from talweg.verdict.hill_valley import HillValley
 
 _SMALL_SHARE = 20  # checks that give no standard errors get at most one in so many calls
 _STOOD = 2  # times the calls for its standard errors, for which an optimum has stood before it gets them
@@ -43,7 +43,7 @@ class Examiner:
         self._context = context
         self._reals = context.space.continuous.size
         self.estimator = Estimator(context)
-        self._strays = Strays(context)
+        self._hill_valley = HillValley(context)
         self._since = (math.inf, 0)  # the best value, and the calls when a polish had converged to it
         self._tried = (0, 0)  # the best entry and the calls, after the last examination
 
@@ -116,7 +116,7 @@ class Examiner:
             return False
         if self.surroundings:
             unproved = agreement.confirmed and self._unproved(agreement) is not None
-            return unproved or self._wants_kick(agreement) or bool(self._strays.untested(agreement))
+            return unproved or self._wants_kick(agreement) or bool(self._hill_valley.untested(agreement))
         if context.lowest < self._since[0] - agreement.tolerance or not agreement.converged:
             self._since = context.lowest, context.spent
         moments = context.ledger.residuals.get(context.best.entry, np.empty(0)).size
@@ -155,7 +155,7 @@ class Examiner:
         if self._reals and not context.problem.choices["polish"].skipped and not context.evidence.averaged:
             self._look_around(limit)
             if self.surroundings and not context.evidence.noise:
-                self._strays.gather(limit - context.spent)
+                self._hill_valley.gather(limit - context.spent)
                 self._tell_ends_apart(limit)
                 if self._wants_kick(Agreement(context)):
                     self._kick(limit)

@@ -16,8 +16,8 @@ import numpy as np
 from scipy import linalg
 
 from talweg.arrays import Array
+from talweg.inference.calling import Asker, Ground
 from talweg.inference.findings import NOT_IDENTIFIED
-from talweg.inference.ground import Asker, Ground
 from talweg.inference.held import Method, Pay, changed
 from talweg.inference.information import Information
 from talweg.inference.neighbourhood import Neighbourhood
@@ -78,7 +78,7 @@ class _Along:
         return self._pace(signals)
 
 
-class Beyond:
+class Unsearched:
     """``window`` is the standard errors that differences must span over a rough model; 0 for a smooth one."""
 
     def __init__(self, context: Context, ground: Ground, window: float, pay: Pay) -> None:

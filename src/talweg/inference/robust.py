@@ -50,7 +50,7 @@ def _corrected(bread: Array, scores: Array, roots: Array | None, dependence: Dep
     (count, rank), grouped = scores.shape, dependence.groups is not None
     units, roots = dependence.units(count), scores if roots is None and grouped else roots
     if roots is None or not rank or np.linalg.matrix_rank(roots) < rank:
-        moves, blind = dependence.summed(scores) @ bread.T, np.zeros(len(bread), dtype=bool)
+        moves, unsupported = dependence.summed(scores) @ bread.T, np.zeros(len(bread), dtype=bool)
         factor = units / (units - 1) * (count - 1) / max(count - rank, 1)
     else:
         basis, triangle = np.linalg.qr(roots)
@@ -58,13 +58,13 @@ def _corrected(bread: Array, scores: Array, roots: Array | None, dependence: Dep
         sums, alone = _without_each(basis, dependence.summed(scores), dependence)
         sizes, ways = np.linalg.eigh(scores.T @ scores)
         alone = np.vstack([alone, ways.T[sizes < 1e-12 * sizes.max(initial=0)]])
-        blind = np.square(bread @ alone.T).sum(axis=1) > _ALONE * np.square(bread).sum(axis=1)
+        unsupported = np.square(bread @ alone.T).sum(axis=1) > _ALONE * np.square(bread).sum(axis=1)
         moves, factor = sums @ bread.T, (units - 1) / units if grouped else 1.0
     squares = np.square(moves / (np.abs(moves).max(axis=0) + 1e-300))
     degrees = 2 * units * squares.mean(axis=0) ** 2 / np.maximum(squares.var(axis=0), 1e-300)
     most = min(dependence.degrees(count), count - rank)
     degrees = np.where(squares.any(axis=0), np.minimum(degrees, most), most)
-    return Kind(factor * dependence.covariance(moves), np.where(blind, 0, degrees))
+    return Kind(factor * dependence.covariance(moves), np.where(unsupported, 0, degrees))
 
 
 def _without_each(basis: Array, sums: Array, dependence: Dependence) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from talweg.search.optima import Agreement
 _ON_THE_WAY = np.array([0.02, 0.2, 0.6])  # shares of the way from an end to the best point
 
 
-class Strays:
+class HillValley:
     def __init__(self, context: Context) -> None:
         self._context, self._followed = context, set[int]()
 

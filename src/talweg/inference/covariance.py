@@ -9,10 +9,10 @@ import numpy as np
 from scipy import special
 
 from talweg.arrays import Array
-from talweg.inference.filling import Kind
 from talweg.inference.findings import Quoted, Response, deviations, noted
 from talweg.inference.held import Held, Method
 from talweg.inference.information import Information
+from talweg.inference.robust import Kind
 from talweg.inference.sandwich import Sandwich
 from talweg.kinds import CORRECTED, RELEASED
 from talweg.objectives.dependence import Dependence
