@@ -7,7 +7,7 @@ import pytest
 
 SOURCE = Path(__file__).parents[1] / "src/talweg"
 LAYERS = [  # each may import only those before it
-    *("arrays", "disclosure", "errors", "versions", "records", "system", "files", "ownership", "polytope"),
+    *("arrays", "disclosure", "errors", "schema", "versions", "records", "system", "files", "ownership", "polytope"),
     *("local", "stages", "space", "decoding", "tables", "objectives", "settings", "kinds", "problem"),
     *("calls", "search", "inference", "verdict", "reporting", "results", "runs", "api", "config_file", "config"),
     *("origin", "specifications", "studies", "flows", "cli"),
