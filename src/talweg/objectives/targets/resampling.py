@@ -23,9 +23,10 @@ FEW_BLOCKS = 10
 _UNSAMPLED = 0.05  # the share of rows that may lie in strata with one unit, whose variance is unknown
 
 
-def whole_number(value: Any, key: str, least: int) -> int:
+def whole_number(value: Any, key: str, least: int, within: tuple[str, ...] = ()) -> int:
+    """The value of the setting ``key``, checked. ``within`` is the table of a config in which it stands."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{key}: found {brief(value)}; give a whole number from {least}", (key,))
+        raise InputError(f"{key}: found {brief(value)}; give a whole number from {least}", (*within, key))
     return int(value)
 
 
