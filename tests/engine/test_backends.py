@@ -1,6 +1,8 @@
 """``backend=``: joblib runs the calls."""
 
+import importlib
 import os
+import sys
 import threading
 
 import joblib
@@ -76,3 +78,17 @@ def test_a_point_that_kills_a_backends_worker_fails_alone(backend, workers):
 def test_what_a_backend_cannot_do_is_refused(options, words):
     with pytest.raises(ValueError, match=words):
         talweg.minimize(bowl, SQUARE, **options)
+
+
+def test_a_backends_workers_keep_neither_the_folder_nor_the_modules_of_an_earlier_run(tmp_path, monkeypatch):
+    for centre in (0.25, 0.625):
+        (folder := tmp_path / str(centre)).mkdir()
+        (folder / "height").write_text(str(centre))
+        (folder / "edited.py").write_text(f"f = lambda x: (x[0] - {centre}) ** 2 + float(open('height').read())")
+        (folder / "outer.py").write_text("import edited\ndef f(x):\n    return edited.f(x)")
+        with monkeypatch.context() as patch:
+            patch.chdir(folder)
+            patch.syspath_prepend(folder)
+            result = unsaved(importlib.import_module("outer").f, [(0, 1)], budget=30, workers=1, backend="loky")
+        del sys.modules["outer"], sys.modules["edited"]
+        assert (result.x[0], result.fun) == pytest.approx((centre, centre), abs=1e-3)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import concurrent.futures
 import contextlib
 import copy
 import functools
@@ -20,7 +19,7 @@ from talweg.calls.caller import Caller
 from talweg.calls.packing import Package, pack, pickled
 from talweg.calls.stopping import Stopper
 from talweg.errors import InputError, RunError, suggest
-from talweg.objectives.answers import Answers, Failure, Request
+from talweg.objectives.answers import Answers, Request
 from talweg.settings import Settings
 
 _DEPTH = 4  # requests of one batch for each worker; a backend may hold back their answers until the last is in
@@ -31,28 +30,19 @@ _LOADED = threading.local()  # in a backend's worker: the last run's name and it
 class BackendPool:
     """A thread hands the backend all that has been submitted, as one batch, and then the next."""
 
-    def __init__(self, caller: Caller, settings: Settings) -> None:
-        for key in ("timeout", "cluster"):
-            if getattr(settings, key) is not None:
-                raise InputError(f"backend: a joblib backend cannot be combined with {key}; remove either", (key,))
+    def __init__(self, caller: Caller, settings: Settings, jobs: int) -> None:
         self._name, self._closed = settings.backend, threading.Event()
-        options = {"n_jobs": settings.workers if "workers" in settings.model_fields_set else -1, "batch_size": 1}
         try:
-            # A pool of multiprocessing waits for ever for a worker that has died. Loky is joblib's mended one.
-            with joblib.parallel_config(backend="loky" if self._name == "multiprocessing" else self._name):
+            with joblib.parallel_config(backend=self._name):
                 backend = joblib.parallel.get_active_backend()[0]
-                workers = max(1, joblib.effective_n_jobs(options["n_jobs"]))
+                workers = max(1, joblib.effective_n_jobs(jobs))
         except (ValueError, KeyError, ImportError) as error:
             known = joblib.parallel.BACKENDS | joblib.parallel.EXTERNAL_BACKENDS
             advice = f"it says: {error}" if self._name in known else f"register it, or {suggest(self._name, known)}"
             raise InputError(f"backend: joblib cannot use {self._name!r}; {advice}", ("backend",)) from None
         self._room, shares = _DEPTH * workers, getattr(backend, "supports_sharedmem", False)
-        if workers == 1 and not shares:  # joblib would run a single job in this process, which a crash would end
-            self._room, options["n_jobs"] = 1, 2
         streams = getattr(backend, "supports_return_generator", False)
-        self._parallel = joblib.Parallel(
-            backend=backend, return_as="generator_unordered" if streams else "list", **options
-        )
+        self._parallel = joblib.Parallel(jobs, backend, "generator_unordered" if streams else "list", batch_size=1)
         self._call: Callable[[Request], Answers]
         self._copies: list[Caller] = []
         if not shares:
@@ -97,25 +87,12 @@ class BackendPool:
         try:
             with self._parallel:
                 while batch := self._batches.get():
-                    self._run(batch)
+                    for number, answers in self._parallel(self._tasks(batch)):
+                        self._finished.put((batch[number][0], answers))
         except BaseException as error:
             self._finished.put(error)
         for caller in self._copies:
             getattr(caller.objective.model, "close", list)()
-
-    def _run(self, batch: list[_Job]) -> None:
-        """A worker that dies takes the whole batch along, so what is left is run singly."""
-        left = dict(enumerate(batch))
-        try:
-            for number, answers in self._parallel(self._tasks(batch)):
-                self._finished.put((left.pop(number)[0], answers))
-        except concurrent.futures.BrokenExecutor:
-            for ticket, request in left.values():
-                if len(batch) > 1:
-                    self._run([(ticket, request)])
-                else:
-                    failure = Failure("crash", "the backend's worker process died")
-                    self._finished.put((ticket, Answers.failed(failure, len(request.rows))))
 
     def _tasks(self, batch: list[_Job]) -> Iterator[Any]:
         for number, (_, request) in enumerate(batch):

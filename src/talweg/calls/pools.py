@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import joblib
+
+from talweg.calls.backends import BackendPool
 from talweg.calls.caller import Caller
 from talweg.calls.packing import pack
 from talweg.calls.workers import LocalPool, Pool, too_narrow
@@ -14,9 +17,7 @@ from talweg.settings import Settings
 def pool_for(caller: Caller, settings: Settings, notify: Callable[[str], None], *, apart: bool = False) -> Pool | None:
     """None stands for this very thread. With ``apart``, a model that can be sent to a worker is called there."""
     if settings.backend is not None:
-        from talweg.calls.backends import BackendPool
-
-        return BackendPool(caller, settings)
+        return _on_backend(caller, settings)
     if settings.cluster is not None:
         try:
             from talweg.calls.cluster import ClusterPool
@@ -37,3 +38,14 @@ def pool_for(caller: Caller, settings: Settings, notify: Callable[[str], None], 
         notify("The model cannot be sent to a worker, so it is called in this process")
         return None
     return LocalPool(package, settings.workers, settings.timeout)
+
+
+def _on_backend(caller: Caller, settings: Settings) -> Pool:
+    """joblib's own processes are shared by all runs, so they would keep an earlier one's folder and modules."""
+    for key in ("timeout", "cluster"):
+        if getattr(settings, key) is not None:
+            raise InputError(f"backend: a joblib backend cannot be combined with {key}; remove either", (key,))
+    workers = settings.workers if "workers" in settings.model_fields_set else None
+    if settings.backend in ("loky", "multiprocessing"):
+        return LocalPool(pack(caller, settings.threads), workers or joblib.cpu_count(), None)
+    return BackendPool(caller, settings, workers or -1)
