@@ -8,6 +8,7 @@ import threading
 import time
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 from engine_kit import SLEEP, assert_identical, eventually, unsaved
@@ -54,6 +55,14 @@ def test_a_fast_model_that_draws_only_now_and_then_gives_one_result():
         return rugged(x) + (np.random.random() if np.abs(x - 0.3).max() < 1e-3 else 0)
 
     assert_identical(unsaved(model, SQUARE, budget=400, workers=2), unsaved(model, SQUARE, budget=400))
+
+
+def test_so_does_one_whose_draws_are_hidden_in_a_library():
+    def model(x):
+        return rugged(x) + (pd.Series(range(1000)).sample().item() if x.min() == x.max() == 1 else 0)
+
+    grid = {"scan": {"method": "grid", "points": 30}, "anneal": None, "polish": None}
+    assert_identical(unsaved(model, SQUARE, workers=2, **grid), unsaved(model, SQUARE, **grid))
 
 
 def test_one_worker_is_the_callers_own_process_and_thread():

@@ -25,7 +25,6 @@ from talweg.objectives.slopes import Paired
 
 _WATCHED_CALLS = 32
 _OWN_DRAWS = 2  # the repeat under which each point gets draws of its own, so that noise averages out
-_DRAWS = re.compile(r"rand(om|n|int)|\b(rand|rvs)\b")
 _GLOBAL_DRAWS = re.compile(r"(?<!rng\.)\brandom\.(?!default_rng|Generator|Random|SeedSequence)|\.rvs\b")
 _SLOW = 5e-4  # seconds a call, above which seeding (about 20 µs) is not worth saving
 
@@ -46,20 +45,18 @@ class Caller:
 
     def __init__(self, objective: Objective, disclosure: Disclosure, *, scalar: bool) -> None:
         self.objective, self._disclosure, self._scalar = objective, disclosure, scalar
-        source = repr(identity_of(objective.model, as_text=True))
-        self._may_skip, self._speaks_of_draws = False, bool(_DRAWS.search(source))
-        self._suspect = bool(_GLOBAL_DRAWS.search(source))
-        self._times: list[float] = []
-        self._seeding, self._turn, self._began = True, -1, 0.0
+        self._suspect = bool(_GLOBAL_DRAWS.search(repr(identity_of(objective.model, as_text=True))))
+        self._fast_until = -math.inf  # while the clock is behind this, the calls so far were fast on average
+        self._turn = -1
         self._twins = (np.random.RandomState(0), random.Random())
         self.unreported = access.Log()  # what loading and `setup` did with files; it goes with the next answer
 
     def skip_idle_seeding(self) -> None:
-        """Stop seeding once the model has proved fast and has left the state alone, unless its source speaks of draws.
+        """Stop seeding while the model is fast and leaves the state alone, unless its source speaks of draws.
 
-        It starts again after a request in which the state changed.
+        The request in which it first draws is answered again, with seeding, so no answer depends on this.
         """
-        self._may_skip = not self._speaks_of_draws
+        self._fast_until = -math.inf if self._suspect else time.perf_counter()
 
     def prepare(self) -> None:
         """Run ``setup`` ahead of the first call, which reports any failure."""
@@ -73,7 +70,16 @@ class Caller:
         log = {} if log is None else log
         outer = (ear := access.ear()).listen(log)
         try:
-            into = self._answer(request, into, stopper)
+            seen = self.objective.seen
+            is_idle = not seen.draws and seen.quiet_calls >= _WATCHED_CALLS and self._turn == _Turns.count
+            seeded = bool(request.wants.repeat) or not is_idle or time.perf_counter() > self._fast_until
+            self._fast_until += _SLOW * len(request.rows)
+            answers = self._answer(request, into, stopper, seeded=seeded)
+            if not seeded and self._has_drawn():
+                into.values.clear()
+                into.full.clear()
+                answers = self._answer(request, into, stopper, seeded=True)
+            into = answers
         finally:
             ear.rest(outer)
             for place, answer in into.full.items():
@@ -85,22 +91,22 @@ class Caller:
             self.unreported = {}
         return Reported.of(into, log) if log else into
 
-    def _answer(self, request: Request, into: Answers, stopper: Stopper) -> Answers:
+    def _answer(self, request: Request, into: Answers, stopper: Stopper, *, seeded: bool) -> Answers:
         (rows, wants, _), (values, full), seen = request, into, self.objective.seen
         objective = self.objective.with_fixed(wants.fixed) if wants.fixed else self.objective
         if objective.vectorized:
-            held = self._begin(request, rows, stopper)
+            held = seeded and self._begin(request, rows, stopper)
             try:
                 return objective.at_once(rows, wants, scalar=self._scalar)
             finally:
-                self._end(held)
+                if seeded:
+                    self._end(held)
         model = getattr(objective.model, "direct", objective.model)
         scalar = self._scalar and not isinstance(objective.parse, Paired | Solved)
         has_slopes = objective.gradient or objective.jacobian
         for row in rows.copy():  # the model may edit its argument
             if stopper.reason:
                 raise Stop
-            seeded = self._seeding or bool(wants.repeat) or seen.draws
             held = seeded and self._begin(request, row, stopper)
             try:
                 if has_slopes and (wants.gradient or not seen.slopes):
@@ -117,8 +123,6 @@ class Caller:
             if isinstance(found, Answer):
                 full[len(values)], found = found, math.nan
             values.append(float(found))
-        if not self._seeding:
-            self._look()
         return into
 
     @staticmethod
@@ -140,7 +144,6 @@ class Caller:
         seen = self.objective.seen
         while not _Turns.lock.acquire(blocking=False):
             if not self._needs_turn():
-                self._began = time.perf_counter()
                 return False
             if stopper.reason:
                 raise Stop
@@ -154,7 +157,7 @@ class Caller:
             for generator in generators:
                 generator.seed(seed)
             self._turn = _Turns.count = _Turns.count + 1
-            self._began, held = time.perf_counter(), self._needs_turn()
+            held = self._needs_turn()
         finally:
             if not held:
                 _Turns.lock.release()
@@ -166,26 +169,23 @@ class Caller:
 
     def _end(self, held: bool) -> None:
         try:
-            seconds = time.perf_counter() - self._began
-            self._look()
+            self._has_drawn()
         finally:
             if held:
                 _Turns.lock.release()
-        if self._may_skip and len(self._times) < _WATCHED_CALLS:
-            self._times.append(seconds)
-            self._seeding = len(self._times) < _WATCHED_CALLS or np.median(self._times).item() > _SLOW
 
-    def _look(self) -> None:
-        """Note whether the model has drawn since the last seeding, if no other thread can be the cause."""
+    def _has_drawn(self) -> bool:
+        """At any time. Draws since the last seeding count if no other thread can be the cause."""
         seen = self.objective.seen
         if seen.draws or not _Turns.lock.acquire(blocking=False):
-            return
+            return seen.draws
         try:
             if self._turn == _Turns.count:
                 seen.draws = np.random.random() != self._twins[0].random() or random.random() != self._twins[1].random()
             seen.quiet_calls += 1
         finally:
             _Turns.lock.release()
+        return seen.draws
 
 
 def _from_a_whole_line(trace: str) -> str:

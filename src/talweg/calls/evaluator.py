@@ -105,10 +105,10 @@ class Evaluator:
         if self._pool:
             self._serve_on(self._pool, drives)
             return
-        unwatched = max(FAILURES_IN_A_ROW, len(self.ledger) // 50)  # calls that an outage may waste
-        most = math.inf if self._vectorized else 1 if self.journal else unwatched
         for lane, drive in drives:
             while batch := self._next(drive):
+                unwatched = max(FAILURES_IN_A_ROW, len(self.ledger.scores) // 50)  # calls that an outage may waste
+                most = math.inf if self._vectorized else 1 if self.journal else unwatched
                 for wanted in batch:
                     whole = len(wanted.keys) <= most and not self.stored  # a replay asks for all lanes' calls at once
                     for part in (wanted,) if whole else self._parts(wanted, self.ledger.index, most):

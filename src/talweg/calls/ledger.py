@@ -23,6 +23,7 @@ INFEASIBLE = b""  # its key
 REUSED = "reused"  # the stage of an answer that another run paid for
 NUDGED = 2**32  # repeats from here on were called with another value under `fixed`
 _WAITING, _SETTLED, _KNOWN = 0, 1, 2  # the last: reused, and not yet asked for by this search
+_RESERVED = 2**30  # bytes, beyond which the rows get room more sparingly
 
 Key = Any
 """A row's bytes, with eight more for a repeat; or, for a whole block of rows, a tuple that begins with their count."""
@@ -69,7 +70,7 @@ class Ledger:
         self._priors, self._squares = reading and reading.priors, bool(reading and reading.kind == "moments")
         self._scorer = reading and Scorer(reading)
         self._size = 8 * width
-        self._rows = bytearray(self._size)
+        self._rows = np.zeros((1, width))  # with room to spare
         self.scores = array("d", [math.inf])  # the value to minimise; inf for a failure
         self.failures: dict[int, Failure] = {}  # of the entries that were not just NaN
         self.answers: dict[int, Answer] = {}  # those that are more than their score
@@ -97,26 +98,24 @@ class Ledger:
             full = {i: Answer(np.array([value])) for i, value in enumerate(values) if math.isfinite(value)} | full
         if not self.stages or self.stages[-1][1] != stage:
             self.stages.append((first, stage))
-        if type(keys[0]) is tuple:
-            self.index[keys[0]] = first
-        else:
-            self.index.update(zip(keys, range(first, first + count), strict=False))
-        self._rows += rows[:count].data
-        self.settled += bytes([_KNOWN]) * count if stage == REUSED else bytes(count)
+        self.index.update(zip(keys, range(first, first + count), strict=False))
+        if first + count > len(self._rows):
+            self._grow(first + count)
+        self._rows[first : first + count] = rows[:count]
         self.reused += count if stage == REUSED else 0
+        self.settled += bytes([_KNOWN]) * count if stage == REUSED else bytes(count)
         nudged = []
-        if not batch.is_block and max(map(len, keys)) > self._size:
-            tags = {
-                place: repeat_of(key, self.width) for place, key in enumerate(keys[:count]) if len(key) > self._size
-            }
-            self.repeats.update(first + place for place in tags)
-            nudged = [place for place, tag in tags.items() if tag >= NUDGED]
-            full = {place: batch.answers.at(place) for place in nudged} | full
-        if not full and type(values) is list and math.isfinite(sum(values)):  # the usual case, kept quick
-            scores = values if self.sign > 0 else [-value for value in values]
-            self.scores.fromlist(scores)
-            self.lowest = min(self.lowest, *scores)
-            return
+        if not batch.is_block:
+            if max(map(len, keys)) > self._size:
+                tags = {place: tag for place, key in enumerate(keys[:count]) if (tag := repeat_of(key, self.width))}
+                self.repeats.update(first + place for place in tags)
+                nudged = [place for place, tag in tags.items() if tag >= NUDGED]
+                full = {place: batch.answers.at(place) for place in nudged} | full
+            scores = array("d", values if self.sign > 0 else np.negative(values))
+            if not full and math.isfinite(sum(scores)):  # the usual case, kept quick
+                self.scores += scores
+                self.lowest = min(self.lowest, *scores)
+                return
         found = np.multiply(values, self.sign)
         for place, answer in full.items():
             if place < count:
@@ -131,9 +130,15 @@ class Ledger:
         for place in np.flatnonzero(np.isinf(found)).tolist():
             self.failures[first + place] = INFINITE
         found[failed := ~np.isfinite(found)] = math.inf
-        self.scores.frombytes(found.tobytes())
+        self.scores.frombytes(found.data.cast("B"))
         self.nfailed += 0 if stage == REUSED else int(failed.sum())
         self.lowest = min(self.lowest, float(found.min()))
+
+    def _grow(self, needed: int) -> None:
+        """Room that is not written to takes no memory, and spares the copying of a large scan."""
+        grown = np.empty((max(2 * needed, min(16 * needed, _RESERVED // self._size)), self.width))
+        grown[: len(self.scores)] = self._rows[: len(self.scores)]
+        self._rows = grown
 
     def _score(self, entry: int, answer: Answer, value: float) -> float:
         failure = answer.failure
@@ -231,7 +236,7 @@ class Ledger:
         """The entry of a row, be it within a block; ``NO_CALL`` if there is none."""
         entry = self.index.get(row.tobytes(), NO_CALL)
         if not entry and len(self.index) - len(self.aliases) < len(self.scores):
-            rows = np.frombuffer(self._rows).reshape(-1, self.width)
+            rows = self._rows[: len(self.scores)]
             near = np.flatnonzero(rows[1:, 0] == row[0]) + 1
             entry = int(next(iter(near[(rows[near] == row).all(axis=1)]), NO_CALL))
         return entry
@@ -249,7 +254,7 @@ class Ledger:
         flags = np.frombuffer(self.settled, dtype=np.uint8)
         entries = entries[flags[entries] != _SETTLED]
         flags[entries] = _SETTLED
-        self.order.frombytes(entries[entries > self.reused].astype(np.int64).tobytes())
+        self.order.frombytes(entries[entries > self.reused].astype(np.int64, copy=False).view(np.uint8).data)
         return np.asarray(entries)
 
     def met(self) -> int:
@@ -278,10 +283,10 @@ class Ledger:
                 yield first, stop, stage
 
     def rows(self, entries: Indices | list[int]) -> Array:
-        return np.frombuffer(self._rows).reshape(-1, self.width).take(entries, axis=0)
+        return self._rows[: len(self.scores)].take(entries, axis=0)
 
     def row(self, entry: int) -> Array:
-        return np.frombuffer(self._rows[entry * self._size : (entry + 1) * self._size])
+        return np.array(self._rows[entry])
 
     def values(self, entries: Indices | list[int]) -> Array:
         return np.frombuffer(self.scores).take(entries)

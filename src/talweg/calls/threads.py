@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 _NUMBA = "NUMBA_NUM_THREADS"
@@ -46,6 +47,12 @@ def variables(threads: int) -> dict[str, str]:
     return dict.fromkeys(_VARIABLES, str(threads))
 
 
+@functools.lru_cache(maxsize=1)
+def _libraries(modules: int) -> Any:
+    """Finding them takes longer than a small run, so it is done again only once more ``modules`` are imported."""
+    return ThreadpoolController()
+
+
 @Shared
 def limited(threads: int) -> Iterator[None]:
     """For the user's own process. Once Numba is imported its variable is left alone: it raises if that changes."""
@@ -57,7 +64,7 @@ def limited(threads: int) -> Iterator[None]:
     before = {name: os.environ[name] for name in limits if name in os.environ}
     os.environ.update(limits)
     try:
-        with threadpool_limits(threads):
+        with _libraries(len(sys.modules)).limit(limits=threads):
             yield
     finally:
         for name in changeable(limits):
