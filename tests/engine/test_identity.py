@@ -8,6 +8,7 @@ import random
 import shutil
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from pathlib import Path
@@ -29,9 +30,8 @@ from talweg.objectives import parsed, source
 from talweg.objectives.answers import Wants
 from talweg.objectives.definitions import nodes_of
 from talweg.objectives.identity import digest, file_digest, source_of
-from talweg.runs import format_1
 from talweg.runs.profiles import profile
-from talweg.runs.text_inputs import text_inputs
+from talweg.runs.stored.by_text import text_inputs, upgraded
 
 MODEL = """
 import solver_of_test
@@ -475,8 +475,69 @@ def test_a_profile_outlasts_a_comment_but_not_an_edit_of_the_data(tmp_path):
 
 def test_a_run_that_knows_its_model_by_the_text_is_recognised(opened, tmp_path):
     old = opened(write(tmp_path, FILES | {"talweg.toml": CONFIG})).as_text
-    run, inputs = old.identity | {"format": 2}, text_inputs(old.objective.model, {})
+    run, inputs = old.identity | {"format": 2}, text_inputs(old)
     for edit, same in ((("lazy", "1", "1"), True), (("beside.py", "7", "8"), False)):
         apply(tmp_path, edit, 0)
-        format_1.upgrade(stored := Stored(dict(run), inputs=dict(inputs)), problem := opened(tmp_path))
+        [stored] = upgraded(problem := opened(tmp_path), [Stored(dict(run), inputs=dict(inputs))])
         assert is_same(problem, ({key: stored.run[key] for key in old.identity}, stored.inputs)) == same
+
+
+@pytest.mark.parametrize(
+    ("place", "path"),
+    [
+        ("data/raw/us.parquet", "Path('data') / 'raw' / f'{NAME}.parquet'"),
+        ("data/us_wages.parquet", "f'{Path.cwd()}/data/{NAME}_wages.parquet'"),
+        ("us/wages.parquet", "f'{NAME.lower()}/wages.parquet'"),
+        ("panel.parquet/year=1/part.parquet", "'panel.parquet'"),
+    ],
+)
+def test_a_table_that_compiled_code_reads_is_known_by_the_end_of_its_name(place, path, opened, tmp_path, monkeypatch):
+    model = "from pathlib import Path\nimport pyarrow.parquet as pq\nNAME = 'US'.lower()\n"
+    model += f"def loss(x):\n    return pq.read_table({path})['a'][0].as_py() if x > 0.8 else x"
+    monkeypatch.chdir(write(tmp_path, {"economy.py": model, "talweg.toml": CONFIG, place: ""}))
+    TABLE.to_parquet(place)
+    stored = learnt(opened(tmp_path))
+    TABLE.to_csv("data.csv")
+    assert is_same(opened(tmp_path), stored)
+    (2 * TABLE).to_parquet(place)
+    assert opened(tmp_path).inputs.changed_since(stored[1]) == [place]
+
+
+@pytest.mark.parametrize("temporary", [tempfile.TemporaryFile, tempfile.NamedTemporaryFile])
+def test_a_temporary_file_does_not_make_its_neighbours_the_models_own(temporary, tmp_path):
+    def loss(x):
+        with temporary(dir=tmp_path):
+            return float((tmp_path / "level").read_text())
+
+    write(tmp_path, {"level": "1"})
+    stored = learnt(problem_of(loss))[1]
+    write(tmp_path, {"level": "2"})
+    assert problem_of(loss).inputs.changed_since(stored) == ["level"]
+
+
+CELLS = [
+    "depth = 2.0\ntastes = {'shift': 1}",
+    "grid = [0, 0]\nfor n in range(2):\n    grid[n] = 3 * n",
+    "def loss(x):\n    return x if x < 0.8 else depth + tastes['shift'] + grid[1]",
+]
+
+
+@pytest.mark.parametrize(
+    ("later", "same"),
+    [
+        (["depth = 0.0"], False),
+        (["tastes['shift'] = 5"], False),
+        ([CELLS[1].replace("3", "4")], False),
+        (["depth /= 2"], False),
+        (["depth = 0.0", *CELLS], True),
+        (["for n in range(9):\n    other = n", "# a note\n" + CELLS[0]], True),
+    ],
+)
+def test_the_cells_that_made_a_notebooks_globals_count(later, same):
+    def after(cells):
+        space = {"__name__": "__main__", "_ih": ["", *cells]}
+        for cell in cells:
+            exec(cell, space)
+        return problem_of(space["loss"])
+
+    assert is_same(after(CELLS + later), learnt(after(CELLS))) == same

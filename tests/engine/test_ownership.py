@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import talweg
 from talweg.cli.app import main
 from talweg.ownership import MANIFEST, OwnFiles
-from talweg.results import folder
+from talweg.results import folder, shelves
 
 THEIRS = (
     *("config.json", "report.html", "result.json", "history.parquet", "tracking.json", ".lock", "notes.txt"),
@@ -117,7 +117,7 @@ def test_a_folder_without_a_manifest_is_known_by_its_files(tmp_path):
     ours = {path.relative_to(out) for path in contents(out) if path.suffix not in (".py", ".pyc")}
     planted = plant(out, ["config.json", "exhibits/map.pdf"])
     pd.DataFrame({"draw": [1]}).to_parquet(out / "traces/mcmc.parquet")
-    old = folder.set_aside(out)
+    old = shelves.set_aside(out)
     assert {path.relative_to(old) for path in contents(old)} == ours
     assert all(path.exists() for path in (*planted, out / "traces/mcmc.parquet", out / "model.py"))
 

@@ -12,6 +12,7 @@ import threading
 import time
 import traceback
 import weakref
+from collections.abc import Iterable
 from pathlib import Path
 from types import FrameType
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from talweg.objectives.identity import LIBRARIES, Stamp, stamp_of
 
 READ, LISTED, WRITTEN = "read", "listed", "written"
 LOADED = "loaded"  # a module that a worker imported in order to receive the model
+_UPDATED = "updated"  # read, and perhaps written
 UNKNOWN: Stamp = (0, 0, 0)  # of a copy on another machine
 
 
@@ -58,6 +60,17 @@ class Ear:
         if log and self.log is not None:  # a model may make a run of its own
             self.log.update(log | self.log)
 
+    def note(self, how: str, given: Iterable[Any]) -> None:
+        if (log := self.log) is None:
+            return
+        for path in filter(None, map(_path, given)):
+            if how in (WRITTEN, LISTED):
+                log[how, path] = None
+            elif not getattr(log.get((READ, path)), "stamp", None):
+                stamp = stamp_of(path)
+                is_new = bool(stamp and self.since < stamp[0] <= time.time_ns())
+                log[READ, path] = Read(stamp, is_new or how == _UPDATED)
+
 
 _LOCAL = threading.local()
 _EARS = weakref.WeakSet[Ear]()
@@ -83,45 +96,34 @@ def _hear(event: str, arguments: tuple[Any, ...]) -> None:
         return
     with contextlib.suppress(Exception):  # an error here would fail the model's own operation
         own, frame = getattr(_LOCAL, "ear", None), sys._getframe(1)
-        for listener in [own] if own else list(_EARS) if _is_lent(event, arguments, frame) else ():
-            if (log := listener.log) is None:
-                continue
-            if event in _WRITES:
-                is_relative = event == "os.remove" and arguments[1] not in (-1, None)  # to a folder being removed
-                for path in filter(None, map(_path, arguments[: 0 if is_relative else _WRITES[event]])):
-                    log[WRITTEN, path] = None
-            else:
-                _note(event, arguments, log, listener.since, frame.f_globals.get("__name__", ""))
+        how, given = _use(event, arguments, frame.f_globals.get("__name__", ""))
+        # Another thread may be reading for a model. What it writes is never taken for the model's own.
+        for listener in [own] if own else list(_EARS) if how != WRITTEN and _is_lent(frame) else ():
+            listener.note(how, given)
 
 
-def _is_lent(event: str, arguments: tuple[Any, ...], frame: FrameType) -> bool:
-    """Whether another thread may be reading for a model. What it writes is never taken for the model's own."""
-    if event in _WRITES or (event == "open" and arguments[2] & _CREATES):
-        return False
-    if threading.current_thread() is threading.main_thread():
-        return False
-    modules = (outer.f_globals.get("__name__", "") for outer, _ in traceback.walk_stack(frame))
-    return _HOSTS.isdisjoint(module.partition(".")[0] for module in modules)
+def _is_lent(frame: FrameType) -> bool:
+    modules = (outer.f_globals.get("__name__", "").partition(".")[0] for outer, _ in traceback.walk_stack(frame))
+    return threading.current_thread() is not threading.main_thread() and _HOSTS.isdisjoint(modules)
 
 
-def _note(event: str, arguments: tuple[Any, ...], log: Log, since: int, caller: str) -> None:
-    given, flags = arguments[0], arguments[2] if event == "open" else 0
+def _use(event: str, arguments: tuple[Any, ...], caller: str) -> tuple[str, Iterable[Any]]:
+    """How an event uses which paths."""
+    given, is_import = arguments[0], "importlib" in caller
     if caller in ("tokenize", "linecache"):  # for a traceback or a warning
-        return
+        return READ, []
+    if event in _WRITES:
+        is_relative = event == "os.remove" and arguments[1] not in (-1, None)  # to a folder being removed
+        return WRITTEN, [] if is_relative else arguments[: _WRITES[event]]
     if event in _LISTS:
-        if "importlib" not in caller and (path := _path(given or ".")):
-            log[LISTED, path] = None
-        return
-    if "importlib" in caller and str(given).endswith(".pyc") and not flags & _CREATES:
-        given = importlib.util.source_from_cache(given)
-    if not (path := _path(given)) or (event == "ctypes.dlopen" and not stamp_of(path)):
-        return
-    if flags & _CREATES:
-        log[WRITTEN, path] = None
-    elif not (before := log.get((READ, path))) or not before.stamp:
-        stamp = stamp_of(path)
-        is_new = bool(stamp and since < stamp[0] <= time.time_ns())
-        log[READ, path] = Read(stamp, is_new or bool(flags & os.O_RDWR))
+        return LISTED, [] if is_import else [given or "."]
+    if event == "ctypes.dlopen":
+        return READ, [given] if stamp_of(given) else []
+    if arguments[2] & _CREATES:
+        return WRITTEN, [] if os.path.isdir(given) else [given]  # noqa: PTH112 (tempfile "opens" its folder)
+    if is_import and str(given).endswith(".pyc"):
+        return READ, [importlib.util.source_from_cache(given)]
+    return _UPDATED if arguments[2] & os.O_RDWR else READ, [given]
 
 
 def _path(given: Any) -> str | None:

@@ -9,6 +9,7 @@ import inspect
 import linecache
 import sys
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from types import CodeType, FunctionType
 from typing import Any
@@ -16,37 +17,46 @@ from typing import Any
 from talweg.objectives.parsed import DEFINITIONS, FUNCTIONS, READ_DOCSTRINGS, fingerprint
 
 _FAR = 10**7  # a line that no file has
+_UNREADABLE = (SyntaxError, ValueError, RecursionError)
 
 
 class Source:
     """A file or a notebook's cell. It may have been edited since it ran, so functions are found by their bytecode."""
 
     def __init__(self, text: str) -> None:
-        self.tree, self._codes = ast.Module([], []), list[CodeType]()
+        self.tree, self._codes = tree_of(text), defaultdict[str, list[CodeType]](list)
         self._lines: dict[int, Any] = {}
-        with contextlib.suppress(SyntaxError, ValueError, RecursionError), warnings.catch_warnings(action="ignore"):
-            self.tree = ast.parse(text)
-            for number, node in enumerate(ast.walk(self.tree), _FAR):
-                if isinstance(node, ast.Lambda):  # several may share a line
-                    node.lineno, node.end_lineno, node.col_offset, node.end_col_offset = number, number, 0, 0
-                    self._lines[number] = node
-                elif isinstance(node, FUNCTIONS):
-                    self._lines[min(part.lineno for part in (node, *node.decorator_list))] = node
-            self._codes = list(codes_in(compile(self.tree, "", "exec", dont_inherit=True)))
+        self.rebound: set[str] = set()  # the globals that its functions assign to
+        for number, node in enumerate(ast.walk(self.tree), _FAR):
+            if isinstance(node, ast.Lambda):  # several may share a line
+                node.lineno, node.end_lineno, node.col_offset, node.end_col_offset = number, number, 0, 0
+                self._lines[number] = node
+            elif isinstance(node, FUNCTIONS):
+                self._lines[min(part.lineno for part in (node, *node.decorator_list))] = node
+            elif isinstance(node, ast.Global):
+                self.rebound.update(node.names)
+        with contextlib.suppress(*_UNREADABLE), warnings.catch_warnings(action="ignore"):
+            for code in codes_in(compile(self.tree, "", "exec", dont_inherit=True)):
+                self._codes[code.co_qualname].append(code)
 
-    def function(self, function: FunctionType) -> ast.AST | None:
+    def function(self, function: FunctionType) -> list[ast.AST]:
         code = function.__code__
-        twins = [c for c in self._codes if c.co_qualname == code.co_qualname and _bytecode(c) == _bytecode(code)]
-        for twin in sorted(twins, key=lambda twin: twin.co_firstlineno != code.co_firstlineno):
-            if (node := self._lines.get(twin.co_firstlineno)) and _has_defaults(function, node.args):
-                return node  # type: ignore[no-any-return]
-        return None
+        twins = [twin for twin in self._codes[code.co_qualname] if _bytecode(twin) == _bytecode(code)]
+        lines = sorted((twin.co_firstlineno for twin in twins), key=lambda line: line != code.co_firstlineno)
+        return [node for node in map(self._lines.get, lines) if node and _has_defaults(function, node.args)][:1]
 
     def classes(self, qualname: str) -> list[ast.AST]:
         found: list[ast.AST] = [self.tree]
         for name in qualname.replace(".<locals>", "").split("."):
             found = [node for outer in found for node in _defined_in(outer) if node.name == name]
         return found
+
+
+def tree_of(text: str) -> ast.Module:
+    """Empty if the text is no Python."""
+    with contextlib.suppress(*_UNREADABLE), warnings.catch_warnings(action="ignore"):
+        return ast.parse(text)
+    return ast.Module([], [])
 
 
 def _defined_in(outer: ast.AST) -> Iterator[Any]:
@@ -59,7 +69,7 @@ def _defined_in(outer: ast.AST) -> Iterator[Any]:
 
 def _has_defaults(function: FunctionType, arguments: ast.arguments) -> bool:
     written = [*arguments.defaults, *filter(None, arguments.kw_defaults)]
-    held = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+    held = _defaults(function)
     return len(written) == len(held) and not any(map(contradicts, written, held))
 
 
@@ -75,8 +85,8 @@ _parsed = functools.lru_cache(maxsize=64)(Source)
 
 
 def source_in(file: str | None) -> Source:
-    linecache.checkcache(file or "")
-    return _parsed("".join(linecache.getlines(file or "")))
+    linecache.checkcache(file := file or "")
+    return _parsed("".join(linecache.getlines(file)))
 
 
 def codes_in(code: CodeType) -> Iterator[CodeType]:
@@ -102,7 +112,7 @@ def _constant(value: Any) -> Any:
 def nodes_of(item: FunctionType | type) -> list[ast.AST]:
     """Its definition; nothing if that cannot be found."""
     if isinstance(item, FunctionType):
-        return list(filter(None, [source_in(item.__code__.co_filename).function(item)]))
+        return source_in(item.__code__.co_filename).function(item)
     files = [getattr(sys.modules.get(item.__module__), "__file__", None)]
     files += [method.__code__.co_filename for method in _methods(item)]  # which name a notebook's cell
     return next(filter(None, (source_in(file).classes(item.__qualname__) for file in files)), [])
@@ -120,16 +130,15 @@ def parsed_forms(items: list[Any]) -> dict[Any, Any]:
     # The methods that a dataclass is given differ between versions of Python, and follow from its source.
     methods = [method for item in items if isinstance(item, type) and nodes[item] for method in _methods(item)]
     generated = {method for method in methods if method.__code__.co_filename == "<string>"}
-    forms: dict[Any, Any] = {}
-    for item in (item for item in items if item not in generated):
-        if nodes[item]:
-            forms[item] = fingerprint(nodes[item], docstrings=reads)
-        elif isinstance(item, type):
-            forms[item] = item.__qualname__
-        else:
-            defaults = [*(item.__defaults__ or ()), *(item.__kwdefaults__ or {}).values()]
-            forms[item] = (
-                _bytecode(item.__code__),
-                [value for value in defaults if isinstance(value, int | float | str)],
-            )
-    return forms
+    kept = (item for item in items if item not in generated)
+    return {item: fingerprint(nodes[item], docstrings=reads) if nodes[item] else _compiled_form(item) for item in kept}
+
+
+def _compiled_form(item: Any) -> Any:
+    if isinstance(item, type):
+        return item.__qualname__
+    return _bytecode(item.__code__), [value for value in _defaults(item) if isinstance(value, int | float | str)]
+
+
+def _defaults(function: FunctionType) -> list[Any]:
+    return [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]

@@ -7,6 +7,7 @@ import builtins
 import contextlib
 import hashlib
 import importlib.util
+import itertools
 import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping
@@ -14,6 +15,7 @@ from typing import Any, NamedTuple
 
 FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef)
 DEFINITIONS = (*FUNCTIONS, ast.ClassDef)
+_IMPORTS = (ast.Import, ast.ImportFrom)
 READ_DOCSTRINGS = {"__doc__", "getdoc", "getsource"}
 # With one of these, code can reach a definition without naming it. A pickle names classes too.
 _REFLECTION = {
@@ -26,6 +28,7 @@ _INERT = {
     *("cache", "lru_cache", "cached_property", "contextmanager", "dataclass", "jit", "njit", "vectorize", "setter"),
     *("NamedTuple", "TypedDict", "Enum", "Protocol", "ABC", *dir(builtins)),
 }
+_ALWAYS = ""  # the word that a statement awaits if it counts unnamed
 _MAIN = {"__name__ == '__main__'", "'__main__' == __name__"}
 
 
@@ -38,7 +41,7 @@ def fingerprint(nodes: Iterable[ast.AST], *, docstrings: bool = False) -> str:
             words.append(hex(item.value) if type(item.value) is int else ascii(item.value))
         elif isinstance(item, ast.AST):
             fields = {name: _kept(item, value, docstrings) for name, value in sorted(ast.iter_fields(item))}
-            fields = {name: value for name, value in fields.items() if value is not None and value != []}
+            fields = {name: value for name, value in fields.items() if value not in (None, [])}
             words.append(f"{type(item).__name__}({','.join(fields)})")
             stack += fields.values()
         elif isinstance(item, list):
@@ -90,7 +93,7 @@ def words_in(nodes: Iterable[ast.AST]) -> set[str]:
     return words
 
 
-def imports_in(nodes: Iterable[ast.AST], package: str) -> Iterator[str]:
+def imports_in(nodes: Iterable[ast.AST], package: str | None) -> Iterator[str]:
     """Dotted names, whose last part may be no module."""
     for node in walk(nodes):
         if isinstance(node, ast.Import):
@@ -103,10 +106,9 @@ def imports_in(nodes: Iterable[ast.AST], package: str) -> Iterator[str]:
 
 def singly(node: ast.stmt) -> list[ast.stmt]:
     """An import of several names as one for each."""
-    if isinstance(node, ast.Import):
-        return [ast.copy_location(ast.Import([alias]), node) for alias in node.names]
-    if isinstance(node, ast.ImportFrom):
-        return [ast.copy_location(ast.ImportFrom(node.module, [alias], node.level), node) for alias in node.names]
+    if isinstance(node, _IMPORTS):
+        kind: Any = type(node)
+        return [kind(**vars(node) | {"names": [alias]}) for alias in node.names]
     return [node]
 
 
@@ -118,7 +120,7 @@ def on_import(tree: ast.Module) -> list[ast.stmt]:
     """The statements that importing a module runs."""
     found: list[ast.stmt] = []
     for node in tree.body:
-        if isinstance(node, ast.If) and isinstance(node.test, ast.Compare) and ast.unparse(node.test) in _MAIN:
+        if isinstance(node, ast.If) and ast.unparse(node.test) in _MAIN:
             found += node.orelse
         elif not _is_idle(node):
             found += singly(node)
@@ -147,34 +149,32 @@ class Live:
         trees = [module.tree for module in modules.values()]
         self._inert = _INERT - {node.name for node in walk(trees) if isinstance(node, DEFINITIONS)}
         self._used = {node.id for node in walk(trees) if isinstance(node, ast.Name)}
-        self.words, self._kept = {name}, set[ast.stmt]()
-        self._running: dict[str, list[ast.stmt]] = {}
-        self._run([entry])
-        while found := [(m, node) for m, body in self._running.items() for node in body if self._is_news(node)]:
-            for module, node in found:
-                self._kept.add(node)
-                self.words |= words_in([node])
-                self._run(imports_in([node], modules[module].package))
-            self._run(modules if self.words & _REFLECTION else ())
-
-    def _run(self, imported: Iterable[str]) -> None:
-        for dotted in imported:
-            for name in (name for name in self._modules if f"{dotted}.".startswith(f"{name}.")):
-                if name not in self._running:
-                    tree, package = self._modules[name]
-                    self._running[name] = body = on_import(tree)
-                    self._run(imports_in((n for n in body if isinstance(n, ast.Import | ast.ImportFrom)), package))
-
-    def _is_news(self, node: ast.stmt) -> bool:
-        if node in self._kept:
-            return False
+        self._bodies = {module: on_import(modules[module].tree) for module in modules}
+        self._unimported, self._waiting = set(modules), dict[ast.stmt, tuple[str, str]]()
+        self.words, self._kept = {name, _ALWAYS}, set[ast.stmt]()
+        self._import([entry])
+        while due := [node for node, (word, _) in self._waiting.items() if word in self.words]:
+            self._kept.update(due)
+            self.words |= words_in(due)
+            self._import([dotted for node in due for dotted in imports_in([node], self._waiting.pop(node)[1])])
         if self.words & _REFLECTION:
-            return True
-        if isinstance(node, DEFINITIONS):
-            return node.name in self.words or node.name.startswith("__") or not self._only_defines(node)
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            return bound_by(node) in self.words or self._is_for_effect(node)
-        return True
+            self._kept, self._unimported = {node for body in self._bodies.values() for node in body}, set()
+            self.words |= words_in(self._kept)
+
+    def _import(self, imported: Iterable[str]) -> None:
+        """Each statement of these modules, and of their packages, waits for the word that makes it count."""
+        names = {name for dotted in imported for name in itertools.accumulate(dotted.split("."), "{}.{}".format)}
+        names &= self._unimported
+        self._unimported -= names
+        for name in names:
+            body, package = self._bodies[name], self._modules[name].package
+            self._waiting |= {node: (self._awaited(node), package) for node in body}
+            self._import(imports_in((node for node in body if isinstance(node, _IMPORTS)), package))
+
+    def _awaited(self, node: ast.stmt) -> str:
+        if isinstance(node, DEFINITIONS) and not node.name.startswith("__") and self._only_defines(node):
+            return node.name
+        return bound_by(node) if isinstance(node, _IMPORTS) and not self._is_for_effect(node) else _ALWAYS
 
     def _is_for_effect(self, node: ast.Import | ast.ImportFrom) -> bool:
         """A library that no code at all uses is imported for what that does."""
@@ -187,22 +187,21 @@ class Live:
     def _only_defines(self, node: ast.stmt) -> bool:
         """Whether running the statement does nothing but bind a name."""
         if isinstance(node, ast.ClassDef):
-            takers, evaluated = [*node.decorator_list, *node.bases], list[Any]()
-            if node.keywords or not all(map(self._only_defines, node.body)):
-                return False
-        elif isinstance(node, FUNCTIONS):
-            takers, evaluated = node.decorator_list, [node.args, *filter(None, [node.returns])]
-        elif isinstance(node, ast.Assign | ast.AnnAssign):
+            takers = [*node.decorator_list, *node.bases]
+            return not node.keywords and all(map(self._is_inert, takers)) and all(map(self._only_defines, node.body))
+        if isinstance(node, FUNCTIONS):
+            annotated = [node.args, *filter(None, [node.returns])]
+            return all(map(self._is_inert, node.decorator_list)) and _calls_nothing(annotated)
+        if isinstance(node, ast.Assign | ast.AnnAssign):
             targets = node.targets if isinstance(node, ast.Assign) else [node.target]
             return all(isinstance(target, ast.Name) for target in targets) and _calls_nothing([node])
-        else:
-            return _is_idle(node)
-        for taker in takers:
-            called = taker.func if isinstance(taker, ast.Call) else taker
-            if getattr(called, "id", getattr(called, "attr", None)) not in self._inert:
-                return False
-            evaluated += ast.iter_child_nodes(taker)
-        return _calls_nothing(evaluated)
+        return _is_idle(node)
+
+    def _is_inert(self, taker: ast.expr) -> bool:
+        """Of a decorator or a base."""
+        called = taker.func if isinstance(taker, ast.Call) else taker
+        name = getattr(called, "id", getattr(called, "attr", None))
+        return name in self._inert and _calls_nothing(ast.iter_child_nodes(taker))
 
     @property
     def statements(self) -> list[ast.stmt]:
@@ -211,8 +210,9 @@ class Live:
     def fingerprints(self) -> tuple[str, dict[str, str]]:
         """By module. The entry's own name plays no part."""
         found, reads = {}, bool(self.words & READ_DOCSTRINGS)
-        for name, body in self._running.items():
-            kept: list[Any] = [self._modules[name].tree] if reads else [node for node in body if node in self._kept]
+        for name in self._modules.keys() - self._unimported:
+            kept: list[Any] = [node for node in self._bodies[name] if node in self._kept]
+            kept = [self._modules[name].tree] if reads else kept
             if kept:
                 found["" if name == self._entry else name] = fingerprint(kept, docstrings=reads)
         return self._name, found

@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-import json
-from typing import TYPE_CHECKING, Any, get_type_hints
+from typing import TYPE_CHECKING, Any
 
-import pydantic
-
-from talweg.errors import InputError
 from talweg.files import POSTERIOR
 from talweg.ownership import OwnFiles
 from talweg.records import Posterior, plain
-from talweg.results import frames
+from talweg.results import documents, frames
 from talweg.space.parameters import Parameters
 
 if TYPE_CHECKING:
@@ -32,15 +28,8 @@ def from_dict(stored: dict[str, Any], parameters: Parameters) -> Posterior:
     """It has no draws."""
     import pandas as pd
 
-    hints = get_type_hints(Posterior, localns={"pd": pd}, include_extras=True)
-    fields = {
-        name: pydantic.TypeAdapter(hint).validate_python(stored[name])
-        for name, hint in hints.items()
-        if hint is not pd.DataFrame and name in stored
-    }
-    fields["modes"] = [
-        dataclasses.replace(mode, params=parameters.nested(parameters.flat(mode.params))) for mode in fields["modes"]
-    ]
+    fields = documents.fields_of(Posterior, stored)
+    fields["modes"] = documents.points_with_arrays(fields["modes"], parameters)
     summary = pd.DataFrame.from_dict(stored["summary"], orient="index", dtype=float).rename_axis("name")
     return Posterior(draws=pd.DataFrame(columns=list(summary.index), dtype=float), summary=summary, **fields)
 
@@ -52,26 +41,20 @@ def _owner(result: Result) -> Any:
 
 def save(result: Result, own: OwnFiles) -> None:
     """Another result's posterior goes; its calls stay in their journal."""
-    if result.posterior is None and stored(result, own):
-        return
-    own.remove(_SUMMARY)  # first, lest a kill leave it beside other draws
-    if result.posterior is None:
+    if result.posterior:
+        own.remove(_SUMMARY)  # first, lest a kill leave it beside other draws
+        frames.write(result.posterior.draws, own, _DRAWS)
+        content = {"format": FORMAT, "result": _owner(result)} | to_dict(result.posterior)
+        own.write(_SUMMARY, documents.encoded(content, indented=True))
+    elif not stored(result, own):
+        own.remove(_SUMMARY)
         own.remove(_DRAWS)
-        return
-    frames.write(result.posterior.draws, own, _DRAWS)
-    content = {"format": FORMAT, "result": _owner(result)} | to_dict(result.posterior)
-    own.write(_SUMMARY, f"{json.dumps(content, indent=1, allow_nan=False)}\n".encode())
 
 
 def stored(result: Result, own: OwnFiles) -> Posterior | None:
     """None if it is missing, damaged, or another result's."""
-    path = own.path(_SUMMARY)
-    try:
-        content = json.loads(path.read_bytes())
-        if content["format"] <= FORMAT:
-            if content["result"] != _owner(result) or (draws := frames.read(own.path(_DRAWS))) is None:
-                return None
+    with documents.unless_damaged():
+        content = documents.read(own.path(_SUMMARY), FORMAT)
+        if content["result"] == _owner(result) and (draws := frames.read(own.path(_DRAWS))) is not None:
             return dataclasses.replace(from_dict(content, Parameters(result.parameters)), draws=draws)
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
-    raise InputError(f"{path} has format {content['format']}; upgrade talweg to open it")
+    return None

@@ -105,7 +105,7 @@ class Result:
         It gets those of the model's arguments that it names. The interval is its range over the confidence region.
         With a ``posterior`` they are the mean, the deviation and the 95% credible interval over its draws.
         """
-        from talweg.inference.derived import derive
+        from talweg.inference.derive import derive
 
         return derive(function, self, self._problem)
 

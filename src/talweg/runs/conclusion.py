@@ -14,18 +14,16 @@ from talweg.calls.history import failure_groups, history_table
 from talweg.calls.ledger import Ledger
 from talweg.calls.moment_columns import full_history
 from talweg.calls.store import Stored
-from talweg.inference import barred
 from talweg.kinds import extent
 from talweg.problem import Problem
 from talweg.records import StageRun, plain
 from talweg.results.result import COMPLETE, Result
-from talweg.runs import steps
 from talweg.runs.past import Past
 from talweg.runs.recorder import run_record
 from talweg.search.context import Context
 from talweg.search.evidence import Evidence
-from talweg.verdict import bugs
 from talweg.verdict.examiner import Examiner
+from talweg.verdict.failures import doubted
 from talweg.verdict.judgement import judge
 from talweg.versions import versions
 
@@ -56,9 +54,7 @@ class Facts:
 
 def stands(result: Result | None, problem: Problem, ledger: Ledger) -> bool:
     """Whether a stored result is complete, holds every call, and is all that today's budget asks for."""
-    if not result or result.stopped not in COMPLETE or result.nfev != len(ledger):
-        return False
-    if not _asks_the_same(result, problem):
+    if not result or not _is_complete(result, problem) or result.nfev != len(ledger):
         return False
     if ledger.lowest < ledger.sign * result.fun - 1e-9 * abs(result.fun) - 1e-300 and ledger.reused > result.reused:
         return False  # an answer of another run beats it
@@ -72,6 +68,8 @@ def result_of(context: Context, examiner: Examiner, stages: list[StageRun], stop
     problem, ledger = context.problem, context.ledger
     row, entries = context.whole(context.best.entry), ledger.entries()
     failures = failure_groups(ledger, entries, problem.parameters)
+    judgement: dict[str, Any] = judge(context, examiner, stopped)
+    judgement |= doubted(context, examiner.estimator.edges, failures)
     return Result(
         x=row.copy(),
         params=problem.estimated.named(row),
@@ -80,9 +78,7 @@ def result_of(context: Context, examiner: Examiner, stages: list[StageRun], stop
         nfailed=ledger.nfailed,
         reused=ledger.reused,
         stopped=stopped,
-        **judge(context, examiner, stopped)
-        | barred.doubted(context, examiner.estimator.edges)
-        | bugs.doubted(failures),
+        **judgement,
         stages=list(stages),
         failures=failures,
         warnings=list(problem.warnings),
@@ -96,11 +92,11 @@ def result_of(context: Context, examiner: Examiner, stages: list[StageRun], stop
     )
 
 
-def informed(result: Result, before: Result | None, context: Context, evaluator: Evaluator, past: Past) -> Result:
-    """Add an outage's cause, and what the result ``before`` this one knew and this one has had no chance to learn."""
-    inputs = past.own.inputs | past.inputs.untouched()
+def informed(result: Result, doubts: dict[str, Any], context: Context, evaluator: Evaluator, past: Past) -> Result:
+    """Add ``doubts``, an outage's cause, and what the last result knew and this one has had no chance to learn."""
+    before = past.result
     changes: dict[str, Any] = {
-        "_runs": functools.partial(_as_stored, context.problem, context.evidence, past.draws, inputs)
+        "_runs": functools.partial(_as_stored, context.problem, context.evidence, past.draws, past.inputs)
     }
     if failure := evaluator.outage:
         cause = (
@@ -110,21 +106,22 @@ def informed(result: Result, before: Result | None, context: Context, evaluator:
         changes |= {"warnings": [*result.warnings, cause], "message": f"{cause} {result.message}"}
     if before and context.adopted:
         changes["_traces"] = functools.partial(_joined, before.traces, context.traces.tables(), context.marker)
-    if doubts := steps.unfinished(context.problem, result):
-        changes |= doubts
-    elif before and before.stopped in COMPLETE and abs(before.fun - result.fun) <= result.tolerance:
-        lost = _errors(result) < _errors(before) or (result.verdict == "unconfirmed" != before.verdict)
-        if (
-            lost
-            and _asks_the_same(before, context.problem)
-            and (result.stopped not in COMPLETE or result.nfev == before.nfev)
-        ):
-            changes |= {name: getattr(before, name) for name in _JUDGEMENT}
-    return dataclasses.replace(result, **changes)
+    if before and not doubts and _knows_more(before, result, context.problem):
+        changes |= {name: getattr(before, name) for name in _JUDGEMENT}
+    return dataclasses.replace(result, **changes | doubts)
 
 
-def _asks_the_same(result: Result, problem: Problem) -> bool:
-    return all(result.settings.get(key) == value for key, value in problem.errors_asked.items())
+def _knows_more(before: Result, result: Result, problem: Problem) -> bool:
+    """Whether a complete result has judged the same optimum, and the new one was cut short or has no new call."""
+    is_same = abs(before.fun - result.fun) <= result.tolerance and _is_complete(before, problem)
+    has_lost = _errors(result) < _errors(before) or result.verdict == "unconfirmed" != before.verdict
+    return is_same and has_lost and (result.stopped not in COMPLETE or result.nfev == before.nfev)
+
+
+def _is_complete(result: Result, problem: Problem) -> bool:
+    """Whether it ended by itself, with the standard errors that are asked for today."""
+    asked = problem.errors_asked
+    return result.stopped in COMPLETE and asked == {key: result.settings.get(key) for key in asked}
 
 
 def _errors(result: Result) -> int:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import dataclasses
 import functools
 import logging
@@ -17,17 +16,17 @@ from talweg import files
 from talweg.calls import journal
 from talweg.calls.lanes import Job
 from talweg.calls.stopping import INTERRUPTED, Stop
-from talweg.calls.store import Stored
 from talweg.errors import InputError, Interrupted, RunError, brief, suggest
 from talweg.inference import intervals
-from talweg.inference.walks import Point, Profile
+from talweg.inference.profile import Point, Profile
 from talweg.objectives.answers import Wants
+from talweg.objectives.targets.resampling import whole_number
 from talweg.problem import Problem
 from talweg.results import folder
 from talweg.results.result import COMPLETE, Result, held, profile_table
-from talweg.runs import format_1, sampling
-from talweg.runs.recorder import run_record
+from talweg.runs import sampling, sequel
 from talweg.runs.session import Session
+from talweg.runs.stored.by_text import upgraded
 from talweg.search.candidates import Start
 from talweg.search.context import Context, given
 
@@ -53,9 +52,7 @@ def _from_python(
     def log(note: str) -> None:
         logging.getLogger("talweg").log(logging.WARNING if "budget ended" in note else logging.INFO, note)
 
-    if budget is not None and (isinstance(budget, bool) or not isinstance(budget, int) or budget < 1):
-        raise InputError(f"budget: found {brief(budget)}; give a whole number of calls, at least 1", ("budget",))
-    budget = budget or max(problem.budget, 1000 * problem.space.dim)
+    budget = max(problem.budget, 1000 * problem.space.dim) if budget is None else whole_number(budget, "budget", 1)
     return profile(problem, result, folder.holding(result, run), budget, log, names)
 
 
@@ -66,17 +63,17 @@ def profile(
 
     They have a journal of their own, which ``budget`` counts, and know the run's answers from the start.
     """
-    if not problem.has_hash(result.model_hash) or _inputs_changed(problem, result):
+    runs = upgraded(problem, result._runs())
+    if not problem.has_hash(result.model_hash) or any(problem.inputs.changed_since(stored.inputs) for stored in runs):
         raise InputError(f"the model, its data or its bounds have changed since the run in {run}; run it again first")
-    names, own = _chosen(problem, names), copy.copy(problem)
-    changes = {"out": run and run / files.PROFILES, "budget": budget, "fresh": False, "max_time": None}
+    names = _chosen(problem, names)
     copied = run and (run / files.PROFILES / journal.NAME).exists()  # which holds the run's answers too
-    own.settings = problem.settings.model_copy(update=changes | {"reuse": [] if copied else [run or result]})
-    own.budget = budget
+    own = sequel.within(
+        problem, run, files.PROFILES, budget=budget, max_time=None, reuse=[] if copied else [run or result]
+    )
     with Session(own, notify) as session:
-        session.evaluator.stored = 0  # stored calls answer whatever asks for them, in any order
+        sequel.only_calls(session)
         context = session.context
-        context.after_batch = lambda jobs: None
         # The journal is replayed whatever the budget; the evaluator still allows no call beyond it.
         context.budget = max(budget, session.resumed, len(session.ledger.order) + 1)
         profiles, finished = list[Profile](), False
@@ -93,17 +90,7 @@ def profile(
             else " The budget ended before they did; a larger budget (--budget) adds only the difference."
         )
         notify(f"The profiles have {len(made.profiles):,} points, from {len(session.ledger):,} calls.{more}")
-        stored = Stored(run_record(own, session.past.draws), list(session.ledger.batches()))
-        stored.inputs = problem.inputs.untouched()
-    return dataclasses.replace(made, _runs=held([*result._runs(), stored]))
-
-
-def _inputs_changed(problem: Problem, result: Result) -> bool:
-    for stored in result._runs():
-        format_1.upgrade(stored, problem)
-        if problem.inputs.changed_since(stored.inputs):
-            return True
-    return False
+        return dataclasses.replace(made, _runs=held([*runs, sequel.as_stored(session)]))
 
 
 def _chosen(problem: Problem, names: Sequence[str]) -> list[str]:
@@ -171,5 +158,4 @@ def _save(result: Result, run: Path) -> None:
     """The intervals belong to the result, which a run that is going on does not have yet."""
     folder.save_profiles(result.profiles, run)
     if result.stopped in COMPLETE and result.inference:
-        with folder.locked(run):
-            folder.save(result, run)
+        sequel.save(result, run)

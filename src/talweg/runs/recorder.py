@@ -21,13 +21,11 @@ Plan = tuple[int, bool]  # a budget, and whether the run stops once it is confir
 def run_record(problem: Problem, draws: int) -> dict[str, Any]:
     reading = problem.reading
     described = {"parameters": problem.parameters.describe(), "settings": problem.describe(), "versions": versions()}
-    return (
-        {"format": journal.FORMAT, "model_hash": problem.model_hash, "draws": draws}
-        | problem.identity
-        | dict(plain(described))
-        | ({"step": reading.step, "covariance": packed(reading.covariance)} if isinstance(reading, Gmm) else {})
-        | ({"cut_short": reading.cut_short} if isinstance(reading, Gmm) else {})
-    )
+    record = {"format": journal.FORMAT, "model_hash": problem.model_hash, "draws": draws, **problem.identity}
+    record |= plain(described)
+    if isinstance(reading, Gmm):
+        record |= {"step": reading.step, "covariance": packed(reading.covariance), "cut_short": reading.cut_short}
+    return record
 
 
 class Recorder:
@@ -43,7 +41,7 @@ class Recorder:
             writer.waiting += ({"evidence": name, "is": record} for name, record in own.evidence.items())
         elif own.renamed:  # while its text is as it was, so that it outlasts the next comment
             writer.write({"format": journal.FORMAT} | own.renamed)
-            writer.write({"inputs": own.inputs | past.inputs.untouched()})
+            writer.write({"inputs": past.inputs})
         if past.before != own.before:
             writer.write({"before": past.before})
         for likeness in past.passing:
@@ -54,7 +52,7 @@ class Recorder:
     def begin(self, plans: list[Plan], adopted: int) -> None:
         """Say which search makes the next call, if there is one."""
         self._said = record = self._run | {"plans": plain(plans), "adopted": adopted}
-        if any(self._past.own.run.get(key) != value for key, value in record.items()):
+        if record != {key: self._past.own.run.get(key) for key in record}:
             self._writer.waiting = [*(waiting for waiting in self._writer.waiting if "plans" not in waiting), record]
 
     def reweigh(self, problem: Problem, marker: int) -> None:
@@ -72,10 +70,12 @@ class Recorder:
 
     def keep_inputs(self) -> None:
         """Whenever the journal has doubled, say again what it is of, lest damage to its beginning cost all calls."""
-        inputs, size = self._past.own.inputs | self._past.inputs.untouched(), self._writer.path.stat().st_size
-        if is_due := size > 2 * self._said_at:
-            for record in (self._said, {"before": self._past.before})[: 1 + bool(self._past.before)]:
-                self._writer.write(record)
-        if inputs != self._inputs or (is_due and inputs):
+        inputs, path = self._past.inputs, self._writer.path
+        if path.stat().st_size > 2 * self._said_at:
+            self._writer.write(self._said)
+            self._writer.write({"before": self._past.before})
             self._writer.write({"inputs": inputs})
-        self._inputs, self._said_at = inputs, self._writer.path.stat().st_size if is_due else self._said_at
+            self._said_at = path.stat().st_size
+        elif inputs != self._inputs:
+            self._writer.write({"inputs": inputs})
+        self._inputs = inputs

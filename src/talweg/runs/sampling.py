@@ -17,17 +17,17 @@ from talweg.arrays import Array
 from talweg.calls.lanes import Lane
 from talweg.calls.ledger import NO_CALL
 from talweg.calls.stopping import INTERRUPTED, OUT_OF_TIME, OUTAGE, Stop, Stopper
-from talweg.calls.store import Stored
-from talweg.errors import InputError, Interrupted, RunError, brief
+from talweg.errors import Interrupted, RunError
 from talweg.inference.posterior import sampler, summary
 from talweg.inference.posterior.emulator import Calls
 from talweg.inference.posterior.target import Target
+from talweg.objectives.targets.resampling import whole_number
 from talweg.problem import Problem
 from talweg.results import folder
 from talweg.results.result import Result, held
+from talweg.runs import sequel
 from talweg.runs.past import runs_of
 from talweg.runs.progress import in_notebook
-from talweg.runs.recorder import run_record
 from talweg.runs.reusing import filled, reusable
 from talweg.runs.session import Session, Status
 from talweg.search.context import given
@@ -42,12 +42,9 @@ Watch = Callable[[Session], contextlib.AbstractContextManager[Any]]
 def checked(problem: Problem, budget: Any, seed: Any) -> tuple[int, int]:
     """The budget and the seed, with their defaults. Raises unless the problem has a posterior to sample."""
     dim = len(Target(problem).free)
-    for key, value, least in (("budget", budget, _FEWEST), ("seed", seed, 0)):
-        if value is not None and (isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least):
-            raise InputError(f"{key}: found {brief(value)}; give a whole number, at least {least}", (STAGE, key))
-    return int(budget or max(CALLS_PER_PARAMETER * dim, LEAST_CALLS)), int(
-        problem.settings.seed if seed is None else seed
-    )
+    budget = max(CALLS_PER_PARAMETER * dim, LEAST_CALLS) if budget is None else budget
+    seed = problem.settings.seed if seed is None else seed
+    return whole_number(budget, "budget", _FEWEST, (STAGE,)), whole_number(seed, "seed", 0, (STAGE,))
 
 
 def sample(
@@ -74,23 +71,17 @@ def sample(
     valleys = target.valleys(modes, result.inference, known.logs.max(initial=-math.inf))
     earlier = [stored for stored in runs if stored.run.get("stage") == STAGE]
     reuse = [dataclasses.replace(result, _runs=held(earlier))] if earlier and not run else []
-    session = _Sampling(_own(problem, run, budget, reuse), verify=False, **options)
+    own = sequel.within(problem, run, files.POSTERIOR, budget=budget, reuse=reuse)
+    own.reading = copy.copy(problem.reading)
+    own.reading.priors = None  # its answers are stored as they are, so it need not score them by the priors
+    session = _Sampling(own, verify=False, **options)
     session.stopper = stopper or session.stopper
     with session, watch(session):
         caller = _Caller(session, target, budget)
         found = sampler.sample(valleys, known, caller, seed)
-        stored = Stored(
-            run_record(session.problem, session.past.draws) | {"stage": STAGE}, list(session.ledger.batches())
-        )
-        reason = session.stopper.reason
-    if reason == INTERRUPTED and not len(found.points):
-        raise Interrupted("interrupted before the posterior had a draw", result)
-    if reason == OUT_OF_TIME and not len(found.points):
-        raise RunError("max_time passed before the posterior had a draw; allow more time")
+        stored, reason = sequel.as_stored(session, stage=STAGE), session.stopper.reason
     if reason == OUTAGE or not len(found.points):
-        raise RunError(
-            "the model failed at every draw from the posterior, or has stopped working; mend it and run again"
-        )
+        raise _without_draws(reason, result)
     names, values = [parameter.name for parameter, _ in target.free], target.values(found.points)
     facts = {"nfev": caller.spent, "seed": seed}
     doubts = _doubts(result, simulation, problem)
@@ -106,28 +97,19 @@ def sample(
 def from_python(problem: Problem, run: Path | None, result: Result, budget: Any, seed: Any) -> Result:
     """It is saved in the run's folder, also if it is interrupted."""
     try:
-        return _saved(sample(problem, result, folder.holding(result, run), budget, seed), run)
+        return sequel.save(sample(problem, result, folder.holding(result, run), budget, seed), run)
     except Interrupted as stop:
         if stop.result and stop.result is not result:
-            _saved(stop.result, run)
+            sequel.save(stop.result, run)
         raise
 
 
-def _saved(result: Result, run: Path | None) -> Result:
-    """Another run may have taken the folder meanwhile."""
-    if run and folder.holding(result, run):
-        with folder.locked(run):
-            folder.save(result, run)
-    return result
-
-
-def _own(problem: Problem, run: Path | None, budget: int, reuse: list[Result]) -> Problem:
-    """Its answers are stored as they are, so it need not score them by the priors."""
-    own = copy.copy(problem)
-    changes = {"out": run and run / files.POSTERIOR, "budget": budget, "fresh": False, "reuse": reuse}
-    own.settings, own.reading = problem.settings.model_copy(update=changes), copy.copy(problem.reading)
-    own.reading.priors = None
-    return own
+def _without_draws(reason: str, result: Result) -> BaseException:
+    if reason == INTERRUPTED:
+        return Interrupted("interrupted before the posterior had a draw", result)
+    if reason == OUT_OF_TIME:
+        return RunError("max_time passed before the posterior had a draw; allow more time")
+    return RunError("the model failed at every draw from the posterior, or has stopped working; mend it and run again")
 
 
 class _Sampling(Session):
@@ -146,8 +128,8 @@ class _Caller:
     def __init__(self, session: _Sampling, target: Target, budget: int) -> None:
         self._session, self._target, self._budget, self.spent = session, target, budget, 0
         self._idle = 0  # points in a row that no constraint allowed
-        session.evaluator.stored, session.evaluator.budget = 0, len(session.ledger) + budget
-        session.context.budget, session.context.after_batch = session.evaluator.budget, lambda jobs: None
+        sequel.only_calls(session)
+        session.context.budget = session.evaluator.budget = len(session.ledger) + budget
 
     def __call__(self, points: Array) -> Calls:
         context, ledger, rows = self._session.context, self._session.ledger, self._target.rows(points)
@@ -161,7 +143,7 @@ class _Caller:
         entries = [
             ledger.index.get(row.tobytes(), None if due else NO_CALL) for row, due in zip(rows, paid, strict=False)
         ]
-        done = [entry or NO_CALL for entry in entries[: [*entries, None].index(None)]]
+        done: list[Any] = entries[: [*entries, None].index(None)]
         self.spent += int(paid[: len(done)].sum())
         self._session.aside = len(ledger) - self.spent
         return self._target.calls(points[: len(done)], map(ledger.answer, done))

@@ -27,11 +27,12 @@ from talweg.objectives.conditions import BARRIER
 from talweg.ownership import OwnFiles
 from talweg.problem import Problem
 from talweg.records import StageRun, plain
-from talweg.results import folder
+from talweg.results import documents, folder
 from talweg.results.result import Result
-from talweg.runs import conclusion, steps
+from talweg.runs import conclusion
 from talweg.runs.past import Past
 from talweg.runs.recorder import Plan, Recorder, run_record
+from talweg.runs.steps import steps_of
 from talweg.search.candidates import EACH_POINT
 from talweg.search.context import Context
 from talweg.search.inheritance import Inheritance
@@ -81,6 +82,7 @@ class Session:
         self.stopper, self._apart = Stopper(), apart
         self._ended, self._strayed = "finished", False
         self._recorder: Recorder | None = None
+        self._steps, self._search = steps_of(problem), contextlib.ExitStack()  # which closes the search under way
         self._worked: list[Job] = []
         self._stage, self._calls, self._spent = "", 0, 0  # that is running; its own calls; all, after the last batch
         # Taken before any call, since a model may change the current folder, its data or its fixed arguments.
@@ -110,11 +112,10 @@ class Session:
             except Stop:
                 raise self._cut_short("the stored answers had been checked") from None
             self.ledger = evaluator.ledger = past.ledger
-            goes_back = steps.resume(problem, past)
+            goes_back = self._steps.resume(past)
             stored_width = past.own.run.get("settings", {}).get("width", problem.width)
             self._widened = problem.width > stored_width
-            if not self._widened:  # fewer workers retrace the same search
-                problem.widen(stored_width)
+            problem.widen(max(problem.width, stored_width))  # fewer workers retrace the same search
             self._facts.settings |= {"width": problem.width, "budget": problem.budget}
             self.resumed = evaluator.stored = len(self.ledger)  # calls that the journal held
             evaluator.draws, evaluator.holes, evaluator.budget = past.draws, past.own.damaged, problem.budget
@@ -122,10 +123,10 @@ class Session:
                 evaluator.journal = stack.enter_context(contextlib.closing(Journal(out / journal.NAME)))
                 self._recorder = Recorder(evaluator.journal, problem, past)
                 evaluator.keep_inputs = self._recorder.keep_inputs
-            self._before = folder.finished(out) if out and past.own.run and not past.passing else None
-            self._final = not goes_back and conclusion.stands(self._before, problem, self.ledger)
+            stands = not goes_back and conclusion.stands(past.result, problem, self.ledger)
+            self._final = past.result if stands else None
+            stack.enter_context(self._search)
             self._resume(goes_back=goes_back)
-            stack.callback(lambda: self.context.close())
             self._close = stack.pop_all().close
         return self
 
@@ -140,19 +141,20 @@ class Session:
     def _resume(self, *, goes_back: bool) -> None:
         """A replay goes through the earlier plans in turn, so a larger budget continues where the last one ended."""
         own, ledger, today = self.past.own, self.ledger, (self.problem.budget, self.problem.settings.stops_early)
-        plans: list[Plan] = [(budget, early) for budget, early in own.run.get("plans", ())]
+        plans: list[Plan] = [(budget, early) for budget, early in own.run.get("plans", [today])]
+        self._marker: int = own.run.get("adopted", 0)
         if len(ledger):
             self._notify(f"Resuming: {len(ledger):,} calls are answered from the journal")
         if ledger.reused:
             self._notify(f"Reusing {ledger.reused:,} answers of earlier runs")
         if goes_back:  # to the first step of GMM
             self._begin_anew(dict(own.evidence), reweighed=True)
-        elif plans and (today[0] < plans[-1][0] or self._widened) and today[0] > len(ledger):
+        elif today[0] > len(ledger) and (today[0] < plans[-1][0] or self._widened):
             self._adopt()
         else:
             batches, records = own.adopted or (0, {})
-            plans += [today] if plans[-1:] != [today] and (not plans or today[0] > len(ledger)) else []
-            marker = own.run.get("adopted") or own.calls(batches)
+            plans += [today] if today[0] > len(ledger) and plans[-1] != today else []
+            marker = self._marker or own.calls(batches)
             self._begin(plans, own.calls(batches), marker, records, reweighed=marker == own.run.get("reweighed"))
 
     def _adopt(self) -> None:
@@ -161,10 +163,8 @@ class Session:
         self._begin_anew(self._recorder.evidence)
 
     def _begin_anew(self, records: Records, *, reweighed: bool = False) -> None:
-        marker = max(len(self.ledger), getattr(self, "_marker", self.past.own.run.get("adopted", 0)) + 1)
+        marker = max(len(self.ledger), self._marker + 1)
         plan = self.problem.budget, self.problem.settings.stops_early
-        if hasattr(self, "context"):
-            self.context.close()
         if self._recorder and reweighed:
             self._recorder.reweigh(self.problem, marker)
         self._begin([plan], len(self.ledger), marker, records, reweighed=reweighed)
@@ -172,7 +172,7 @@ class Session:
     def _next_step(self) -> bool:
         """Whether GMM has gone on to other weights."""
         with self.stopper.listening(), contextlib.suppress(Stop):
-            if not self.stopper.reason and steps.advance(self.context):
+            if not self.stopper.reason and self._steps.advance(self.context):
                 own = self.context.evidence.records() | {"stages": packed({"list": plain(self._stages)})}
                 traces = self.context.traces
                 self._begin_anew(self._recorder.evidence if self._recorder else own, reweighed=True)
@@ -184,8 +184,10 @@ class Session:
         """``records`` are those of the run's own searches so far; if ``reweighed``, under other weights."""
         problem, ledger = self.problem, self.ledger
         self._plans, self._marker, self._strayed = plans, marker, False
+        self._search.close()
         ledger.unsettle()
         self.context = context = Context(problem, self.evaluator, adopted, marker)
+        self._search.callback(context.close)
         context.budget, context.after_batch, context.after_polish = plans[0][0], self._after_batch, self._after_polish
         context.leads = self.past.leads
         context.candidates.take_in(np.arange(1, ledger.reused + 1), None)
@@ -196,20 +198,24 @@ class Session:
             swarm = stage == "scan" and scan is not None
             context.candidates.take_in(entries, EACH_POINT if independent else "scan" if swarm else None, scanned=swarm)
             sampled |= stage == "scan"
-        self._stages = [StageRun(**stage) for stage in _restored(records.get("stages"))]
+        stages = unpacked(records.get("stages", {})).get("list", ())
+        self._stages = [StageRun(**documents.fields_of(StageRun, stage)) for stage in stages]
         self._stages = self._stages or list(stage_runs(ledger, self._facts.settings, adopted))
         context.round = 0 if problem.one_pass else max((stage.round for stage in self._stages), default=0)
         polisher = Polisher(context)
         inheritance, examiner = Inheritance(context, polisher), Examiner(context)
         if reweighed:
             inheritance.choose([Stored(run_record(problem, self.past.draws) | {"objective": None}, evidence=records)])
-        elif any(name != "stages" for name in records):
+        elif records.keys() - {"stages"}:
             inheritance.adopt(records)
         else:
-            question = problem.identity["question"] if self.past.earlier else None
             # Another search for the same answer is asked for as a second opinion, so it brings its own evidence.
             inheritance.choose(
-                [s for s in self.past.earlier if s.run.get("question") != question or problem.searches_as(s.run)]
+                [
+                    s
+                    for s in self.past.earlier
+                    if s.run.get("question") != problem.identity["question"] or problem.searches_as(s.run)
+                ]
             )
         self.loop, self._examiner = Loop(context, polisher, inheritance, examiner), examiner
         if self._recorder:
@@ -252,7 +258,7 @@ class Session:
 
     def _planned(self) -> Iterator[tuple[str, Callable[[], None]]]:
         for plan in self._plans:
-            self.context.budget, self.context.stops_early = steps.share(self.context, plan)
+            self.context.budget, self.context.stops_early = self._steps.share(self.context, plan)
             self._ended = yield from self.loop.stages()
 
     def search(self) -> None:
@@ -281,13 +287,13 @@ class Session:
         return [StageRun(stage, methods, self._calls, fun, context.round)]
 
     @property
-    def _ahead(self) -> bool:
-        """While a replay lasts, the journal knows more than the search does."""
-        return not (self._strayed or self.evaluator.unclaimed() or self.evaluator.outage)
+    def _recording(self) -> Recorder | None:
+        """None while a replay lasts, since the journal then knows more than the search does."""
+        return None if self._strayed or self.evaluator.unclaimed() or self.evaluator.outage else self._recorder
 
     def _after_polish(self, job: Job) -> None:
-        if self._recorder and job.name and self._ahead:
-            self._recorder.keep([self.context.evidence.record(job, counts=True)])
+        if job.name and (recorder := self._recording):
+            recorder.keep([self.context.evidence.record(job, counts=True)])
 
     def _after_batch(self, jobs: Sequence[Job]) -> None:
         if self.evaluator.stage == self._stage:
@@ -298,12 +304,12 @@ class Session:
             self._keep_evidence()
 
     def _keep_evidence(self) -> None:
-        if self._recorder and self._ahead:
-            self._recorder.keep(self.context.evidence.changes())
+        if recorder := self._recording:
+            recorder.keep(self.context.evidence.changes())
             if stages := [*self._stages, *self._summary()]:
-                self._recorder.keep([("stages", packed({"list": plain(stages)}))])
+                recorder.keep([("stages", packed({"list": plain(stages)}))])
             if len(self.ledger) > self.resumed:
-                self._recorder.keep_inputs()
+                recorder.keep_inputs()
 
     def _cut_short(self, before: str) -> BaseException:
         if self.stopper.reason == INTERRUPTED:
@@ -312,8 +318,8 @@ class Session:
 
     def result(self) -> Result:
         """The result as it stands. Raises if no call has succeeded."""
-        if self._final and self._before:
-            return self._before
+        if self._final:
+            return self._final
         reason = self.stopper.reason
         if self.evaluator.unclaimed():  # the replay was cut short
             self._adopt()
@@ -321,12 +327,12 @@ class Session:
             raise self._cut_short("any call had succeeded")
         require_a_value(self.context)
         result = conclusion.result_of(self.context, self._examiner, self._stages, reason or self._ended, self._facts)
-        return conclusion.informed(result, self._before, self.context, self.evaluator, self.past)
+        return conclusion.informed(result, self._steps.doubts(result), self.context, self.evaluator, self.past)
 
     def finish(self, result: Result | None = None) -> Result:
         """Save the result in the run folder, if there is one. Raises ``Interrupted`` after a signal."""
         result, out = result or self.result(), self.problem.settings.out
-        if self._out and (result is not self._before or not OwnFiles(self._out).path(REPORT).exists()):
+        if self._out and (result is not self._final or not OwnFiles(self._out).path(REPORT).exists()):
             folder.save(result, self._out)
         if result.stopped == INTERRUPTED:
             kept = f"the best so far is saved in {out}; the same call resumes" if out else "give out= to keep the calls"
@@ -342,8 +348,3 @@ class Session:
         if not (agreement.confirmed or (self.context.stops_early and agreement.hits > 1)):
             kept = "Its answers are kept." if self._out else "Give out= to keep the answers of a run."
             raise RunError(f"{result.warnings[-1]} {kept}")
-
-
-def _restored(record: dict[str, list[dict[str, object]]] | None) -> Iterator[dict]:  # type: ignore[type-arg]
-    for stage in unpacked(record)["list"] if record else ():
-        yield stage | {"fun": math.nan if stage["fun"] is None else stage["fun"]}

@@ -17,61 +17,75 @@ from talweg.search.optima import Agreement
 _SHARE = 2 / 3  # of the calls left, which a step may use if another follows: that one starts from its answers
 
 
-def resume(problem: Problem, past: Past) -> bool:
-    """Go on with the step that this run had reached, or the same one elsewhere.
+class Steps:
+    """Any other estimator has just one."""
 
-    Weights from a step that was cut short last only as long as that budget. Returns whether the run's own are dropped,
-    so that it goes back to the first step.
-    """
-    if not isinstance(reading := problem.reading, Gmm):
+    def resume(self, past: Past) -> bool:
+        """Returns whether the run drops its own weights, and goes back to the first step."""
         return False
-    runs = [stored.run for stored in past.earlier if stored.run.get("question") == problem.identity["question"]]
-    run = past.own.run or next(filter(problem.searches_as, reversed(runs)), {})
-    cut_short = run.get("cut_short", 0)
-    if cut_short and (not past.own.run or problem.budget > max(cut_short, len(past.ledger))):
-        return bool(past.own.run)
-    reading.begin(run.get("step", 1), unpacked(run.get("covariance")))
-    reading.cut_short = cut_short
-    past.ledger.rescore()
-    return False
 
+    def share(self, context: Context, plan: Plan) -> Plan:
+        """The part of a plan that is this step's."""
+        return plan
 
-def share(context: Context, plan: Plan) -> Plan:
-    """The part of a plan that is this step's."""
-    if isinstance(reading := context.problem.reading, Gmm) and reading.goes_on:
-        return context.adopted + int(_SHARE * (plan[0] - context.adopted)), True
-    return plan
-
-
-def advance(context: Context) -> bool:
-    """Whether there is a further step, whose weights the ledger now has."""
-    problem = context.problem
-    if not isinstance(reading := problem.reading, Gmm) or not reading.goes_on:
+    def advance(self, context: Context) -> bool:
+        """Whether there is a further step, whose weights the ledger now has."""
         return False
-    if (answer := with_rows(context, context.best.entry, problem.budget)).rows is None:
-        return False
-    agreement = Agreement(context)
-    is_found = agreement.confirmed if context.may_draw else agreement.converged
-    reading.advance(answer, problem.dependence)
-    reading.cut_short = 0 if is_found or not (context.searches and context.dim) else problem.budget
-    context.ledger.rescore()
-    return True
 
-
-def unfinished(problem: Problem, result: Result) -> dict[str, Any]:
-    """What a result must say instead, if the run ended before its last step or has weights from one cut short."""
-    if not isinstance(reading := problem.reading, Gmm):
+    def doubts(self, result: Result) -> dict[str, Any]:
+        """What a result must say instead, if the run ended before its last step or has weights from one cut short."""
         return {}
-    if reading.goes_on:
-        early = f"The run ended in step {reading.step}, so these are that step's estimates; run it again to go on."
-        settings = result.settings | {"ended_in_step": reading.step}
-        return {"verdict": "unconfirmed", "message": early, "settings": settings}
-    if not reading.cut_short:
-        return {}
-    doubt = (
-        "The step that gave the weights ended before it was sure of its optimum, so they may not be the optimal ones; "
-        "a larger budget takes it up again."
-    )
-    if result.verdict == "agree":
-        return {"verdict": "unconfirmed", "message": doubt}
-    return {"message": f"{doubt} {result.message}"}
+
+
+def steps_of(problem: Problem) -> Steps:
+    return _GmmSteps(problem, problem.reading) if isinstance(problem.reading, Gmm) else Steps()
+
+
+class _GmmSteps(Steps):
+    def __init__(self, problem: Problem, gmm: Gmm) -> None:
+        self._problem, self._gmm = problem, gmm
+
+    def resume(self, past: Past) -> bool:
+        """Go on with the step that this run had reached, or the same one elsewhere.
+
+        Weights from a step that was cut short last only as long as that budget.
+        """
+        problem = self._problem
+        runs = [stored.run for stored in past.earlier if stored.run.get("question") == problem.identity["question"]]
+        run = past.own.run or next(filter(problem.searches_as, reversed(runs)), {})
+        cut_short = run.get("cut_short", 0)
+        if cut_short and (not past.own.run or problem.budget > max(cut_short, len(past.ledger))):
+            return bool(past.own.run)
+        self._gmm.begin(run.get("step", 1), unpacked(run.get("covariance")))
+        self._gmm.cut_short = cut_short
+        past.ledger.rescore()
+        return False
+
+    def share(self, context: Context, plan: Plan) -> Plan:
+        return (context.adopted + int(_SHARE * (plan[0] - context.adopted)), True) if self._gmm.goes_on else plan
+
+    def advance(self, context: Context) -> bool:
+        problem = self._problem
+        if not self._gmm.goes_on or (answer := with_rows(context, context.best.entry, problem.budget)).rows is None:
+            return False
+        agreement = Agreement(context)
+        is_found = agreement.confirmed if context.may_draw else agreement.converged
+        self._gmm.advance(answer, problem.dependence)
+        self._gmm.cut_short = 0 if is_found or not (context.searches and context.dim) else problem.budget
+        context.ledger.rescore()
+        return True
+
+    def doubts(self, result: Result) -> dict[str, Any]:
+        if self._gmm.goes_on:
+            step = self._gmm.step
+            early = f"The run ended in step {step}, so these are that step's estimates; run it again to go on."
+            return {"verdict": "unconfirmed", "message": early, "settings": result.settings | {"ended_in_step": step}}
+        if not self._gmm.cut_short:
+            return {}
+        doubt = (
+            "The step that gave the weights ended before it was sure of its optimum, so they may not be the optimal "
+            "ones; a larger budget takes it up again."
+        )
+        if result.verdict == "agree":
+            return {"verdict": "unconfirmed", "message": doubt}
+        return {"message": f"{doubt} {result.message}"}

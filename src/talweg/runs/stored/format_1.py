@@ -1,7 +1,4 @@
-"""Runs of earlier versions, which know their model by a digest of its source's text.
-
-In format 1, the journal also holds no searches, and names the model and the question by one hash.
-"""
+"""Journals of format 1, which hold no searches, and name the model and the question by one hash."""
 
 from __future__ import annotations
 
@@ -14,35 +11,14 @@ from talweg.calls.journal import packed
 from talweg.calls.store import Stored
 from talweg.errors import InputError
 from talweg.objectives.identity import digest
-from talweg.objectives.inputs import KINDS
-from talweg.objectives.watch import MIXED
 from talweg.problem import Problem
 from talweg.records import plain
 from talweg.results.folder import finished
-from talweg.runs.text_inputs import text_inputs
 from talweg.search.evidence import TRACK
 from talweg.space.parameters import Parameters
 
 
 def upgrade(stored: Stored, problem: Problem) -> None:
-    """Put, in memory, what today's version would have stored, as far as the model's text is as it was."""
-    if stored.run.get("format") == 1:
-        _from_format_1(stored, problem.as_text)
-    today = problem.identity | {"model_hash": problem.model_hash}
-    if any(stored.run.get(key) != today[key] for key in today) or stored.before.get("models"):
-        old = problem.as_text.identity | {"model_hash": problem.as_text.model_hash}
-        stored.renamed = {key: today[key] for key in today if stored.run.get(key, "") == old[key] != today[key]}
-        stored.run |= stored.renamed
-        models = stored.before.get("models", {})
-        models |= {name: today["model"] for name in models if models[name] == old["model"]}
-    if names := [name for name in stored.inputs if not name.startswith(KINDS)]:
-        now = text_inputs(problem.objective.model, problem.settings.fixed)
-        changed = [name for name in names if now.get(name, stored.inputs[name]) != stored.inputs[name]]
-        kept = {name: found for name, found in stored.inputs.items() if name not in names}
-        stored.inputs = kept | dict.fromkeys(changed, MIXED)
-
-
-def _from_format_1(stored: Stored, problem: Problem) -> None:
     """The calls are adopted, since no search can retrace them."""
     run, identity = stored.run, problem.identity
     settings = run.setdefault("settings", {})

@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 import os
 import time
-from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path
 from typing import Any
@@ -51,23 +50,17 @@ def _stamp(path: Path) -> Any:
     return content(path) if path.name.startswith(ANY) else stamp_of(path)
 
 
-@dataclass
 class Watched:
-    path: Path
-    role: Role
-    steady: bool = False  # a whole call has left it alone
-    edited: bool = False  # by the user, so that no further answer may be taken
-
-    def __post_init__(self) -> None:
-        self.begin()
-
-    def begin(self) -> None:
-        self.stamp, self._since, self._changes = _stamp(self.path), time.monotonic(), 0
-        self.digest = content(self.path)
+    def __init__(self, path: Path, role: Role) -> None:
+        self.path, self.role = path, role
+        self.stamp, self._since, self._changes = _stamp(path), time.monotonic(), 0
+        self.digest = content(path)
+        self.steady = False  # a whole call has left it alone
+        self.edited = False  # by the user, so that no further answer may be taken
 
     def doubt(self) -> None:
         """It changed before it could be hashed."""
-        self.digest, self.steady, self._changes = MIXED, False, 1
+        self.digest, self._changes = MIXED, 1
 
     def disown(self) -> None:
         self.digest, self.steady, self.edited = OWN, True, False
@@ -85,5 +78,5 @@ class Watched:
             self.disown()
         elif self.steady and self.role is Role.READ:
             self.edited = content(self.path) != self.digest
-        elif self.digest != MIXED and content(self.path) != self.digest:
+        elif content(self.path) != self.digest:
             self.digest = MIXED
