@@ -157,3 +157,32 @@ def test_results_that_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             first.test(second)
+
+
+@pytest.mark.parametrize(
+    ("distinct", "repeats"),
+    [
+        (["a == b"], ["a / b == 1"]),
+        (["a / b == 1"], ["b == a", "a**3 == b**3"]),
+        (["a == 0.5"], ["1 / a == 2"]),
+        (["a * b == 0.4", "c == 0"], ["a == 0.4 / b + c"]),
+        (["a == 1", "b / a == 0.5"], ["b == 0.5"]),
+    ],
+)
+def test_a_restriction_that_follows_from_others_counts_once_in_any_form(distinct, repeats):
+    result = moments()
+    assert result.test(*distinct).degrees == len(distinct)
+    assert figures(result.test(*distinct, *repeats)) == pytest.approx(figures(result.test(*distinct)), rel=1e-5)
+
+
+def test_a_restriction_that_is_an_inequality_is_refused_where_it_binds():
+    def fit(fixed, *constraints):
+        def model(a, b, c):
+            return dict(zip(TARGETS, LOADINGS @ [a, b, c], strict=True)) | {"product": a * b}
+
+        return talweg.calibrate(model, bounds(fixed), TARGETS, fixed=fixed, constraints=constraints, search="local")
+
+    with pytest.raises(ValueError, match="held by an inequality, in product >= 1"):
+        fit({}).test(fit({}, "product >= 1"))
+    slack = fit({}).test(fit({"c": 0}, "product <= 9"))
+    assert figures(slack) == pytest.approx(figures(moments().test(moments({"c": 0}))), rel=1e-4)

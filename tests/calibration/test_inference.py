@@ -424,3 +424,18 @@ def test_every_moment_has_a_standard_error_even_a_stepped_one_that_is_not_target
     assert [found["m0"], found["square"]] == pytest.approx([0.1, 0.05])
     assert found["share"] == pytest.approx(0.05 * stats.norm.pdf(0.5), rel=0.1)
     assert math.isnan(found["none"])
+
+
+@pytest.mark.parametrize(("size", "bounds"), [(1e-6, (0, math.inf)), (1e-6, UNIT), (3e-7, (-math.inf, math.inf))])
+def test_a_tiny_parameter_is_on_no_edge(size, bounds):
+    """The first steps span many standard errors, over which the likelihood of a variance is a slope and a wall."""
+    with np.errstate(all="ignore"):
+        result = talweg.minimize(
+            lambda v: (np.log(v) + size / np.float64(v)) / 2,
+            {"v": bounds},
+            likelihood=True,
+            search="local",
+            x0=[1.3 * size],
+        )
+    assert check(result, "interior").passed
+    assert result.standard_errors["v"] == pytest.approx(2**0.5 * size, rel=0.02)

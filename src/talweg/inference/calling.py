@@ -1,15 +1,19 @@
-"""The surroundings of the best point as a measurement sees them: steps along its axes go out, and outputs come back."""
+"""How a measurement calls the model: steps from the best point go out, and outputs come back."""
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from talweg.arrays import Array
 from talweg.calls.lanes import Job
-from talweg.calls.ledger import NO_CALL, Ledger, repeat_tag
+from talweg.calls.ledger import NO_CALL, NUDGED, Ledger, repeat_tag
 from talweg.inference.neighbourhood import Neighbourhood
 from talweg.local.design import Calls
 from talweg.local.loss import Loss
@@ -18,6 +22,10 @@ from talweg.objectives.answers import Answer, Wants
 Read = Callable[[Array, Answer], Array]  # a row and its answer, as outputs
 
 _BATCH = 1000  # a larger one of a vectorised model is not kept by point
+
+
+class OutOfCalls(Exception):
+    """The budget was too small."""
 
 
 class Asker:
@@ -39,14 +47,34 @@ class Asker:
         return np.array(outputs)
 
 
-class Ground:
-    """``pace`` gives the standard errors that a step covers, for each row of signals."""
+Work = tuple[Callable[[Asker], Calls[Any]], Wants]
+Pay = Callable[[Sequence[Work]], list[Any]]
+"""Does pieces of work side by side, and gives their answers. Raises ``OutOfCalls``."""
 
-    def __init__(
-        self, ask: Asker, loss: Loss, centre: Array, pace: Callable[[Array], Array], rounding: float, shortest: float
-    ) -> None:
-        self.ask, self.loss, self.centre, self.pace = ask, loss, centre, pace
-        self.rounding, self.shortest, self.dim = rounding, shortest, len(ask.around.axes)
+
+def one_call(step: Array, wants: Wants, read: Read | None = None) -> Work:
+    """Its answer has one row of outputs."""
+    return functools.partial(Asker.__call__, steps=step[None], read=read), wants
+
+
+def changed(values: Mapping[str, Any], terms: int = 0) -> Wants:
+    """A call with other fixed values is stored as a repeat, under a number that tells which."""
+    text = " ".join(f"{name} {np.asarray(value).tolist()!r}" for name, value in values.items())
+    number = 1 + zlib.crc32(text.encode()) % (2**31 - 1) if values else 0
+    return Wants(terms=terms, repeat=number * NUDGED, fixed=tuple(values.items()))
+
+
+@dataclass
+class AlongAxes:
+    """The ground of a measurement along the neighbourhood's axes."""
+
+    ask: Asker
+    loss: Loss
+    centre: Array
+    dim: int
+    rounding: float
+    shortest: float
+    pacer: Callable[[Array], Array]
 
     def call(self, steps: Array) -> Calls[Array]:
         return self.ask(steps @ self.ask.around.axes)
@@ -56,3 +84,6 @@ class Ground:
 
     def room(self, steps: Array) -> Array:
         return self.ask.around.room(steps @ self.ask.around.axes)
+
+    def pace(self, signals: Array) -> Array:
+        return self.pacer(signals)

@@ -6,15 +6,16 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 
 from talweg.arrays import Array
-from talweg.inference.findings import Quoted, Response, deviations, noted
+from talweg.inference.distance import MinimumDistance
+from talweg.inference.findings import Quoted, noted
 from talweg.inference.held import Held, Method
-from talweg.inference.information import Information
+from talweg.inference.linear import TINY, axes_of, deviations
 from talweg.inference.robust import Kind
-from talweg.inference.sandwich import Sandwich
+from talweg.inference.squares import LeastSquares
 from talweg.kinds import CORRECTED, RELEASED
+from talweg.objectives.answers import NOTHING
 from talweg.objectives.dependence import Dependence
 from talweg.problem import Problem
 
@@ -29,36 +30,16 @@ _HESSIAN_ALONE = (
     "Each term's slopes could not be measured, so the standard errors are not robust, and hold only if the likelihood "
     "is right; if the model is noisy, fix its draws."
 )
-_ASSUMED = (
-    "The moments jump as simulated ones do, so the standard errors allow for a simulation as large as the data; give "
-    "draws or simulation_ratio (inf if nothing is simulated)."
-)
 
 
 def quote(problem: Problem, method: Method, released: Method | None, held: Held, simulation: str) -> Quoted:
     """The textbook's kinds hold a parameter on its limit, and the others have the ``released`` directions."""
-    textbook = method.kinds(problem.dependence)
-    if problem.reading.priors:
-        textbook = {"hessian": textbook.get("hessian") or textbook["sandwich"]}
-    wide = released.kinds(problem.dependence) if released else textbook
-    kinds = {name: kind for name, kind in wide.items() if name in CORRECTED}
-    stand_in = "robust" if isinstance(method, Sandwich) else RELEASED
-    kinds = (kinds or ({stand_in: next(iter(wide.values()))} if released else {})) | textbook | kinds
-    kinds |= {name: wide[name] for name in wide.keys() & {"worst_case"}}
-    default, asked = next(iter(kinds)), problem.settings.errors
+    asked, dependence = problem.settings.errors, problem.dependence
+    kinds = _kinds(method, released, dependence)
+    default = next(iter(kinds))
+    kinds = _with_held(kinds, problem, method, held)
     name = asked if asked in kinds else default
-    kinds = {key: _widened(kind, held.others) for key, kind in kinds.items()}
-    for key in kinds if held.redrawn else ():
-        redrawn = [(response, 1.0) for response in _not_in_the_filling(key, problem.dependence, method, held)]
-        kinds[key] = _widened(kinds[key], redrawn, len(held.redrawn) - 1)
-    sampled = {"without_fixed": kinds[name]} if problem.uncertain.entries else {}
-    for degrees in sorted(set(held.fixed_degrees)):  # those of one first step rest on the same sample
-        errors = [error for error, own in zip(held.fixed, held.fixed_degrees, strict=True) if own == degrees]
-        kinds = {key: _widened(kind, errors, degrees) for key, kind in kinds.items()}
-    kinds |= sampled
-    name = asked if asked in kinds else name
     linear = released if released and name in (*CORRECTED, RELEASED) else method
-    lacks_scores = isinstance(linear, Information) and linear.lacks_scores and not problem.reading.priors
     quoted = Quoted(
         name,
         {key: np.where(kind.degrees > 0, deviations(kind.covariance), math.nan) for key, kind in kinds.items()},
@@ -68,23 +49,52 @@ def quote(problem: Problem, method: Method, released: Method | None, held: Held,
         rivals=held.rivals,
         simulation="redrawn" if held.redrawn else simulation,
         notes=noted(kinds[name].degrees <= 0, ALONE),
-        doubts=held.doubts + [_HESSIAN_ALONE] * (lacks_scores and asked != "hessian"),
+        doubts=held.doubts + [_HESSIAN_ALONE] * (linear.lacks_scores and asked != "hessian"),
     )
-    if isinstance(method, Sandwich) and method.sampling.degrees < math.inf and not kinds[name].degrees.any():
-        quoted.notes = dict.fromkeys(quoted.notes, WEIGHTS)
-    if asked not in (None, "robust", *kinds) or problem.dependence.kind not in ("robust", *wide):
-        quoted.notes = noted(np.ones(len(quoted.covariance), dtype=bool), NO_SCORES if lacks_scores else NO_TERMS)
-    if isinstance(method, Sandwich) and isinstance(linear, Sandwich) and method.sampling.omega is not None:
-        quoted.sensitivity = method.sensitivity
-        quoted.j_test = quoted.j_test if problem.reading.priors else _j_test(method, held, problem.dependence)
-        more = [*held.others, *held.fixed, *((response, 1.0) for response in held.redrawn)]
-        variances = linear.output_errors() ** 2 + sum(variance * r.outputs**2 for r, variance in more)
-        quoted.output_errors = np.sqrt(variances)[method.sampling.count :]
+    if asked not in (None, "robust", name) or dependence.kind not in ("robust", default):
+        quoted.notes = dict.fromkeys(range(len(quoted.covariance)), NO_SCORES if linear.lacks_scores else NO_TERMS)
+    fixed = [response for step in held.fixed.values() for response in step]
+    if isinstance(linear, LeastSquares):
+        variances = linear.output_errors() ** 2 + sum(r.outputs**2 for r in (*held.others, *fixed, *held.redrawn))
+        quoted.output_errors = np.sqrt(variances)[linear.sampling.count :]
+    if isinstance(method, MinimumDistance):
+        inside = axes_of(_noise_in(held.redrawn_rows, dependence)) if held.redrawn_rows else NOTHING
+        quoted.sensitivity, quoted.j_test = (
+            method.sensitivity,
+            method.j_test(held.integers, fixed, held.redrawn, inside),
+        )
+        if not quoted.degrees.any():
+            quoted.notes = dict.fromkeys(quoted.notes, WEIGHTS)
     return quoted
 
 
-def caveat_of(quoted: Quoted) -> list[str]:
-    return [_ASSUMED] * (quoted.simulation == "assumed")
+def _kinds(method: Method, released: Method | None, dependence: Dependence) -> dict[str, Kind]:
+    """The default comes first."""
+    textbook = method.kinds(dependence)
+    if not released:
+        return textbook
+    wide = released.kinds(dependence)
+    first = {name: wide[name] for name in wide if name in CORRECTED} or {
+        method.released_kind: next(iter(wide.values()))
+    }
+    return first | textbook | first | {name: wide[name] for name in wide.keys() & {"worst_case"}}
+
+
+def _with_held(kinds: dict[str, Kind], problem: Problem, method: Method, held: Held) -> dict[str, Kind]:
+    def with_own(name: str) -> Kind:
+        kind = _widened(kinds[name], [response.shift for response in held.others])
+        return _widened(kind, _simulation_left_out(name, problem.dependence, method, held), len(held.redrawn) - 1)
+
+    def with_fixed(kind: Kind) -> Kind:
+        for degrees, responses in sorted(held.fixed.items()):
+            kind = _widened(kind, [response.shift for response in responses], degrees)
+        return kind
+
+    own = {name: with_own(name) for name in kinds}
+    found = {name: with_fixed(kind) for name, kind in own.items()}
+    if problem.uncertain.entries:
+        found["without_fixed"] = own.get(str(problem.settings.errors), next(iter(own.values())))
+    return found
 
 
 def _noise_in(rows: Sequence[Array], dependence: Dependence) -> Array:
@@ -92,47 +102,23 @@ def _noise_in(rows: Sequence[Array], dependence: Dependence) -> Array:
     return np.asarray(np.mean([dependence.covariance_of_sum(change) for change in rows], axis=0) / 2)
 
 
-def _not_in_the_filling(kind: str, dependence: Dependence, method: Method, held: Held) -> list[Response]:
+def _simulation_left_out(kind: str, dependence: Dependence, method: Method, held: Held) -> list[Array]:
     """Where each observation has draws of its own, their noise is in the rows. Draws that they share are not."""
+    shifts: list[Array] = [response.shift for response in held.redrawn]
     if kind not in CORRECTED or not held.redrawn_rows:
-        return held.redrawn
-    shifts = np.array([response.shift for response in held.redrawn])
+        return shifts
     moves = [method.moves(rows) for rows in held.redrawn_rows]
-    whole, inside = shifts.T @ shifts, _noise_in(moves, Dependence() if kind == "robust" else dependence)
-    return [Response(shift, 0, np.empty(0)) for shift in _roots(whole - inside, deviations(whole + inside))]
+    whole, inside = np.transpose(shifts) @ shifts, _noise_in(moves, Dependence() if kind == "robust" else dependence)
+    return list(axes_of(whole - inside, deviations(whole + inside)))
 
 
-def _roots(matrix: Array, sizes: Array) -> Array:
-    """Rows whose outer products add up to the positive part of a matrix, in units of ``sizes``."""
-    sizes = np.where(sizes > 0, sizes, 1)
-    variances, vectors = np.linalg.eigh(matrix / sizes / sizes[:, None])
-    return np.asarray((vectors * np.sqrt(variances.clip(0))).T * sizes)
-
-
-def _widened(kind: Kind, errors: Sequence[tuple[Response, float]], degrees: float = math.inf) -> Kind:
+def _widened(kind: Kind, shifts: Sequence[Array], degrees: float = math.inf) -> Kind:
     """With independent errors, whose sum has so many ``degrees`` of freedom. Welch's rule gives those of the whole."""
-    if not errors:
+    if not shifts:
         return kind
-    shifts = np.array([response.shift * math.sqrt(variance) for response, variance in errors])
-    covariance: Array = kind.covariance + shifts.T @ shifts
-    share = np.square(shifts).sum(axis=0) / (np.diag(covariance) + 1e-300)
+    added = np.transpose(shifts) @ shifts
+    covariance: Array = kind.covariance + added
+    share = np.diag(added) / (np.diag(covariance) + TINY)
     with np.errstate(all="ignore"):
         whole = 1 / ((1 - share) ** 2 / kind.degrees + share**2 / degrees)
     return Kind(covariance, np.where(kind.degrees > 0, whole, 0))
-
-
-def _j_test(method: Sandwich, held: Held, dependence: Dependence) -> tuple[float, int, float]:
-    """With a covariance that was estimated, J is Hotelling's T², which has an F law."""
-    counted = [*held.integers, *(response for response, _ in held.fixed)]
-    noise = _noise_in(held.redrawn_rows, dependence) if held.redrawn_rows else np.empty((0, 0))
-    inside = list(_roots(noise, deviations(noise)))
-    statistic, degrees = method.j_test(counted, [variance for _, variance in held.fixed], held.redrawn, inside)
-    sampling = method.sampling
-    known = math.inf if sampling.se is not None else sampling.degrees
-    if not degrees or known < degrees:
-        return math.nan, 0, math.nan
-    if known == math.inf:
-        return statistic, degrees, float(special.chdtrc(degrees, statistic))
-    left = known - degrees + 1
-    unbiased = statistic * (1 if sampling.shares is None else known / (known + 1))
-    return statistic, degrees, float(special.fdtrc(degrees, left, unbiased * left / (known * degrees)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import InputError, listing
+from talweg.inference.intervals import LEVEL
 from talweg.inference.quantity import Quantity
 from talweg.records import Posterior
 
@@ -48,4 +49,4 @@ def _figures(values: Array) -> list[float]:
     if not values.size:
         return [math.nan] * 4
     gaps = values - values[0]
-    return [values[0] + gaps.mean(), gaps.std(), *np.quantile(values, [0.025, 0.975])]
+    return [values[0] + gaps.mean(), gaps.std(), *np.quantile(values, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])]

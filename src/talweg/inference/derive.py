@@ -94,6 +94,8 @@ class _Image:
         real = lengths > _ON_A_BOUND * (np.abs(box.normals) @ joint.errors)  # else no move comes nearer to it
         self._faces = Faces(normals[real] / lengths[real, None], slack[real] / lengths[real])
         self._owners = box.normals[real] != 0
+        blocks, spans = joint.parameters.blocks, joint.parameters.spans
+        self._definite = [b.definite(spans[name].start) for name, b in blocks.items() if isinstance(b, Covariance)]
         self._calls: dict[bytes, Array] = {}
         self._failures: dict[int, str] = {}  # the first of each output
         self.warnings: list[str] = []
@@ -165,9 +167,8 @@ class _Image:
         """NaN where the function fails, and where a covariance matrix among the parameters is none."""
         parameters, outputs, why = self._joint.parameters, self._estimates + math.nan, "it gives no finite number"
         row, moves = np.split(point, [parameters.width])
-        for name, block in parameters.blocks.items():
-            if isinstance(block, Covariance) and not block.definite(parameters.spans[name].start).holds(row[None])[0]:
-                return outputs
+        if not all(matrix.holds(row[None])[0] for matrix in self._definite):
+            return outputs
         try:
             outputs = self._quantity(row, dict(zip(self._joint.uncertain, moves.tolist(), strict=True)))
         except Exception as error:

@@ -19,6 +19,7 @@ import numpy as np
 from scipy import optimize
 
 from talweg.arrays import Array, Mask
+from talweg.inference.linear import SOLVED
 from talweg.local.design import at_once
 from talweg.local.faces import Faces
 from talweg.polytope import shortest_step
@@ -28,6 +29,7 @@ _TOLERANCE = 0.005  # a step that promises less is not taken
 _LINEAR, _STRAIGHT = 1e-7, 0.1  # misses of the first slopes: mere rounding; and too small to gain by turning
 _ROUNDS, _HALVINGS = 8, 40
 _SHARED = 50  # however many outputs there are: measurements of the slopes, and calls that try linear ones
+_FAR = 1e4  # radii: the nearest point to one so far out is the furthest that the faces allow
 _SIGNS = np.array([[-1.0], [1.0]])
 
 
@@ -39,8 +41,8 @@ class Regions(NamedTuple):
     cuts: Mask
 
     def hold(self, move: Array) -> Mask:
-        beyond = self.faces.normals @ move > self.faces.slack + 1e-9
-        return np.asarray((np.linalg.norm(move) <= self.radii + 1e-9) & ~self.cuts[:, beyond].any(axis=1))
+        beyond = self.faces.normals @ move > self.faces.slack + SOLVED
+        return np.asarray((np.linalg.norm(move) <= self.radii + SOLVED) & ~self.cuts[:, beyond].any(axis=1))
 
     def faces_of(self, output: int) -> Faces:
         return Faces(self.faces.normals[self.cuts[output]], self.faces.slack[self.cuts[output]])
@@ -65,7 +67,7 @@ class Regions(NamedTuple):
         def excess(multiple: float) -> float:
             return float(np.linalg.norm(nearest(multiple)) - radius)
 
-        move = nearest(optimize.brentq(excess, 0, 1e4) if excess(1e4) > 0 else 1e4)
+        move = nearest(optimize.brentq(excess, 0, _FAR) if excess(_FAR) > 0 else _FAR)
         return np.asarray(move * min(1, self.room(output, 0 * move, move[None])[0]))
 
 
@@ -96,9 +98,9 @@ class Extremes:
     def ends(self, outputs: list[int]) -> Array:
         """The lows and the highs. Only those of the given ``outputs`` are looked for."""
         ends, axes = list(itertools.product(outputs, (0, 1))), np.eye(self._first.shape[1])
-        for output in [output for output in outputs if not self._errors[output]][:1]:  # no slope shows the way
+        if not self._errors[outputs].all():  # no slope shows the way
             for axis in (*axes, *-axes):
-                self._call(self._regions.furthest(output, axis))
+                self._call(self._regions.furthest(outputs[self._errors[outputs].argmin()], axis))
         for round_, (output, side) in itertools.product(range(_ROUNDS), ends):
             if self._is_linear(output) and (round_ or self._calls >= _SHARED):
                 continue

@@ -26,6 +26,10 @@ class Response(NamedTuple):
     outputs: Array  # their change
     rows: Array | None = None  # the change of each observation's residual, conditions or score, where that is at hand
 
+    def times(self, factor: float) -> Response:
+        """To a change that is so much larger."""
+        return Response(factor * self.shift, factor**2 * self.cost, factor * self.outputs)
+
 
 @dataclass(kw_only=True)
 class _Kept:
@@ -68,16 +72,6 @@ class Quoted(_Kept):
     responses: Array | None = None  # d column / d value, a row for each uncertain fixed value
     rivals: dict[str, float] = field(default_factory=dict)  # for each uncertain integer, a value that fits as well
     simulation: str = ""
-
-
-def deviations(covariance: Array) -> Array:
-    return np.sqrt(np.maximum(np.diag(covariance), 0))
-
-
-def involved(directions: Array, units: Array, share: float) -> Mask:
-    """The columns that make up more than ``share`` of some direction, each measured in its own ``units``."""
-    scaled = directions / np.where(units > 0, units, 1)
-    return np.asarray((np.abs(scaled) > share * np.linalg.norm(scaled, axis=1, keepdims=True)).any(axis=0))
 
 
 def noted(columns: Mask, note: str) -> dict[int, str]:

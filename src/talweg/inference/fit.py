@@ -8,6 +8,7 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import listing
+from talweg.inference.linear import TINY, deviations
 from talweg.inference.outputs import at_the_estimate
 from talweg.objectives.answers import Answer
 from talweg.objectives.moments import Moments
@@ -16,34 +17,34 @@ from talweg.search.context import Context
 
 _MET, _MET_ROUGHLY = 0.01, 0.1  # shares of a target: with a parameter for each target, and with fewer
 _MET_IN_ERRORS = 2.0
+_NO_TARGET = math.nan, math.nan
 _SAMPLE = 50  # stored calls from which the size of a moment is taken, if its target is 0
 
 
 def _target_errors(moments: Moments) -> Array:
-    if (covariance := moments.covariance) is None:
-        return np.full(len(moments.names), math.nan)
-    return np.sqrt(covariance if covariance.ndim == 1 else np.diag(covariance))
+    return np.full(len(moments.names), math.nan) if moments.covariance is None else deviations(moments.covariance)
 
 
-def moment_fits(moments: Moments, answer: Answer, errors: Array) -> list[MomentFit]:
-    """The targets' moments in their order, and then the others. ``errors`` are those of the answer's numbers."""
-    aims = dict(
-        zip(moments.names, zip(moments.targets.tolist(), _target_errors(moments).tolist(), strict=True), strict=True)
-    )
-    spread = moments.by_name(answer._replace(numbers=errors)) if errors.size else {}
+def moment_fits(context: Context, moments: Moments, answer: Answer, errors: Array) -> list[MomentFit]:
+    """The targets' moments in their order, and then the others. ``errors`` begin with those of the answer's numbers."""
+    pairs = zip(moments.targets.tolist(), _target_errors(moments).tolist(), strict=True)
+    aims = dict(zip(moments.names, pairs, strict=True))
+    spread = moments.by_name(answer._replace(numbers=errors[: answer.numbers.size])) if errors.size else {}
     shown, exact = aims | moments.untargeted, {moments.names[place] for place in np.flatnonzero(moments.exact)}
+    hidden = set(context.problem.concentration.names) - set(shown)
     return [
         MomentFit(
             name,
             value,
-            target=shown[name][0] if name in shown else math.nan,
-            se=shown[name][1] if name in shown else math.nan,
+            target=shown.get(name, _NO_TARGET)[0],
+            se=shown.get(name, _NO_TARGET)[1],
             model_se=spread.get(name, math.nan),
             targeted=name in aims,
             exact=name in exact,
             label=moments.labels.get(name, ""),
         )
         for name, value in moments.by_name(answer).items()
+        if name not in hidden
     ]
 
 
@@ -66,9 +67,9 @@ def targets_met(moments: Moments, context: Context) -> list[Check]:
         sizes = np.where(sizes > 0, sizes, np.quantile(np.abs([found, *early]), 0.5, axis=0))
     share = _MET if count <= dim else _MET_ROUGHLY
     allowed = np.where(errors > 0, _MET_IN_ERRORS * errors, share * sizes)
-    weighed = moments.root != 0 if moments.root.ndim == 1 else moments.root.any(axis=0)
-    excess = np.abs(found - moments.targets) / np.maximum(allowed, 1e-300) * weighed
-    missed = [i for i in np.argsort(-excess, kind="stable").tolist() if excess[i] > 1]
+    weighed = np.atleast_2d(moments.root).any(axis=0)
+    excess = np.abs(found - moments.targets) / np.maximum(allowed, TINY) * weighed
+    missed = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 1)].tolist()
     limit = f"{share:.0%}" if moments.covariance is None else "two standard errors"
     if not missed:
         return [Check("targets_met", True, 0, f"Every target is met to within {limit}.")]

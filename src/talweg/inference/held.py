@@ -3,51 +3,40 @@
 from __future__ import annotations
 
 import functools
-import zlib
-from collections.abc import Callable, Mapping, Sequence
+import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from talweg.arrays import Array
-from talweg.calls.ledger import NUDGED
 from talweg.errors import listing
-from talweg.inference.calling import Asker
+from talweg.inference.calling import Pay, Work, changed
 from talweg.inference.findings import Response
 from talweg.inference.information import Information
-from talweg.inference.sandwich import Sandwich
-from talweg.local.design import Calls
+from talweg.inference.intervals import CRITICAL
+from talweg.inference.squares import LeastSquares
 from talweg.objectives.answers import ALL_TERMS, Wants
 from talweg.objectives.gmm import Gmm
 from talweg.search.context import Context
 from talweg.settings import drawn_seed
 
-Method = Sandwich | Information
-Work = tuple[Callable[[Asker], Calls[Any]], Wants]
-Pay = Callable[[Sequence[Work]], list[Any]]
-"""Does pieces of work side by side, and gives their answers. Raises ``OutOfCalls``."""
+Method = LeastSquares | Information
+Sides = dict[int, Response]  # to a change by -1 and by 1, as far as the model worked there
 
 REDRAWS = 20
 _WITH_ROWS = 3  # redraws whose observations are kept: each has enough of them to show their noise
-_AS_GOOD = 3.84  # χ² units within which another whole number cannot be rejected
 _NOISY_NUDGE = 3  # standard errors, by which a fixed value is moved under noise
-
-
-class OutOfCalls(Exception):
-    """The budget was too small."""
 
 
 @dataclass
 class Held:
-    """Each list has independent errors, as responses with their variances."""
+    """Each list has the responses to independent errors of one standard deviation."""
 
-    others: list[tuple[Response, float]] = field(default_factory=list)
-    integers: list[Response] = field(default_factory=list)  # they count in the J test, uncertain or not
-    fixed: list[tuple[Response, float]] = field(default_factory=list)
-    fixed_degrees: list[float] = field(default_factory=list)  # of freedom, behind each of those variances
-    redrawn: list[Response] = field(default_factory=list)  # each of variance 1
+    others: list[Response] = field(default_factory=list)
+    integers: list[Response] = field(default_factory=list)  # to a step of 1: they count in the J test, uncertain or not
+    fixed: dict[float, list[Response]] = field(default_factory=dict)  # by the degrees of freedom of their first step
+    redrawn: list[Response] = field(default_factory=list)
     redrawn_rows: list[Array] = field(default_factory=list)  # of some redraws, as in a response
     responses: Array | None = None  # d column / d value, a row for each uncertain fixed value
     rivals: dict[str, float] = field(default_factory=dict)
@@ -60,81 +49,94 @@ def integers(context: Context) -> dict[str, int]:
     return {p.name: columns.start for p, columns in pairs if p.type == "integer" and p.limits[0] < p.limits[1]}
 
 
-def changed(values: Mapping[str, Any], terms: int = 0) -> Wants:
-    """A call with other fixed values is stored as a repeat, under a number that tells which."""
-    text = " ".join(f"{name} {np.asarray(value).tolist()!r}" for name, value in values.items())
-    number = 1 + zlib.crc32(text.encode()) % (2**31 - 1) if values else 0
-    return Wants(terms=terms, repeat=number * NUDGED, fixed=tuple(values.items()))
+class Changes:
+    """Changes each thing that was held, and puts the estimate's responses into ``held``."""
+
+    def __init__(self, context: Context, centre: Array, method: Method, pay: Pay, held: Held) -> None:
+        self._context, self._centre, self._method, self._pay, self._held = context, centre, method, pay, held
+
+    def make(self) -> None:
+        self._whole_numbers()
+        if self._context.problem.uncertain.entries:
+            self._fixed_values()
+        if lacking := self._context.problem.uncertain.lacking:
+            self._held.doubts.append(f"The first step has no error for {listing(lacking)}, so that is left out.")
+        if name := self._context.problem.settings.draws:
+            self._draws(name)
+
+    def _work(self, wants: Wants, offset: Array | float = 0) -> Work:
+        return functools.partial(self._method.response, offset=np.zeros(self._centre.size) + offset), wants
+
+    def _responses(self, groups: list[dict[int, Work]]) -> list[Sides]:
+        """All calls go side by side."""
+        found = iter(self._pay([work for group in groups for work in group.values()]))
+        return [{key: response for key in group if (response := next(found))} for group in groups]
+
+    def _whole_numbers(self) -> None:
+        """One whose neighbour fits as well is treated as if it were continuous."""
+        space, centre, columns, held = self._context.space, self._centre, integers(self._context), self._held
+
+        def neighbours(column: int) -> dict[int, Work]:
+            sides = [side for side in (-1, 1) if space.lower[column] <= centre[column] + side <= space.upper[column]]
+            return {side: self._work(Wants(), side * np.eye(1, centre.size, column)[0]) for side in sides}
+
+        found = self._responses(list(map(neighbours, columns.values())))
+        for (name, column), sides in zip(columns.items(), found, strict=True):
+            if not sides:
+                continue
+            held.integers.append(slope := _slope(sides))
+            least, side = min((response.cost, side) for side, response in sides.items())
+            if least < CRITICAL:
+                held.rivals[name] = centre[column] + side
+                chance, reach = special.expit(-least / 2), (space.upper[column] - space.lower[column]) / 2
+                held.others.append(slope.times(math.sqrt(max(1 / max(slope.cost, reach**-2), chance * (1 - chance)))))
+
+    def _fixed_values(self) -> None:
+        uncertain, fixed, held = self._context.problem.uncertain, self._context.problem.settings.fixed, self._held
+        far, (moves, variances) = _NOISY_NUDGE if self._context.evidence.averaged else 1, uncertain.moves(fixed)
+        groups = [{s: self._work(changed(uncertain.moved(fixed, s * far * move))) for s in (-1, 1)} for move in moves]
+        shifts: dict[int, Array] = {}
+        for place, (name, sides) in enumerate(zip(uncertain.entries, self._responses(groups), strict=True)):
+            if not sides:
+                held.doubts.append(
+                    f"The model fails when {name} moves by its standard error, so that error is left out."
+                )
+                continue
+            slope = _slope(sides).times(1 / far)
+            shifts[place] = slope.shift
+            held.fixed.setdefault(uncertain.degrees[place], []).append(slope.times(math.sqrt(variances[place])))
+        if worked := list(shifts):
+            sizes = np.abs(moves).max(axis=0)
+            pulls = np.linalg.lstsq(moves[worked] / sizes, list(shifts.values()))[0] / sizes[:, None]
+            held.responses = np.where(np.isin(range(len(moves)), worked)[:, None], pulls, np.nan)
+
+    def _draws(self, name: str) -> None:
+        """The search's own draws are one more, whose response is 0."""
+        problem, held = self._context.problem, self._held
+        wants = [changed({name: drawn_seed(problem.settings.fixed[name], n + 1)}) for n in range(REDRAWS)]
+        wants[:_WITH_ROWS] = [
+            w._replace(terms=ALL_TERMS, rows=isinstance(problem.reading, Gmm)) for w in wants[:_WITH_ROWS]
+        ]
+        found = list(self._responses([dict(enumerate(map(self._work, wants)))])[0].values())
+        if len(found) < REDRAWS / 2:
+            held.doubts.append(
+                f"The model fails for most other values of {name}, so the simulation's error is left out."
+            )
+            return
+        shifts, outputs = (
+            np.array([0 * part[0], *part]) for part in ([r.shift for r in found], [r.outputs for r in found])
+        )
+        if not (shifts.any() or outputs.any()):
+            held.doubts.append(
+                f"The model gives the same answer for any {name}; seed its simulation with that argument."
+            )
+        shifts, outputs = ((part - part.mean(axis=0)) / len(found) ** 0.5 for part in (shifts, outputs))
+        held.redrawn_rows = [response.rows for response in found if response.rows is not None][:_WITH_ROWS]
+        held.redrawn = [Response(shift, 0, change) for shift, change in zip(shifts, outputs, strict=True)]
 
 
-def responses_to(context: Context, centre: Array, method: Method, pay: Pay, held: Held) -> None:
-    """Fill in ``held``. All calls go side by side."""
-    space, problem, columns = context.space, context.problem, integers(context)
-    fixed, draws, uncertain = problem.settings.fixed, problem.settings.draws, problem.uncertain
-    far, (moves, variances) = _NOISY_NUDGE if context.evidence.averaged else 1, uncertain.moves(fixed)
-    work: dict[tuple[Any, int], tuple[Array, Mapping[str, Any]]] = {}
-    for side in (-1, 1):
-        for name, column in columns.items():
-            if space.lower[column] <= centre[column] + side <= space.upper[column]:
-                work[name, side] = side * (np.arange(centre.size) == column).astype(float), {}
-        for place, move in enumerate(moves):
-            work[place, side] = 0 * centre, uncertain.moved(fixed, side * far * move)
-    for number in range(1, REDRAWS + 1) if draws else ():
-        work[None, number] = 0 * centre, {str(draws): drawn_seed(fixed[str(draws)], number)}
-    wants = {key: changed(values) for key, (_, values) in work.items()}
-    for number in range(1, _WITH_ROWS + 1) if draws else ():
-        wants[None, number] = wants[None, number]._replace(terms=ALL_TERMS, rows=isinstance(problem.reading, Gmm))
-    jobs = [(functools.partial(method.response, offset=offset), wants[key]) for key, (offset, _) in work.items()]
-    responses = {key: response for key, response in zip(work, pay(jobs), strict=True) if response}
-
-    def near(name: Any) -> dict[int, Response]:
-        return {side: response for (key, side), response in responses.items() if key == name}
-
-    # A whole number whose neighbour fits as well is treated as if it were continuous.
-    for name, column in columns.items():
-        if sides := near(name):
-            held.integers.append(slope := _slope(sides, 1))
-            if (least := min(response.cost for response in sides.values())) < _AS_GOOD:
-                held.rivals[name] = centre[column] + next(s for s in sides if sides[s].cost == least)
-                chance, width = special.expit(-least / 2), space.upper[column] - space.lower[column]
-                held.others.append((slope, max(1 / max(slope.cost, 4 / width**2), chance * (1 - chance))))
-    _fixed_values(held, list(uncertain.entries), moves, variances, [near(place) for place in range(len(moves))], far)
-    held.fixed_degrees = [degrees for place, degrees in enumerate(uncertain.degrees) if near(place)]
-    if uncertain.lacking:
-        held.doubts.append(f"The first step has no error for {listing(uncertain.lacking)}, so that is left out.")
-    if draws:
-        _simulation(held, draws, list(near(None).values()))
-
-
-def _fixed_values(
-    held: Held, names: list[str], moves: Array, variances: Array, found: list[dict[int, Response]], far: float
-) -> None:
-    for name in (name for name, sides in zip(names, found, strict=True) if not sides):
-        held.doubts.append(f"The model fails when {name} moves by its standard error, so that error is left out.")
-    if worked := [place for place, sides in enumerate(found) if sides]:
-        held.fixed = [(_slope(found[place], far), variances[place]) for place in worked]
-        sizes = np.abs(moves).max(axis=0)
-        shifts = np.linalg.lstsq(moves[worked] / sizes, [slope.shift for slope, _ in held.fixed])[0] / sizes[:, None]
-        held.responses = np.where([[bool(sides)] for sides in found], shifts, np.nan)
-
-
-def _simulation(held: Held, name: str, found: list[Response]) -> None:
-    """The search's own draws are one more, whose response is 0."""
-    if len(found) < REDRAWS / 2:
-        held.doubts.append(f"The model fails for most other values of {name}, so the simulation's error is left out.")
-        return
-    shifts, outputs = (
-        np.array([0 * part[0], *part]) for part in ([r.shift for r in found], [r.outputs for r in found])
-    )
-    if not (shifts.any() or outputs.any()):
-        held.doubts.append(f"The model gives the same answer for any {name}; seed its simulation with that argument.")
-    shifts, outputs = ((part - part.mean(axis=0)) / len(found) ** 0.5 for part in (shifts, outputs))
-    held.redrawn_rows = [response.rows for response in found if response.rows is not None][:_WITH_ROWS]
-    held.redrawn = [Response(shift, 0, change) for shift, change in zip(shifts, outputs, strict=True)]
-
-
-def _slope(near: dict[int, Response], step: float) -> Response:
-    """The response to a unit change, from those to a ``step`` to one side or both."""
-    weights = np.array(list(near)) / len(near) / step
-    shift, outputs = weights @ [r.shift for r in near.values()], weights @ [r.outputs for r in near.values()]
-    return Response(shift, sum(r.cost for r in near.values()) / len(near) / step**2, outputs)
+def _slope(sides: Sides) -> Response:
+    """The response to a change by 1, from those to one side or both."""
+    weights, responses = np.array(list(sides)) / len(sides), sides.values()
+    shift, outputs = weights @ [r.shift for r in responses], weights @ [r.outputs for r in responses]
+    return Response(shift, sum(r.cost for r in responses) / len(sides), outputs)

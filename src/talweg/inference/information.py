@@ -9,8 +9,8 @@ The outputs of a call are its value, its terms, and then the values of the conce
 from __future__ import annotations
 
 import dataclasses
-import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,26 +18,12 @@ from talweg.arrays import Array
 from talweg.inference.calling import Asker
 from talweg.inference.findings import NO_OPTIMUM, NOT_IDENTIFIED, Findings, Response, joined
 from talweg.inference.robust import Kind, sandwiches
+from talweg.kinds import RELEASED
 from talweg.local.design import Calls, differences
 from talweg.local.model import LocalModel
 from talweg.objectives.dependence import Dependence
 
 _FEW_TERMS = 10  # beyond the parameters: so few are cells of counts or parts of a sum, and no sample
-
-_SCALED = 0.1  # a ratio above this may be chance, and matters little
-_SMOOTH = 0.01  # of the terms' slopes over a tiny step, which their bends stay under
-
-
-def scale_of_terms(ask: Asker, centre: Array, size: int, rounding: float) -> Calls[float]:
-    """By how much the terms have been scaled down, as when they are divided by their number; 1 if that does not show.
-
-    A log-likelihood's scores have the variance that is its curvature. These are the measurement's own first calls.
-    """
-    found = yield from differences(ask, centre, 5 * rounding ** (1 / 3) * ask.around.axes, ask.around.room)
-    scores, bends = found.slopes[:, 1:size], found.bends[:, 1:size]
-    telling = (np.linalg.norm(bends, axis=1) < _SMOOTH * np.linalg.norm(scores, axis=1)) & (found.bends[:, 0] > 0)
-    ratios = np.square(scores[telling]).sum(axis=1) / found.bends[telling, 0]
-    return float(ratios.max()) if 0 < ratios.max(initial=0) < _SCALED else 1.0
 
 
 @dataclass(frozen=True)
@@ -52,6 +38,7 @@ class Information:
     solved: int
     step: float  # the standard errors over which further slopes are to be taken
     scale: float  # of the terms, as a share of a log-likelihood's
+    released_kind: ClassVar[str] = RELEASED  # what is quoted for an estimate on a limit, if there is no corrected kind
 
     @classmethod
     def of(cls, model: LocalModel, axes: Array, roots: Array, solved: int, step: float, scale: float) -> Information:
@@ -87,7 +74,7 @@ class Information:
         """The default comes first."""
         bread, terms = self._bread, slice(1, len(self.slopes) - self.solved)
         scores, roots, kinds = self.slopes[terms], self.roots[terms], {"hessian": Kind.of(self.inverse_hessian)}
-        if len(scores) <= len(self.axes) or not np.isfinite(scores).all():
+        if len(scores) <= len(self.axes) or self.lacks_scores:
             return kinds
         if len(outer := scores.T @ scores) and np.linalg.cond(outer) < 1e10:
             kinds["outer_product"] = Kind.of(bread @ np.linalg.solve(outer, bread.T))
@@ -111,11 +98,24 @@ class Information:
         step, size = self.step * self.scale**0.5, len(there) - self.solved
         slopes = (yield from differences(call, there[:size], step * self.axes, ask.around.room)).slopes.T / step
         gradient, rows = slopes[0], slopes[1:] - self.slopes[1:size]
+        if not np.isfinite(gradient).all():
+            return None
         cost = float(2 * (there[0] - self.centre[0]) - gradient @ gradient) / self.scale
         shift = joined(-gradient @ self.axes, there - self.centre - self.slopes @ gradient, self.solved)
         has_rows = rows.size and np.isfinite(rows).all()
-        return Response(shift, cost, np.empty(0), rows if has_rows else None) if math.isfinite(cost) else None
+        return Response(shift, cost, np.empty(0), rows if has_rows else None)
 
     def moves(self, rows: Array) -> Array:
         """How the estimate moves with each of the ``rows`` of a response, which has the first axes."""
         return np.asarray((rows - rows.mean(axis=0)) @ self._bread.T[: rows.shape[1]])
+
+
+class Laplace(Information):
+    """With priors the spread is the posterior's, so the terms play no part."""
+
+    @property
+    def lacks_scores(self) -> bool:
+        return False
+
+    def kinds(self, dependence: Dependence) -> dict[str, Kind]:
+        return {"hessian": Kind.of(self.inverse_hessian)}

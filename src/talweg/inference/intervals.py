@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -17,11 +16,22 @@ from talweg.records import Inference
 
 LEVEL = 0.95
 _TAIL = (1 + LEVEL) / 2
+CRITICAL = float(special.chdtri(1, 1 - LEVEL))  # the χ² units by which one restriction is rejected
 
 
 def quantile(degrees: Any) -> Any:
     """Half an interval, in standard errors."""
     return special.stdtrit(degrees, _TAIL)
+
+
+def f_tail(ratio: float, above: float, below: float) -> float:
+    """The p-value of an F statistic, with so many degrees of freedom."""
+    return float(special.fdtrc(above, below, ratio) if below < math.inf else special.chdtrc(above, above * ratio))
+
+
+def hotelling(statistic: float, count: int, degrees: float) -> float:
+    """The p-value of T², for ``count`` gaps whose covariance was estimated with so many ``degrees`` of freedom."""
+    return f_tail(statistic / count * (1 - (count - 1) / degrees), count, degrees - count + 1)
 
 
 def degrees_of(inference: Inference, name: str) -> float:
@@ -52,31 +62,12 @@ def critical_rise(reading: Reading, inference: Inference | None, name: str, fun:
 
 def _textbook(reading: Reading, fun: float, degrees: int) -> float:
     """For targets, the largest that their weights could call for."""
-    square = float(quantile(math.inf)) ** 2
     if reading.kind == "residuals":
         return fun / degrees * float(quantile(degrees)) ** 2 if degrees > 0 else math.nan
     if isinstance(reading, Gmm):
-        return square if reading.step > 1 else math.nan
+        return CRITICAL if reading.step > 1 else math.nan
     if not isinstance(reading, Moments):
-        return square / 2
-    assert reading.covariance is not None
-    omega = Sampling.of_targets(reading.targets, reading.root, reading.covariance).omega
-    assert omega is not None
+        return CRITICAL / 2
+    omega = Sampling.of_targets(reading.targets, reading).omega
     largest = omega.max() if omega.ndim == 1 else np.linalg.eigvalsh(omega)[-1]
-    return float(square * largest * (1 + 1 / (reading.simulation_ratio or math.inf))) or math.nan
-
-
-def secant(first: tuple[float, float], second: tuple[float, float]) -> float:
-    """Where the rise is critical, from two values and their rises as shares of that. A parabola is met exactly."""
-    (near, low), (far, high) = ((at, math.sqrt(max(share, 0))) for at, share in (first, second))
-    return near + (far - near) * (1 - low) / (high - low) if 0 < abs(high - low) < math.inf else math.nan
-
-
-def end(points: Iterable[tuple[float, float]], side: int, limit: float) -> float:
-    """The outermost value on a ``side`` that is not rejected. It is ``limit`` if no point beyond it is."""
-    outwards = sorted(points, key=lambda point: side * point[0])
-    last = max(place for place, (_, share) in enumerate(outwards) if share <= 1)
-    if last == len(outwards) - 1:
-        return limit
-    inside, outside = outwards[last : last + 2]
-    return secant(inside, outside) if outside[1] < math.inf else inside[0]
+    return float(CRITICAL * largest * (1 + 1 / (reading.simulation_ratio or math.inf))) or math.nan

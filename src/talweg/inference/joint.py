@@ -9,14 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from talweg.arrays import Array, Mask
-from talweg.inference.findings import deviations
 from talweg.inference.intervals import degrees_of
+from talweg.inference.linear import axes_of, deviations, or_one
 from talweg.space.parameters import Parameters
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
-
-_NO_VARIANCE = 1e-12  # an eigenvalue of the correlations
 
 
 def parameters_of(result: Result) -> Parameters:
@@ -71,8 +69,8 @@ class Joint:
             return np.ones(slopes.shape[1])
         targets = [fit for fit in self._result.moments if fit.targeted]
         shocks = matrix(self.inference.sensitivity, self.names, [fit.name for fit in targets]) * [t.se for t in targets]
-        shocks *= deviations(self.covariance - self.borrowed).max() / (np.abs(shocks).sum(axis=1).max() or 1)
-        units = np.where(self.errors > 0, self.errors, 1)
+        shocks *= deviations(self.covariance - self.borrowed).max() / or_one(np.abs(shocks).sum(axis=1).max())
+        units = or_one(self.errors)
         gradients = np.linalg.pinv(axes / units) @ np.nan_to_num(slopes) / units[:, None]
         worst = np.abs(shocks.T @ gradients).sum(axis=0) ** 2 + (gradients * (self.borrowed @ gradients)).sum(axis=0)
         usual = np.square(slopes).sum(axis=0)
@@ -86,14 +84,3 @@ def matrix(
     columns = rows if columns is None else columns
     cells = [table.get(row, {}).get(column, 0.0) for row in rows for column in columns]
     return np.asarray(np.nan_to_num(cells), dtype=float).reshape(len(rows), len(columns))
-
-
-def axes_of(covariance: Array) -> Array:
-    """As few rows as there can be, with ``axes.T @ axes == covariance``. Units make no difference to them."""
-    sizes = deviations(covariance)
-    moving = sizes > 0
-    variances, vectors = np.linalg.eigh(covariance[np.ix_(moving, moving)] / sizes[moving] / sizes[moving, None])
-    real = variances > _NO_VARIANCE
-    axes = np.zeros((real.sum(), sizes.size))
-    axes[:, moving] = (vectors[:, real] * np.sqrt(variances[real])).T * sizes[moving]
-    return axes

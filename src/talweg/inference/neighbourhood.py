@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from talweg.arrays import Array, Mask
-from talweg.inference.findings import involved
+from talweg.inference.linear import DIFFERENCED, ROUNDING, SOLVED, TINY, involved, or_one
 from talweg.local.design import at_once
 from talweg.local.faces import Faces
+from talweg.space.blocks import Constraint
 from talweg.space.kinds import Real
 from talweg.space.space import Space
 
@@ -28,50 +29,51 @@ class Neighbourhood:
     constraints that only calls can measure. The cheap nonlinear ones that bind are ``curved``, and steps follow them.
     """
 
-    def __init__(
-        self, space: Space, centre: Array, held: Mapping[str, str] | None = None, tied: Array | None = None
-    ) -> None:
+    def __init__(self, space: Space, centre: Array, held: Mapping[str, str], tied: Iterable[Array] = ()) -> None:
         self.centre, self._space = centre, space
-        sides, held = space.edges(centre), held or {}
+        sides = space.edges(centre)
         self.constant: dict[str, str] = {}
         self.bound = {name: f"on the {side} bound" for name, side in sides.items()}
         self.bound |= {name: f"on {edge}" for name, edge in held.items()}
-        moving = np.ones(centre.size, dtype=bool)
         self.ranges = np.zeros(centre.size)  # 0 for a discrete or a fixed column
-        leaving = np.zeros(centre.size)
+        leaving, free = np.zeros(centre.size), dict[str, int]()
         for parameter, columns in space.parameters:
-            if parameter.type != "real" or parameter.limits[0] == parameter.limits[1]:
-                self.constant[parameter.name] = "discrete" if parameter.type != "real" else "fixed by the bounds"
-            elif isinstance(parameter, Real):
+            if parameter.type != "real":
+                self.constant[parameter.name] = "discrete"
+            elif parameter.limits[0] == parameter.limits[1]:
+                self.constant[parameter.name] = "fixed by the bounds"
+            else:
+                assert isinstance(parameter, Real)
                 self.ranges[columns] = _range(parameter, centre[columns])
                 leaving[columns] = {"lower": 1, "upper": -1}.get(sides.get(parameter.name, ""), 0)
-                moving[columns] = parameter.name not in self.bound
+                free[parameter.name] = columns.start
+        free = {name: column for name, column in free.items() if name not in self.bound}
+        moving, on_a_bound = np.isin(np.arange(centre.size), list(free.values())), leaving != 0
         self.sizes = np.clip(np.abs(centre), _SMALLEST * np.minimum(self.ranges, 1), self.ranges)
-        self.units = np.where(self.sizes > 0, self.sizes, 1)
-        constraints = space.region.constraints if space.region else []
-        gaps, sizes = space.region.gaps(centre[None]) if space.region else np.empty((2, 1, 0))
-        binds = np.array([c.relation == "==" for c in constraints], dtype=bool) | (gaps[0] >= -1e-7 * sizes[0])
-        normals = np.array([c.coefficients for c in constraints]).reshape(-1, centre.size)
+        self.units = or_one(self.sizes)
+
+        rules, (gaps, sizes) = list[Constraint](), np.empty((2, 1, 0))
+        if space.region:
+            rules, (gaps, sizes) = space.region.constraints, space.region.gaps(centre[None])
+        equal = np.array([rule.relation == "==" for rule in rules], dtype=bool)
+        binds = equal | (gaps[0] >= -1e-7 * sizes[0])
+        normals = np.array([rule.coefficients for rule in rules]).reshape(-1, centre.size)
         widest = np.where(self.ranges > 0, WIDEST * self.ranges, math.inf)
         below, above = np.minimum([centre - space.lower, space.upper - centre], widest)
         self._faces = Faces.of_box(below, above, (normals[~binds], -gaps[0, ~binds])).within(np.diag(self.units))
-        kept = np.vstack([normals[binds], self._curve(_along(normals[binds], self.sizes * moving))])
-        kept = kept if tied is None else np.vstack([kept, tied])
+
+        nonlinear = np.vstack([self._curve(_along(normals[binds], self.sizes * moving)), *tied])
+        kept = np.vstack([normals[binds], nonlinear])
         self.axes = _along(kept, self.sizes * moving)
-        self.exits = np.diag(leaving * self.sizes)[(leaving != 0) & ~kept.any(axis=0) & (len(kept) == binds.sum())]
-        loose = np.array([c.relation != "==" for c, tight in zip(constraints, binds, strict=True) if tight], dtype=bool)
-        is_limit = np.r_[loose, np.zeros(len(kept) - loose.size, dtype=bool), np.ones(np.count_nonzero(leaving), bool)]
-        self.releases = _releases(
-            np.vstack([kept, -np.diag(leaving)[leaving != 0]]), is_limit, moving | (leaving != 0), self.sizes
-        )
-        for parameter, columns in space.parameters:
-            if parameter.name in self.constant or parameter.name in self.bound:
-                continue
-            faces = [c for c, tight in zip(constraints, binds, strict=True) if tight and c.coefficients[columns.start]]
-            if limit := next((c for c in faces if c.relation != "=="), None):
-                self.bound[parameter.name] = f"on the constraint {limit.text}"
-            elif not self.axes[:, columns].any():
-                self.constant[parameter.name] = "fixed by the constraints"
+        self.exits = np.diag(leaving * self.sizes)[on_a_bound & ~kept.any(axis=0) & (not len(nonlinear))]
+        is_limit = np.r_[~equal[binds], np.zeros(len(nonlinear), dtype=bool), on_a_bound[on_a_bound]]
+        outward = np.vstack([kept, -np.diag(leaving)[on_a_bound]])
+        self.releases = _releases(outward, is_limit, moving | on_a_bound, self.sizes)
+        for name, column in free.items():
+            if (limits := binds & ~equal & (normals[:, column] != 0)).any():
+                self.bound[name] = f"on the constraint {rules[limits.argmax()].text}"
+            elif not self.axes[:, column].any():
+                self.constant[name] = "fixed by the constraints"
 
     def _curve(self, axes: Array) -> Array:
         """The gradients of the cheap constraints that bind, as far as ``axes`` reach."""
@@ -84,7 +86,7 @@ class Neighbourhood:
         def off(steps: Array) -> Array:
             return np.array([self._off(self.centre + step) for step in steps])
 
-        slopes = at_once(off, self._off(self.centre), 1e-6 * axes, self.room).slopes.T / 1e-6
+        slopes = at_once(off, self._off(self.centre), DIFFERENCED * axes, self.room).slopes.T / DIFFERENCED
         slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
         self._back = np.linalg.pinv(slopes).T @ axes
         return np.asarray(slopes @ np.linalg.solve(axes @ axes.T, axes))
@@ -97,10 +99,10 @@ class Neighbourhood:
         """The rows that steps lead to, less any rounding that would take them over a limit."""
         space = self._space
         rows = np.clip(self.centre + steps, space.lower, space.upper)
-        for row in (row for row, step in zip(rows, steps, strict=True) if self.curved and step.any()):
+        for place in np.flatnonzero(steps.any(axis=1)) if self.curved else ():
             for _ in range(_RETURNS):
-                move = np.nan_to_num(self._off(row), posinf=0, neginf=0) @ self._back
-                row[:] = np.clip(row - move, space.lower, space.upper)
+                move = np.nan_to_num(self._off(rows[place]), posinf=0, neginf=0) @ self._back
+                rows[place] = np.clip(rows[place] - move, space.lower, space.upper)
                 if (np.abs(move) <= 1e-15 * self.sizes).all():
                     break
         return space.region.complete(rows) if space.region else rows
@@ -110,7 +112,7 @@ class Neighbourhood:
 
     def moved_by(self, steps: Array) -> list[str]:
         """The names of the parameters."""
-        moving = involved(steps, self.sizes, 1e-6)
+        moving = involved(steps, self.sizes, DIFFERENCED)
         return [parameter.name for parameter, columns in self._space.parameters if moving[columns.start]]
 
     def room(self, steps: Array) -> Array:
@@ -129,10 +131,10 @@ def _range(parameter: Real, value: Array) -> float:
 def _releases(normals: Array, is_limit: Mask, free: Mask, sizes: Array) -> Array:
     """For each of the outward ``normals`` that is a limit's, a step that leaves it and keeps the others, if one can."""
     scaled = normals * sizes * free
-    scaled /= np.maximum(np.abs(scaled).max(axis=1, keepdims=True), 1e-300)
+    scaled /= np.maximum(np.abs(scaled).max(axis=1, keepdims=True), TINY)
     steps = -np.linalg.pinv(scaled).T
-    alone = np.isclose(steps @ scaled.T, -np.eye(len(scaled)), atol=1e-9).all(axis=1)
-    return np.asarray(np.where(np.abs(steps) > 1e-12, steps, 0)[is_limit & alone] * sizes)
+    alone = np.isclose(steps @ scaled.T, -np.eye(len(scaled)), atol=SOLVED).all(axis=1)
+    return np.asarray(np.where(np.abs(steps) > ROUNDING, steps, 0)[is_limit & alone] * sizes)
 
 
 def _along(normals: Array, sizes: Array) -> Array:
@@ -142,7 +144,7 @@ def _along(normals: Array, sizes: Array) -> Array:
     tied = scaled.any(axis=0)
     own = np.eye(sizes.size)[(sizes > 0) & ~tied]
     _, singular, turn = np.linalg.svd((scaled / np.abs(scaled).max(axis=1, keepdims=True))[:, tied])
-    null = turn[(singular > 1e-10).sum() :]
+    null = turn[(singular > SOLVED).sum() :]
     shared = np.zeros((len(null), sizes.size))
-    shared[:, tied] = np.where(np.abs(null) > 1e-12, null, 0)
+    shared[:, tied] = np.where(np.abs(null) > ROUNDING, null, 0)
     return np.asarray(np.vstack([own, shared]) * sizes)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 
 import numpy as np
@@ -10,8 +9,6 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.calls.lanes import Lane
 from talweg.calls.ledger import NO_CALL, NUDGED, repeat_tag
-from talweg.inference.sampling import Sampling
-from talweg.local.loss import Loss, Squares, Terms
 from talweg.objectives.answers import ALL_TERMS, OBSERVATIONS, Answer, Malformed, Wants
 from talweg.objectives.gmm import Gmm, shares_of
 from talweg.objectives.moments import Moments
@@ -20,7 +17,6 @@ from talweg.search.context import Context, given
 
 _ROWS = Wants(repeat=NUDGED * 2**30, rows=True)
 TERMS_AGAIN = Wants(repeat=_ROWS.repeat, terms=ALL_TERMS)  # at a point whose call kept only their sum
-_DRAWN_ANEW = 0.3  # of the simulation's variance: more noise than this shows that its draws are not fixed
 
 
 def at_the_estimate(context: Context, entry: int = NO_CALL) -> Answer:
@@ -52,88 +48,37 @@ def with_rows(context: Context, entry: int, limit: int = 0) -> Answer:
 
 
 class Outputs:
-    """The value and a likelihood's terms; or the residuals and then, for moments, every moment. All NaN for a failure.
+    """The residuals, and then the values of the ``solved`` parameters. All NaN for a failure.
 
-    The values of the ``solved`` parameters come last. All come from raw answers, since the values that a search is sent
-    may hold a penalty.
+    They come from raw answers, since the values that a search is sent may hold a penalty.
     """
 
-    def __init__(self, context: Context, entry: int) -> None:
-        problem, self._ledger, self._averaged = context.problem, context.ledger, context.evidence.averaged
-        self._problem, moments = problem, moments_of(context, entry)
-        self.has_exact = bool(moments and moments.exact.any())
-        self._moments = _with_exact(moments) if moments and self.has_exact else moments
-        self._reading: Reading = self._moments or problem.reading
-        self._rows = with_rows(context, entry) if isinstance(problem.reading, Gmm) else None
-        answer, self.solved = at_the_estimate(context, entry), len(problem.concentration.names)
-        self._names, self._terms = answer.names, int(answer.extras.get(OBSERVATIONS, 0))
-        self.centre, residuals = self._read(answer), self._reading.score(answer)[1]
-        self.loss: Loss = Terms(1 + self._terms) if residuals is None else Squares(residuals.size)
+    def __init__(self, context: Context, answer: Answer, reading: Reading) -> None:
+        self._ledger, self._concentration, self._reading = context.ledger, context.problem.concentration, reading
+        self._answer, self.solved = answer, len(self._concentration.names)
+        self.centre = self._read(answer)
 
     def _read(self, answer: Answer) -> Array:
-        return np.concatenate([self._own(answer), self._problem.concentration.values(answer)])
-
-    def _own(self, answer: Answer) -> Array:
         value, residuals = self._reading.score(answer)
         if not math.isfinite(value):
             raise Malformed
-        if residuals is None:
-            whole = answer.numbers.size == self._terms
-            return np.append(value, self._reading.sign * answer.numbers if whole else np.full(self._terms, math.nan))
-        if not self._moments:
-            return residuals
-        if answer.names == self._names:
-            return np.concatenate([residuals, answer.numbers])
-        found = dict(zip(answer.names or (), answer.numbers.tolist(), strict=False))
-        return np.concatenate([residuals, [found.get(name, math.nan) for name in self._names or ()]])
+        return np.concatenate([self._own(answer, value, residuals), self._concentration.values(answer)])
+
+    def _own(self, answer: Answer, value: float, residuals: Array | None) -> Array:
+        assert residuals is not None
+        return residuals
 
     def of(self, answer: Answer) -> Array:
         try:
-            outputs = None if answer.failure else self._read(answer)
+            if not answer.failure and (outputs := self._read(answer)).size == self.centre.size:
+                return outputs
         except Malformed:
-            outputs = None
-        whole = outputs is not None and outputs.size == self.centre.size
-        return outputs if whole and outputs is not None else np.full(self.centre.size, math.nan)
-
-    def sampling(self) -> Sampling:
-        """For GMM it takes the rows to be independent, so that the differences are the same for any groups or lags."""
-        residuals = self.centre[: self.loss.size]
-        if not (moments := self._moments) or moments.covariance is None:
-            return Sampling(residuals)
-        if moments.priors:  # Laplace's: each residual, a prior's too, has the variance 1
-            return Sampling(residuals, np.ones(residuals.size))
-        if self._rows:
-            shares = shares_of(self._rows) @ moments.root.T
-            return Sampling(residuals, shares.T @ shares, moments.root, shares=shares)
-        sampling = Sampling.of_targets(residuals, moments.root, moments.covariance, moments.exact)
-        sampling.degrees, sampling.bias = moments.degrees, moments.bias
-        sampling.is_optimal = isinstance(moments.weights, str) and moments.weights == "optimal" and sampling.se is None
-        simulated = 0.0 if self._problem.settings.draws else 1 / (moments.simulation_ratio or math.inf)
-        if "residual_variances" in (averaged := self._averaged):
-            of_one_call = averaged["residual_variances"].mean() * (averaged["deviation"] / averaged["value_se"]) ** 2
-            simulated *= of_one_call < _DRAWN_ANEW * simulated * sampling.unit  # else they have been averaged out
-        return sampling.times(1 + simulated)
-
-    def final(self, sampling: Sampling, *, jumps: bool) -> tuple[Sampling, str]:
-        """The one for the quoted errors, and how it allows for simulation. Moments that jump are simulated."""
-        reading, dependence = self._problem.reading, self._problem.dependence
-        if isinstance(reading, Gmm) and (shares := sampling.shares) is not None:
-            is_optimal = reading.covariance is not None
-            is_inverse = is_optimal and not reading.cut_short  # else J takes the form that holds under any weights
-            omega = np.eye(sampling.count) if is_inverse else dependence.covariance_of_sum(shares)
-            degrees = dependence.degrees(len(shares)) * dependence.balance
-            return dataclasses.replace(sampling, omega=omega, degrees=degrees, is_optimal=is_optimal), ""
-        if not isinstance(reading, Moments) or self._problem.settings.draws or reading.priors:
-            return sampling, ""
-        if reading.simulation_ratio:
-            return sampling, "given" * (reading.simulation_ratio < math.inf)
-        return (sampling.times(2), "assumed") if jumps else (sampling, "")
+            pass
+        return np.full(self.centre.size, math.nan)
 
     def slopes(self, answer: Answer) -> Array | None:
-        """Of the outputs, along the columns of a row, if the model gave them."""
-        if self.solved or answer.jacobian is None or (found := self._reading.slopes(answer)) is None:
-            return None
-        return np.vstack([found, answer.jacobian.reshape(answer.numbers.size, -1)]) if self._moments else found
+        """Along the columns of a row, if the model gave them."""
+        return None if self.solved or answer.jacobian is None else self._reading.slopes(answer)
 
     def latest(self, count: int) -> Array:
         """How the outputs of the last calls differ from the centre's."""
@@ -143,11 +88,30 @@ class Outputs:
         return np.asarray(changes[np.isfinite(changes[:, 0])])
 
 
-def _with_exact(moments: Moments) -> Moments:
-    """With a residual for each exact target, of a size like that of the others. Its weight changes no result."""
-    assert moments.covariance is not None
-    unit = Sampling.of_targets(moments.targets, moments.root, moments.covariance).unit or 1
-    errors = np.sqrt(moments.covariance if moments.covariance.ndim == 1 else np.diag(moments.covariance))
-    errors = np.where(errors > 0, errors, 0.01 * np.where(moments.targets != 0, np.abs(moments.targets), 1))
-    weights = moments.exact * math.sqrt(unit) / errors
-    return dataclasses.replace(moments, root=moments.root + (weights if moments.root.ndim == 1 else np.diag(weights)))
+class MomentOutputs(Outputs):
+    """With every moment after the residuals."""
+
+    def _own(self, answer: Answer, value: float, residuals: Array | None) -> Array:
+        numbers, names = answer.numbers, self._answer.names
+        if answer.names != names:
+            found = dict(zip(answer.names or (), numbers.tolist(), strict=False))
+            numbers = np.array([found.get(name, math.nan) for name in names or ()])
+        return np.concatenate([super()._own(answer, value, residuals), numbers])
+
+    def slopes(self, answer: Answer) -> Array | None:
+        found = super().slopes(answer)
+        return (
+            None if found is None else np.vstack([found, np.asarray(answer.jacobian).reshape(answer.numbers.size, -1)])
+        )
+
+
+class TermOutputs(Outputs):
+    """With the value and a likelihood's terms in place of residuals. The terms are NaN if a call did not keep them."""
+
+    @property
+    def terms(self) -> int:
+        return int(self._answer.extras.get(OBSERVATIONS, 0))
+
+    def _own(self, answer: Answer, value: float, residuals: Array | None) -> Array:
+        whole = answer.numbers.size == self.terms
+        return np.append(value, self._reading.sign * answer.numbers if whole else np.full(self.terms, math.nan))

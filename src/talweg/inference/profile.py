@@ -13,7 +13,7 @@ from scipy import optimize
 from talweg.arrays import Array
 from talweg.calls.ledger import NO_CALL
 from talweg.errors import InputError
-from talweg.inference import intervals
+from talweg.inference.linear import ROUNDING, SOLVED
 from talweg.records import Inference
 from talweg.search.context import Context
 from talweg.space.kinds import Real
@@ -50,25 +50,35 @@ def _between(inside: float, outside: float) -> float:
     return (inside + outside) / 2 if outside else inside / 10
 
 
+def _secant(first: tuple[float, float], second: tuple[float, float]) -> float:
+    """Where the rise is critical, from two values and their rises as shares of that. A parabola is met exactly."""
+    (near, low), (far, high) = ((at, math.sqrt(max(share, 0))) for at, share in (first, second))
+    return near + (far - near) * (1 - low) / (high - low) if 0 < abs(high - low) < math.inf else math.nan
+
+
 class Profile:
     """Of one number. ``critical`` is the rise that rejects a value of it, or NaN."""
 
     def __init__(self, context: Context, name: str, centre: Point, inference: Inference | None, critical: float):
         self._context, self.name, self._centre, self._critical = context, name, centre, critical
         parameters = context.space.parameters
-        self._parameter, self._column = next(
-            (p, c.start) for p, c in parameters if p.name == name and isinstance(p, Real)
-        )
-        self._whole = self._parameter.type == "integer"
-        self._error, self._along = math.nan, np.zeros(parameters.width)  # how the others move with it
+        parameter, columns = list(parameters)[parameters.names.index(name)]
+        assert isinstance(parameter, Real)
+        self._parameter, self._column, self._whole = parameter, columns.start, parameter.type == "integer"
+        owners = [owner for owner in parameters.all for _ in range(owner.width)]
+        self._reals = np.array([owner.type == "real" for owner in owners])
+        self._error, self._along = 0.0, np.zeros(parameters.width)  # how the others move with it
         if inference and (error := inference.standard_errors[inference.method][name]) > 0:
             self._error = error
-            for other, columns in parameters:
-                self._along[columns] = np.nan_to_num(inference.covariance[name][other.name] / error**2)
+            self._along = np.nan_to_num([inference.covariance[name][owner.name] / error**2 for owner in owners])
         self.points = [centre]
-        self._limits = {side: self._limit(side) for side in (-1, 1)}
+        self._limits = {side: self._inward(self._limit(side), side) for side in (-1, 1)}
         self._ended: set[int] = set()
         self._parabolic = True
+
+    def _inward(self, value: float, side: int) -> float:
+        """The nearest that the number can take, towards the estimate."""
+        return float(side * np.floor(side * value + SOLVED) if self._whole else value)
 
     def _limit(self, side: int) -> float:
         """The furthest value that bounds and linear constraints allow."""
@@ -81,8 +91,7 @@ class Profile:
         linear = optimize.LinearConstraint(np.array([rule.coefficients for rule in rules]), least, limits)
         aim = -side * (np.arange(space.lower.size) == self._column)
         found = optimize.milp(aim, bounds=optimize.Bounds(space.lower, space.upper), constraints=linear)
-        furthest = float(found.x[self._column]) if found.success else bound
-        return side * math.floor(side * furthest + 1e-9) if self._whole and found.success else furthest
+        return float(found.x[self._column]) if found.success else bound
 
     def _share(self, point: Point) -> float:
         return (point.value - self._centre.value) / self._critical
@@ -92,21 +101,21 @@ class Profile:
         room = abs(limit - at)
         if self._whole:
             stops = at + side * np.minimum(counts, room)
-        elif self._error > 0:
+        elif self._error:
             stops = at + side * counts * min(_STEP_IN_ERRORS * self._error, room / STEPS)
         else:  # an open side of the cube stands for infinity, and is never met
-            here, there = self._parameter.to_cube(np.array([at, limit if room < math.inf else at]))
-            most = abs(there - here) if room < math.inf else abs((side > 0) - here) / 2
-            stops = self._parameter.from_cube(here + side * counts * min(_STEP_IN_CUBE, most / STEPS))
+            (here,) = self._parameter.to_cube(np.array([at]))
+            there = self._parameter.to_cube(np.array([limit]))[0] if room < math.inf else (here + (side > 0)) / 2
+            stops = self._parameter.from_cube(here + side * counts * min(_STEP_IN_CUBE, abs(there - here) / STEPS))
         stops = np.clip(stops, self._limits[-1], self._limits[1]).tolist()
-        return [stop for stop in dict.fromkeys(stops) if abs(stop - at) > 1e-12 * (1e-3 + abs(at))]
+        return [stop for stop in dict.fromkeys(stops) if abs(stop - at) > ROUNDING * (1e-3 + abs(at))]
 
     def walk(self, side: int, task: Task) -> Rows:
         """Each search starts where the last ones point to."""
         ends, limit = [self._centre], self._limits[side]
         for stop in self._stops(side):
             ends.append((yield from self._visit(task, stop, ends)))
-        regular = len(ends) > STEPS and self._error > 0 and ends[-1].at != limit
+        regular = self._error > 0 and abs(limit - self._centre.at) > STEPS * _STEP_IN_ERRORS * self._error
         self._parabolic &= not self._share(ends[-1]) < (_FLATTENING if regular else 1)
         while self._share(ends[-1]) <= 1 and 1 < len(ends) < STEPS + _FURTHEST and ends[-1].at != limit:
             stop = side * min(side * (2 * ends[-1].at - self._centre.at), side * limit)
@@ -131,22 +140,25 @@ class Profile:
         best = {point.at: point for point in sorted(self.points, key=lambda point: -point.value)}
         return sorted(best.values(), key=lambda point: side * point.at)
 
+    def _around_the_end(self, points: list[Point], least: float) -> tuple[list[Point], list[Point]]:
+        """The points up to the last that is not rejected, and those beyond."""
+        last = int(np.flatnonzero([point.value - least <= self._critical for point in points])[-1])
+        return points[: last + 1], points[last + 1 :]
+
     def _place(self, task: Task, side: int) -> Rows:
         """Close in on the end of the interval: by secants through the two nearest rises, or else by halving.
 
         Secants across the bracket alone would creep from the inside wherever the profile is steep beyond the end.
         """
         for _ in range(_REFINEMENTS * (self._critical > 0)):
-            points = self.outwards(side)
-            last = max(place for place, point in enumerate(points) if self._share(point) <= 1)
-            if last == len(points) - 1:
+            points = [point for point in self.outwards(side) if side * (point.at - self._centre.at) >= 0]
+            within, beyond = self._around_the_end(points, self._centre.value)
+            if not beyond:
                 break
-            inside, outside = points[last : last + 2]
-            around = [(point.at, self._share(point)) for point in points[max(last - 1, 0) : last + 3]]
-            around = [pair for pair in around if side * (pair[0] - self._centre.at) >= 0] or around
-            nearest = sorted(around, key=lambda pair: abs(math.sqrt(max(pair[1], 0)) - 1))[:2]
-            stop = intervals.secant(nearest[0], nearest[-1])
-            if self._is_placed(inside, outside, stop):
+            inside, outside = within[-1], beyond[0]
+            around = [(point.at, self._share(point)) for point in (*within[-2:], *beyond[:2])]
+            stop = _secant(*sorted(around, key=lambda pair: abs(math.sqrt(max(pair[1], 0)) - 1))[:2])
+            if not self._whole and self._is_placed(inside, outside, stop):
                 break
             if not side * inside.at < side * stop < side * outside.at:
                 stop = _between(inside.at, outside.at)
@@ -164,61 +176,54 @@ class Profile:
         if both lie on one parabola.
         """
         centre, pair = self._centre.at, (inside, outside)
-        distance = abs(inside.at - centre)
+        if not (distance := abs(inside.at - centre)):
+            return False
         margin = _PLACED * min(distance, abs(inside.at) if inside.at * centre > 0 else distance)
         is_met = any(abs(self._share(point) - 1) < _PLACED and abs(point.at - guess) < margin for point in pair)
-        bends = [self._share(point) / (point.at - centre) ** 2 for point in pair if point.at != centre]
-        is_parabola = len(bends) > 1 and math.isclose(*bends, rel_tol=_PLACED)
-        return not self._whole and (is_met or is_parabola or abs(outside.at - inside.at) < margin)
+        bends = [self._share(point) / (point.at - centre) ** 2 for point in pair]
+        return is_met or math.isclose(*bends, rel_tol=_PLACED) or abs(outside.at - inside.at) < margin
 
     def interval(self) -> tuple[float, float] | None:
         """The hull of the values that are not rejected, by the profile or by any stored call."""
         if not self._critical > 0:
             return None
-        ledger = self._context.ledger
-        entries = ledger.known()
-        least = min(point.value for point in self.points)
-        shares = {point.at: (point.value - least) / self._critical for point in self.outwards(1)}
+        ledger, least = self._context.ledger, min(point.value for point in self.points)
+        entries, ends = ledger.known(), {-1: math.nan, 1: math.nan}
         good = ledger.rows(entries[ledger.values(entries) <= least + self._critical])[:, self._column]
-        ends = []
-        for side in (-1, 1):
-            end = intervals.end(shares.items(), side, self._limits[side])
-            end = side * max(side * end, (side * good).max(initial=-math.inf))
-            end = side * math.floor(side * end) if self._whole and math.isfinite(end) else end
-            ends.append(float(end) if side in self._ended else math.nan)
-        return ends[0], ends[1]
+        for side in self._ended:
+            (within, beyond), end = self._around_the_end(self.outwards(side), least), self._limits[side]
+            if beyond:
+                end = _secant(
+                    *((point.at, (point.value - least) / self._critical) for point in (within[-1], beyond[0]))
+                )
+            ends[side] = self._inward(side * np.nanmax(side * np.r_[end, within[-1].at, good]), side)
+        return ends[-1], ends[1]
 
     def _visit(self, task: Task, stop: float, before: list[Point]) -> Generator[Array, Array, Point]:
         """The best fit with the number held at ``stop``. The search starts on the line through the last two points."""
         before = [point for point in before if point.value < math.inf] or [self._centre]
         last, along = before[-1], self._along
-        if len(before) > 1 and before[-2].at != last.at:
-            along = (last.row - before[-2].row) / (last.at - before[-2].at)
-        point = Point(stop, math.inf, last.row)
-        if space := self._held(stop):
-            smooth = np.repeat(
-                [p.type == "real" for p in space.parameters.all], [p.width for p in space.parameters.all]
-            )
-            for guess in (last.row + along * smooth * (stop - last.at), last.row):
-                start = space.to_cube(np.clip(guess, space.lower, space.upper)[None])
-                (point.value,) = yield (rows := space.from_cube(start))
-                if point.value < math.inf:
-                    point.row = rows[0]
-                    break
-        self.points.append(point)
-        if space and point.value < math.inf:
-            yield from self._descend(
-                self._task(task, space, space.to_cube(point.row[None])[0], point.value), space, point
-            )
+        if (other := before[-2:][0]).at != last.at:
+            along = (last.row - other.row) / (last.at - other.at)
+        try:
+            space = self._held(stop)
+        except InputError:  # no point is left
+            self.points.append(point := Point(stop, math.inf, last.row))
+            return point
+        for guess in (last.row + along * self._reals * (stop - last.at), last.row):
+            rows = space.from_cube(space.to_cube(np.clip(guess, space.lower, space.upper)[None]))
+            (value,) = yield rows
+            if value < math.inf:
+                break
+        self.points.append(point := Point(stop, value, rows[0]))
+        if value < math.inf:
+            yield from self._descend(self._task(task, space, space.to_cube(rows)[0], value), space, point)
         return point
 
-    def _held(self, stop: float) -> Space | None:
+    def _held(self, stop: float) -> Space:
         problem = self._context.problem
         hold = optimize.LinearConstraint(1.0 * (np.arange(problem.parameters.width) == self._column), stop, stop)
-        try:
-            return Space(problem.parameters, [*problem.space.texts, hold], problem.settings.fixed)
-        except InputError:  # no point is left
-            return None
+        return Space(problem.parameters, [*problem.space.texts, hold], problem.settings.fixed)
 
     def _task(self, task: Task, space: Space, start: Array, value: float) -> Task:
         ledger = self._context.ledger

@@ -34,6 +34,10 @@ def fixed_values(result: Result, problem: Problem | None) -> dict[str, Any]:
     return {name: value for name, value in shown.items() if name not in withheld and not _DIGEST.fullmatch(str(value))}
 
 
+class MissingArgument(InputError):
+    """The function needs a value that the result cannot give it."""
+
+
 class Quantity:
     """It gets those of the model's arguments that it names, or all for ``**kwargs``; what a partial binds stands.
 
@@ -64,7 +68,7 @@ class Quantity:
         self._made = self._prepare({}) if takes_all or not set(self._names.values()) <= set(given) else {}
         known = [*given, *self._made]
         for name in (self._names[a.name] for a in plain if a.default is a.empty and self._names[a.name] not in known):
-            raise InputError(f"derive: the function needs {name!r}; {self._advice(name, known, result)}")
+            raise MissingArgument(f"derive: the function needs {name!r}; {self._advice(name, known, result)}")
         if takes_all:
             rest = known[len(self.parameters.arguments) * self._whole :]
             self._names |= {name: name for name in rest if name not in self._names.values()}

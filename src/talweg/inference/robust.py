@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from talweg.arrays import Array, Indices
+from talweg.inference.linear import ROUNDING, TINY
 from talweg.objectives.dependence import Dependence
 
 _ALONE = 1e-4  # a unit whose leverage is so near to 1 settles some direction by itself
@@ -48,7 +49,9 @@ def sandwiches(bread: Array, scores: Array, roots: Array | None, dependence: Dep
 
 def _corrected(bread: Array, scores: Array, roots: Array | None, dependence: Dependence) -> Kind:
     (count, rank), grouped = scores.shape, dependence.groups is not None
-    units, roots = dependence.units(count), scores if roots is None and grouped else roots
+    units = dependence.units(count)
+    if roots is None and grouped:
+        roots = scores
     if roots is None or not rank or np.linalg.matrix_rank(roots) < rank:
         moves, unsupported = dependence.summed(scores) @ bread.T, np.zeros(len(bread), dtype=bool)
         factor = units / (units - 1) * (count - 1) / max(count - rank, 1)
@@ -57,11 +60,11 @@ def _corrected(bread: Array, scores: Array, roots: Array | None, dependence: Dep
         bread, scores = bread @ triangle.T, scores @ np.linalg.inv(triangle)
         sums, alone = _without_each(basis, dependence.summed(scores), dependence)
         sizes, ways = np.linalg.eigh(scores.T @ scores)
-        alone = np.vstack([alone, ways.T[sizes < 1e-12 * sizes.max(initial=0)]])
+        alone = np.vstack([alone, ways.T[sizes < ROUNDING * sizes.max(initial=0)]])
         unsupported = np.square(bread @ alone.T).sum(axis=1) > _ALONE * np.square(bread).sum(axis=1)
         moves, factor = sums @ bread.T, (units - 1) / units if grouped else 1.0
-    squares = np.square(moves / (np.abs(moves).max(axis=0) + 1e-300))
-    degrees = 2 * units * squares.mean(axis=0) ** 2 / np.maximum(squares.var(axis=0), 1e-300)
+    squares = np.square(moves / (np.abs(moves).max(axis=0) + TINY))
+    degrees = 2 * units * squares.mean(axis=0) ** 2 / np.maximum(squares.var(axis=0), TINY)
     most = min(dependence.degrees(count), count - rank)
     degrees = np.where(squares.any(axis=0), np.minimum(degrees, most), most)
     return Kind(factor * dependence.covariance(moves), np.where(unsupported, 0, degrees))
@@ -82,7 +85,7 @@ def _leverages(basis: Array, dependence: Dependence) -> Iterator[tuple[Indices, 
     """Units of one size at a time, with the eigenvalues and the vectors of each one's Q'Q."""
     if dependence.groups is None:
         sizes = np.linalg.norm(basis, axis=1, keepdims=True)
-        yield np.arange(len(basis)), sizes**2, (basis / (sizes + 1e-300))[:, None]
+        yield np.arange(len(basis)), sizes**2, (basis / (sizes + TINY))[:, None]
         return
     order, counts = dependence.groups.argsort(kind="stable"), np.bincount(dependence.groups)
     for count in np.unique(counts):

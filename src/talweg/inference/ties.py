@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.inference.calling import Asker
+from talweg.inference.calling import Asker, Pay, changed, one_call
 from talweg.local.design import Calls, differences
 from talweg.objectives.answers import Answer, Malformed
 from talweg.objectives.moments import Moments
@@ -55,3 +55,12 @@ class Ties:
         found = np.nan_to_num((yield from differences(call, centre, _STEP * axes, ask.around.room)).slopes.T) / _STEP
         self.multipliers = -np.linalg.lstsq(found[1:].T, found[0])[0]
         return np.asarray(found[1:] @ np.linalg.solve(axes @ axes.T, axes))
+
+    def are_uncertain(self, pay: Pay) -> bool:
+        """Whether one of them depends on an uncertain fixed value. These calls have been made."""
+        uncertain, fixed = self._problem.uncertain, self._problem.settings.fixed
+        moves, variances = uncertain.moves(fixed)
+        found = pay(
+            [one_call(0 * self._row, changed(uncertain.moved(fixed, m)), self.read) for m in moves[variances > 0]]
+        )
+        return any((np.abs(there[0] - self.read(self._row, self._answer))[1:] > 0).any() for there in found)

@@ -16,25 +16,24 @@ import numpy as np
 from scipy import linalg
 
 from talweg.arrays import Array
-from talweg.inference.calling import Asker, Ground
+from talweg.inference.calling import AlongAxes, Pay, changed, one_call
 from talweg.inference.findings import NOT_IDENTIFIED
-from talweg.inference.held import Method, Pay, changed
+from talweg.inference.held import Method
 from talweg.inference.information import Information
+from talweg.inference.linear import DIFFERENCED, TINY, dense
 from talweg.inference.neighbourhood import Neighbourhood
 from talweg.inference.outputs import TERMS_AGAIN
-from talweg.inference.sandwich import Sandwich
+from talweg.inference.squares import LeastSquares
 from talweg.local.design import Calls, finished
 from talweg.local.loss import Terms
 from talweg.local.model import LocalModel
 from talweg.local.stencil import Stencil
 from talweg.objectives.answers import ALL_TERMS, Wants
-from talweg.objectives.gmm import Gmm
 from talweg.search.context import Context
 from talweg.space.space import Space
 
 IGNORED = "the fit does not change with it; when the model is given a number, it must use that"
 _FIRST, _FINE = 1e-3, 0.02  # a first step, of a parameter's size; and the standard errors for a smooth likelihood's
-_APART = 1e-6  # of its length: slopes that are nearer to the span of others add no direction
 _BALANCED = 0.02  # standard errors, within which a concentrated parameter is the best that there is
 
 
@@ -43,29 +42,24 @@ class _Along:
 
     def __init__(
         self,
-        ground: Ground,
+        ground: AlongAxes,
         pay: Pay,
         dim: int,
         point: Callable[[Array], tuple[Array, dict[str, object]]],
         room: Callable[[Array], Array],
     ) -> None:
-        self.loss, self.centre, self.rounding, self.shortest = (
-            ground.loss,
-            ground.centre,
-            ground.rounding,
-            ground.shortest,
-        )
+        self.loss, self.centre = ground.loss, ground.centre
+        self.rounding, self.shortest = ground.rounding, ground.shortest
         self.dim, self._pace, self._pay, self._point, self._room = dim, ground.pace, pay, point, room
 
     def call(self, steps: Array, terms: int = ALL_TERMS) -> Calls[Array]:
         yield from ()
-        points = map(self._point, steps)
-        work = [(functools.partial(Asker.__call__, steps=at[None]), changed(values, terms)) for at, values in points]
-        found = np.concatenate(self._pay(work))
+        points = list(map(self._point, steps))
+        found = np.concatenate(self._pay([one_call(at, changed(values, terms)) for at, values in points]))
         if terms and isinstance(self.loss, Terms):  # the search may have been there first
             lacking = np.flatnonzero(np.isfinite(found[:, 0]) & np.isnan(found).any(axis=1))
-            for place in (place for place in lacking if not work[place][1].fixed):
-                found[place] = self._pay([(work[place][0], TERMS_AGAIN)])[0][0]
+            again = {place: one_call(points[place][0], TERMS_AGAIN) for place in lacking if not points[place][1]}
+            found[list(again)] = np.reshape(self._pay(list(again.values())), (-1, found.shape[1]))
         return found
 
     def values(self, steps: Array) -> Calls[Array]:
@@ -81,7 +75,7 @@ class _Along:
 class Unsearched:
     """``window`` is the standard errors that differences must span over a rough model; 0 for a smooth one."""
 
-    def __init__(self, context: Context, ground: Ground, window: float, pay: Pay) -> None:
+    def __init__(self, context: Context, ground: AlongAxes, window: float, pay: Pay) -> None:
         self._context, self._ground, self._window, self._pay = context, ground, window, pay
         self._around = ground.ask.around
 
@@ -101,7 +95,7 @@ class Unsearched:
         if not (solved := concentration.solved):
             return method, {}
         values = self._ground.centre[-solved.width :]
-        own = Neighbourhood(Space(solved, [], {}), values)
+        own = Neighbourhood(Space(solved, [], {}), values, {})
         sizes = np.diag(own.sizes)
 
         def point(step: Array) -> tuple[Array, dict[str, object]]:
@@ -111,7 +105,7 @@ class Unsearched:
             _Along(self._ground, self._pay, solved.width, point, lambda s: own.room(s @ sizes))
         )
         strengths = np.abs(model.curvature.sizes)
-        if len(strengths) < solved.width or strengths.min() <= _APART**2:
+        if len(strengths) < solved.width or strengths.min() <= DIFFERENCED**2:
             idle = not strengths.any()
             return method, dict.fromkeys(range(width, width + solved.width), IGNORED if idle else NOT_IDENTIFIED)
         axes = np.zeros((solved.width, width))
@@ -122,18 +116,18 @@ class Unsearched:
             return method, {}
         return method.extended(axes, model.jacobian, self._instruments(method, jacobian)), {}
 
-    def _instruments(self, method: Sandwich, jacobian: Array) -> Array | None:
+    def _instruments(self, method: LeastSquares, jacobian: Array) -> Array | None:
         """The sums of residuals that the model keeps at 0 by its solving; None if it gives the best fit, or may.
 
         It may hit some targets, or fit under weights of its own. Its answers show which: all lie in one plane.
         """
         sampling, ledger, reading = method.sampling, self._context.ledger, self._context.problem.reading
-        if sampling.root is None:
+        if not sampling.root.size:  # a regression
             return None
         entries = [e for e in ledger.known().tolist() if e in ledger.residuals and e not in ledger.repeats]
         seen = np.array([ledger.residuals[entry] for entry in entries[:: 1 + len(entries) // (10 * sampling.count)]])
-        seen = np.vstack([sampling.residuals, seen / (np.linalg.norm(seen, axis=1, keepdims=True) + 1e-300)])
-        root = sampling.root if sampling.root.ndim == 2 else np.diag(sampling.root)
+        seen = np.vstack([sampling.residuals, seen / (np.linalg.norm(seen, axis=1, keepdims=True) + TINY)])
+        root = dense(sampling.root)
         back = np.linalg.pinv(root)
         gaps, effects = seen @ back.T, back @ jacobian
         hit = np.abs(gaps).max(axis=0) < 1e-4 * np.abs(effects).max(axis=1)
@@ -142,8 +136,8 @@ class Unsearched:
         best = jacobian @ np.linalg.lstsq(jacobian, sampling.residuals)[0]
         if sampling.pace(best) < _BALANCED:
             return None
-        first = reading.first_root if isinstance(reading, Gmm) and reading.first_root is not None else root
-        plane = linalg.null_space(np.linalg.qr(seen, mode="r"), _APART)
+        first = getattr(reading, "first_root", root)  # the weights of GMM's first step
+        plane = linalg.null_space(np.linalg.qr(seen, mode="r"), DIFFERENCED)
         instruments = plane @ plane.T @ back.T @ first.T @ first @ effects
         return instruments if np.linalg.matrix_rank(instruments.T @ jacobian) == jacobian.shape[1] else None
 
@@ -176,11 +170,11 @@ class Unsearched:
         ]
         still = base.findings().shift
         shifts = [response.shift[: still.size] - still if response else 0 * still for response in self._pay(work)]
-        return np.asarray(ways + np.array(shifts) / np.maximum(lengths, 1e-300)[:, None])
+        return np.asarray(ways + np.array(shifts) / np.maximum(lengths, TINY)[:, None])
 
 
 def _adds_directions(known: Array, more: Array) -> bool:
     """Whether all columns together are independent."""
-    columns = np.hstack([known, more / (np.linalg.norm(more, axis=0) + 1e-300)])
+    columns = np.hstack([known, more / (np.linalg.norm(more, axis=0) + TINY)])
     singular = np.linalg.svd(columns, compute_uv=False)
-    return len(singular) == columns.shape[1] and bool(singular.min(initial=math.inf) > _APART)
+    return len(singular) == columns.shape[1] and bool(singular.min(initial=math.inf) > DIFFERENCED)

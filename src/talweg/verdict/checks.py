@@ -22,20 +22,25 @@ _NOISY_GAP = 0.5  # χ² units, within which an estimate under noise counts as t
 def checks(context: Context, examiner: Examiner, agreement: Agreement) -> Iterator[Check]:
     if context.problem.conditions:
         yield _feasibility(context)
-    if context.is_feasible and context.problem.settings.search != "none":
+    if context.is_feasible:
+        yield from _of_the_best_point(context, examiner, agreement)
+    yield from _call_checks(context)
+
+
+def _of_the_best_point(context: Context, examiner: Examiner, agreement: Agreement) -> Iterator[Check]:
+    if context.problem.settings.search != "none":
         yield _values_agree(context, agreement)
         yield _parameters_agree(context, agreement)
         yield _polish_confirms(context, agreement)
-    if context.is_feasible and context.space.continuous.size:
+    if context.space.continuous.size:
         yield from _gradient_zero(context, examiner, agreement)
         yield _interior(context, examiner)
         yield _identified(examiner, agreement)
-    yield from _call_checks(context)
 
 
 def unidentified(examiner: Examiner) -> list[str]:
     """The parameters along a flat direction, by the search's own test or by the rank of the Jacobian or Hessian."""
-    return list(dict.fromkeys([*examiner.unidentified(), *examiner.estimator.unidentified]))
+    return list(dict.fromkeys([*examiner.identification.flat, *examiner.estimator.unidentified]))
 
 
 def _feasibility(context: Context) -> Check:
@@ -79,16 +84,15 @@ def _parameters_agree(context: Context, agreement: Agreement) -> Check:
 
 def _polish_confirms(context: Context, agreement: Agreement) -> Check:
     best = [end for basin in agreement.top for end in basin.ends if end.converged]
-    starts = (context.ledger.score_of(context.ledger.answer(end.start)) for end in best)
-    gain = max(0.0, min(starts) - context.expected) if best else math.nan
+    if not best:
+        return Check("polish_confirms", False, math.nan, "The polish did not converge at the best point.")
+    gain = max(0.0, min(context.ledger.score_of(context.ledger.answer(end.start)) for end in best) - context.expected)
     message = f"The polish converged at the best point, improving on the point that it was handed by {gain:.3g}."
     if context.problem.conditions:
         message = "The polish converged at the best point: no step that keeps the constraints promises a gain."
     elif gain <= agreement.tolerance:
         message = "The polish converged at the very point that it was handed."
-    return Check(
-        "polish_confirms", bool(best), gain, message if best else "The polish did not converge at the best point."
-    )
+    return Check("polish_confirms", True, gain, message)
 
 
 def _gradient_zero(context: Context, examiner: Examiner, agreement: Agreement) -> Iterator[Check]:
@@ -104,15 +108,13 @@ def _gradient_zero(context: Context, examiner: Examiner, agreement: Agreement) -
         yield Check("gradient_zero", False, math.nan, "The best point's surroundings were not probed.")
     else:
         level = around.gain <= agreement.tolerance
-        message = f"No nearby point is better; the objective is {around.texture} there."
-        if around.texture == "smooth":
+        if not level:
+            message = f"A nearby point was better by {around.gain:.3g}."
+        elif around.texture == "smooth":
             message = f"No nearby point is better; the steepest slope is {around.slope:.2g} over a parameter's range."
-        yield Check(
-            "gradient_zero",
-            level,
-            around.slope,
-            message if level else f"A nearby point was better by {around.gain:.3g}.",
-        )
+        else:
+            message = f"No nearby point is better; the objective is {around.texture} there."
+        yield Check("gradient_zero", level, around.slope, message)
 
 
 def _interior(context: Context, examiner: Examiner) -> Check:
@@ -130,7 +132,7 @@ def _interior(context: Context, examiner: Examiner) -> Check:
 
 def _identified(examiner: Examiner, agreement: Agreement) -> Check:
     if names := unidentified(examiner):
-        changes = examiner.unidentified()
+        changes = examiner.identification.flat
         way = listing(f"{name} {change / max(changes.values(), key=abs):+.2g}" for name, change in changes.items())
         message = (
             f"The best value holds while {listing(names)} move together{f' (as {way})' if way else ''}. "
@@ -139,7 +141,7 @@ def _identified(examiner: Examiner, agreement: Agreement) -> Check:
             else f"The best value holds while {names[0]} moves. Fix it, or add a moment that depends on it."
         )
         return Check("identified", False, len(names), message)
-    if examiner.is_isolated(agreement):
+    if examiner.identification.is_tested(agreement) and not agreement.flat:
         message = "The optimum is isolated: moving any mix of the parameters makes the value worse."
         return Check("identified", True, 0, message)
     message = "It was not tested whether some parameters can move together at no cost."

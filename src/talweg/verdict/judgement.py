@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 from talweg.calls.stopping import INTERRUPTED, OUT_OF_TIME, OUTAGE
+from talweg.inference.summary import summarised
 from talweg.records import Check, Optimum
 from talweg.search.context import Context
 from talweg.search.optima import Agreement
@@ -26,7 +27,8 @@ def judge(context: Context, examiner: Examiner, stopped: str) -> dict[str, Any]:
     agreement, parameters, ledger = Agreement(context), context.problem.estimated, context.ledger
     found = list(checks(context, examiner, agreement))
     names = unidentified(examiner) if context.is_feasible else []
-    advice, examiner.estimator.advice = _advice(context, examiner, agreement, stopped)
+    advice, clause = _advice(context, examiner, agreement, stopped)
+    errors, their_checks = summarised(context, examiner.estimator, clause)
     verdict, message = _verdict(context, agreement, {check.name: check for check in found}, bool(names), advice)
     optima = [
         Optimum(parameters.named(context.whole(basin.entry)), ledger.sign * basin.value, len(basin.origins))
@@ -36,7 +38,7 @@ def judge(context: Context, examiner: Examiner, stopped: str) -> dict[str, Any]:
     return {
         "verdict": verdict,
         "message": message,
-        "checks": found + (examiner.estimator.checks() if context.is_feasible else []),
+        "checks": found + their_checks,
         "optima": [
             Optimum(parameters.named(context.whole(context.best.entry)), ledger.sign * context.expected, hits),
             *optima,
@@ -44,7 +46,7 @@ def judge(context: Context, examiner: Examiner, stopped: str) -> dict[str, Any]:
         "unseen_share": agreement.drawn.unseen_share,
         "unidentified": names,
         "tolerance": agreement.tolerance if context.is_feasible else 0.0,
-        **examiner.estimator.fields(),
+        **errors,
     }
 
 
@@ -62,9 +64,9 @@ def _verdict(
     # A flat or twinned valley may be a worse one. Without drawn starts, the point found is all that is asked about.
     shown = agreement.confirmed or not context.may_draw
     caveat = "" if agreement.confirmed else " A better value may exist elsewhere."
-    if flat and shown:
-        return "not_identified", failed["identified"] + caveat
     if flat:
+        if shown:
+            return "not_identified", failed["identified"] + caveat
         return "unconfirmed", f"{_first(failed['identified'])} {failed.get('values_agree', '')} {advice}"
     if agreement.tied and shown and "identified" not in failed:
         return "several_optima", (

@@ -10,14 +10,19 @@ from typing import Any
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.local.design import as_outputs, differences
+from talweg.calls.lanes import Job, Lane
+from talweg.inference.linear import ROUNDING, SOLVED
+from talweg.local.design import RATIO, as_outputs, differences
+from talweg.objectives.answers import Wants
+from talweg.search.context import Context
 from talweg.search.evidence import Surroundings
 from talweg.stages.base import Search, Task, Tracked
 
 Polish = Callable[[Task], Search]
 
 NEAR, FAR = 1e-6, 1e-3  # the probe's distances, as shares of the cube's side
-KICK = 0.04
+DISPLACEMENT = 0.04  # from which a polish shows whether the best point draws it back
+_STRIDE, _STRIDES = 3.0, 20  # the growth of the steps along a flat stretch, and their number
 _OWN_SIZES = 100  # a cube wider than so many times a parameter's size counts as that wide
 
 
@@ -45,7 +50,7 @@ def surroundings(task: Task) -> Generator[Array, Array, Surroundings]:
     slopes, sizes, count = np.nan_to_num(found.slopes[: task.dim, 0]), np.abs(far).max(axis=0), task.dim
     slopes = np.where(found.offsets[1, :count] < 0, np.abs(slopes), np.maximum(0, -slopes)) / np.abs(axes).max(axis=1)
     # A smooth bend shrinks with the square of the distance, a kink only with the distance itself.
-    bends = np.abs(found.bends[:count, 0]) - 1e-12 * abs(task.start_value)
+    bends = np.abs(found.bends[:count, 0]) - ROUNDING * abs(task.start_value)
     texture, roughness = "smooth", 1e-2 * np.abs(near).max(initial=0)
     if found.blocked[:count].any():
         texture = "bordering on failures"
@@ -59,7 +64,7 @@ def surroundings(task: Task) -> Generator[Array, Array, Surroundings]:
 
 
 def between(task: Task, way: Array) -> Search:
-    return (yield task.start + np.outer([0.382, 0.618], way))
+    return (yield task.start + np.outer([RATIO, 1 - RATIO], way))
 
 
 def flat_stretch(task: Task, step: Array, tolerance: float, wall: float) -> Generator[Array, Array, Array | None]:
@@ -69,19 +74,16 @@ def flat_stretch(task: Task, step: Array, tolerance: float, wall: float) -> Gene
     """
     held = np.zeros((2, task.dim))
     for side, sign in enumerate((1, -1)):
-        for power in range(20):
-            point = task.project((task.start + sign * 3.0**power * step)[None])
-            if np.abs(point[0] - task.start - sign * 3.0**power * step).max() > 1e-9:
-                point = (task.start + sign * task.faces(task.start).room(sign * step) * step)[None]
-                held[side] = point[0] - task.start if (yield point)[0] <= task.start_value + tolerance else held[side]
-                break
+        room = task.faces(task.start).room(sign * step[None])[0]
+        for length in np.unique(np.minimum(_STRIDE ** np.arange(_STRIDES), room)):
+            point = task.project((task.start + sign * length * step)[None])
             if (yield point)[0] > task.start_value + tolerance:
                 break
             held[side] = point[0] - task.start
     if not (length := held[0] - held[1]).any():
         return None
-    beyond = task.start + held + [[3], [-3]] * length
-    inside = np.abs(task.project(beyond) - beyond).max(axis=1) < 1e-9
+    beyond = task.start + held + np.outer([_STRIDE, -_STRIDE], length)
+    inside = np.abs(task.project(beyond) - beyond).max(axis=1) < SOLVED
     values = yield beyond[inside]
     if not (values > task.start_value + wall).all():
         return None
@@ -91,30 +93,30 @@ def flat_stretch(task: Task, step: Array, tolerance: float, wall: float) -> Gene
 
 
 def flat_direction(
-    task: Task, polish: Polish, tolerance: float, slack: float, approach: Array | None, hints: list[Array], size: float
+    task: Task, polish: Polish, tolerance: float, slack: float, approach: Array, hints: list[Array], size: float
 ) -> Generator[Array, Array, Array | None]:
     """The way along which the best value holds, or None if the point is isolated.
 
-    Kick the point and polish. An isolated minimum draws it back; in a flat valley it comes to rest
-    elsewhere, at the same value. A second kick along that displacement must then get well away.
-    The kicks go at random, towards the ``hints``, and straight off any bound that the point is on.
+    Displace the point and polish. An isolated minimum draws it back; in a flat valley it comes to rest
+    elsewhere, at the same value. A second move along that way must then get well away.
+    The moves go at random, towards the ``hints``, and straight off any bound that the point is on.
     The line of a start's ``approach`` is better than a random one, which may cross the valley squarely.
     A polish that ends within ``slack`` of the value has regained it too.
     """
     rest_after = functools.partial(_rest_after, task, polish, tolerance=tolerance, slack=slack)
     anywhere = task.rng.choice([-1, 1], task.dim) * task.rng.uniform(0.5, 1, task.dim)
-    anywhere = anywhere if approach is None else _unit(approach)
+    anywhere = _unit(approach) if approach.any() else anywhere
     anywhere = np.where(np.abs(task.start + size * anywhere - 0.5) > 0.5, -anywhere, anywhere)
     inward = (task.start < FAR) * 1.0 - (task.start > 1 - FAR)
     for direction in (anywhere, *hints, inward):
-        moved = (yield from rest_after(size * _unit(direction))) if direction.any() else None
-        for sign in () if moved is None else (1, -1):
+        moved = (yield from rest_after(size * _unit(direction))) if direction.any() else direction
+        for sign in (1, -1) if moved.any() else ():
             further = yield from rest_after(sign * size * _unit(moved), finely=True)
-            if further is not None and np.abs(further).max() > size / 2:
+            if (distance := np.abs(further).max()) > size / 2:
                 # On the way the value must hold too, or these are merely two optima close together.
-                between = yield from rest_after(further * 0.382)
-                if between is not None and 0.1 < np.abs(between).max() / np.abs(further).max() < 0.7:
-                    return further
+                between = yield from rest_after(further * RATIO)
+                if 0.1 < np.abs(between).max() / distance < 0.7:
+                    return np.asarray(further)
     return None
 
 
@@ -123,20 +125,27 @@ def _unit(direction: Any) -> Array:
 
 
 def _rest_after(
-    task: Task, polish: Polish, kick: Array, *, tolerance: float, slack: float, finely: bool = False
-) -> Generator[Array, Array, Array | None]:
-    """Where a polish from the kicked point regains the value, relative to the start; None if back there, or nowhere.
+    task: Task, polish: Polish, move: Array, *, tolerance: float, slack: float, finely: bool = False
+) -> Generator[Array, Array, Array]:
+    """Where a polish from the moved point regains the value, relative to the start; 0 if back there, or nowhere.
 
     The polish goes on to its end if ``finely``, so that parameters outside the valley's direction return exactly.
     """
-    point = task.project((task.start + kick)[None])
+    point = task.project((task.start + move)[None])
     rest = Tracked(task.at(point[0], float((yield point)[0])))
     search, values = rest.run(polish), None
-    while rest.value < math.inf and np.abs(rest.point - task.start).max() > np.abs(kick).max() / 100:
+    while rest.value < math.inf and np.abs(rest.point - task.start).max() > np.abs(move).max() / 100:
         if rest.value <= task.start_value + tolerance and not finely:
             return rest.point - task.start
         try:
             values = yield search.send(values)  # type: ignore[arg-type]
         except StopIteration:
-            return rest.point - task.start if rest.value <= task.start_value + slack else None
-    return None
+            return rest.point - task.start if rest.value <= task.start_value + slack else 0 * move
+    return 0 * move
+
+
+def run(context: Context, probe: Callable[[Task], Search], limit: int) -> Job:
+    """From the best point, until the run has made ``limit`` calls."""
+    job = context.probe(lambda task: Tracked(task).run(probe, smooth=True), context.best, Wants(terms=True))
+    context.run("check", [Lane([job], limit - context.spent)])
+    return job

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg, special
 
 from talweg.arrays import Array
+from talweg.inference.linear import ROUNDING, TINY
 
 _FREEDOM = 6  # such tails keep the weights bounded
 _MOST_PARTS, _ITERATIONS = 6, 6
@@ -67,7 +68,7 @@ class Mixture(NamedTuple):
         from scipy.stats import qmc
 
         sequence = qmc.Sobol(self.bells[0].centre.size + 2, seed=rng)
-        even = sequence.random_base2(math.ceil(math.log2(count)))[:count].clip(1e-12, 1 - 1e-12)
+        even = sequence.random_base2(math.ceil(math.log2(count)))[:count].clip(ROUNDING, 1 - ROUNDING)
         points = special.ndtri(even[:, 2:]) * np.sqrt(_FREEDOM / special.chdtri(_FREEDOM, even[:, 1:2]))
         parts = (self.shares.cumsum() / self.shares.sum()).searchsorted(even[:, 0])
         for part, bell in enumerate(self.bells):
@@ -89,7 +90,7 @@ class Mixture(NamedTuple):
 
 def effective(weights: Array) -> float:
     """The independent draws that weighted ones are worth (Kish, 1965)."""
-    return float(weights.sum() ** 2 / (weights @ weights + 1e-300))
+    return float(weights.sum() ** 2 / (weights @ weights + TINY))
 
 
 def along(points: Array, weights: Array) -> Array:

@@ -116,8 +116,10 @@ def _flat(name: str, lower: float, upper: float) -> Prior:
 
 def _check(problem: Problem) -> None:
     space, estimated = problem.space, problem.estimated
-    arrays = [name for name, block in estimated.blocks.items() if type(block) is not Block]
-    for name in [*(p.name for p in estimated.all if p.type != "real" and p.limits[0] < p.limits[1]), *arrays]:
+    free = [parameter for parameter in estimated.all if parameter.limits[0] < parameter.limits[1]]
+    unusual = [parameter.name for parameter in free if parameter.type != "real"]
+    unusual += [name for name, block in estimated.blocks.items() if type(block) is not Block]
+    for name in unusual:
         raise InputError(f"sample: {name!r} is no plain real number; fix it, or write it in such", ("parameters", name))
     for name in estimated.concentrated:
         raise InputError(
@@ -125,7 +127,7 @@ def _check(problem: Problem) -> None:
         )
     if problem.uncertain.entries:
         raise InputError("sample: it cannot allow for uncertain fixed values; make them parameters, with priors")
-    if any("==" in text for text in space.texts) or space.dim < sum(p.limits[0] < p.limits[1] for p in estimated.all):
+    if any("==" in text for text in space.texts) or space.dim < len(free):
         raise InputError(
             "sample: no draw would meet an equality; solve it for one parameter in the model", ("constraints",)
         )
