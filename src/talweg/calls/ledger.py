@@ -15,6 +15,7 @@ import numpy as np
 
 from talweg.arrays import Array, Indices, Mask
 from talweg.objectives.answers import INFINITE, NAN, Answer, Answers, Failure, Malformed, failure_of
+from talweg.objectives.conditions import BARRIER
 from talweg.objectives.readings import Reading
 from talweg.objectives.scorer import Scorer
 
@@ -67,6 +68,7 @@ class Ledger:
     def __init__(self, width: int, sign: float, reading: Reading | None = None) -> None:
         self.width, self.sign, self._reading = width, sign, reading
         self.conditions: Any = getattr(reading, "conditions", None)  # nonlinear constraints, which rank the answers
+        self.barrier = BARRIER if self.conditions else math.inf  # from here on, scores are no values of the model
         self._priors, self._squares = reading and reading.priors, bool(reading and reading.kind == "moments")
         self._scorer = reading and Scorer(reading)
         self._size = 8 * width
