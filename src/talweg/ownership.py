@@ -33,10 +33,10 @@ class OwnFiles:
         self._digests: dict[str, set[str]] = {}
         self._unlisted: list[tuple[str, str | None]] = []
         try:
-            lines = (folder / MANIFEST).read_bytes().splitlines()
+            entries = list(self._entries((folder / MANIFEST).read_bytes().splitlines()))
         except OSError:
-            lines, self._unlisted = [], [(name, _digest(name, folder / name)) for name in _recognised(folder)]
-        for name, digest in (*self._unlisted, *self._entries(lines)):
+            entries = self._unlisted = [(name, _digest(name, folder / name)) for name in _recognised(folder)]
+        for name, digest in entries:
             self._note(name, digest)
 
     def _entries(self, lines: list[bytes]) -> Iterator[tuple[str, str | None]]:
@@ -78,7 +78,7 @@ class OwnFiles:
 
     def within(self, part: str = "") -> dict[str, Path]:
         """talweg's files by name: all, or those in one subfolder."""
-        places = (place for place in sorted(self._digests) if place.startswith(part and f"{part}/"))
+        places = (place for place in sorted(self._digests) if PurePosixPath(place).is_relative_to(part))
         return {_unmarked(place): self.folder / place for place in places if self._owns(place)}
 
     def write(self, name: str, content: bytes | Callable[[Path], object]) -> Path:
@@ -152,6 +152,7 @@ _EXHIBIT = re.compile(
     r"appendix\.(txt|tex)|(estimates|moments|sensitivity|specifications)\.(tex|csv|md)|specifications\.json"
     r"|(annealing|landscape|moments|optima|profiles|progress|ridge|scan|sensitivity|slices)\.(pdf|png)"
 )
+_SAVING = 60  # seconds by which an exhibit may be younger than its report
 _COLUMNS = {HISTORY: "stage", f"{TRACES}/_reused.parquet": "stage", f"{PROFILES}/profiles.parquet": "converged"}
 
 
@@ -159,10 +160,12 @@ def _recognised(folder: Path) -> Iterator[str]:
     """talweg's files in a folder that has no manifest."""
     found = [name for name, pattern in _BEGINNINGS.items() if re.search(pattern, _beginning(folder / name))]
     yield from found
-    if RESULT in found or REPORT in found:
-        yield from (
-            f"{EXHIBITS}/{file.name}" for file in (folder / EXHIBITS).glob("*") if _EXHIBIT.fullmatch(file.name)
-        )
+    if saved := [(folder / name).stat().st_mtime for name in {RESULT, REPORT}.intersection(found)]:
+        for file in (folder / EXHIBITS).glob("*"):
+            # Nothing but its date tells that one was edited. The JSON is written on its own, and nobody edits it.
+            is_edited = file.suffix != ".json" and file.lstat().st_mtime > max(saved) + _SAVING
+            if _EXHIBIT.fullmatch(file.name) and not is_edited:
+                yield f"{EXHIBITS}/{file.name}"
         traces = {f"{TRACES}/{file.name}": "search" for file in (folder / TRACES).glob("[!.]*.parquet")}
         yield from (name for name, column in (traces | _COLUMNS).items() if column in _columns(folder / name))
 

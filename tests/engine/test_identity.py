@@ -515,6 +515,16 @@ def test_a_temporary_file_does_not_make_its_neighbours_the_models_own(temporary,
     assert problem_of(loss).inputs.changed_since(stored) == ["level"]
 
 
+def test_a_named_file_that_is_edited_before_its_first_reading_still_counts(tmp_path, monkeypatch):
+    monkeypatch.chdir(write(tmp_path, {"level.txt": "1"}))
+    problem = problem_of(lambda x: float(Path("level.txt").read_text()) if x > 0.8 else x)
+    with calling(problem) as call:
+        write(tmp_path, {"level.txt": "22"})
+        call(0.1), call(0.9)
+    write(tmp_path, {"level.txt": "3"})
+    assert problem.inputs.changed_since(problem.inputs.untouched()) == ["level.txt"]
+
+
 CELLS = [
     "depth = 2.0\ntastes = {'shift': 1}",
     "grid = [0, 0]\nfor n in range(2):\n    grid[n] = 3 * n",

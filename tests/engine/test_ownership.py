@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -120,6 +121,16 @@ def test_a_folder_without_a_manifest_is_known_by_its_files(tmp_path):
     old = shelves.set_aside(out)
     assert {path.relative_to(old) for path in contents(old)} == ours
     assert all(path.exists() for path in (*planted, out / "traces/mcmc.parquet", out / "model.py"))
+
+
+def test_a_table_that_was_edited_before_there_was_a_manifest_is_the_users(tmp_path):
+    result, table = run(tmp_path, budget=3), tmp_path / "exhibits/estimates.tex"
+    (tmp_path / MANIFEST).unlink()
+    table.write_text("% as the referee asked")
+    os.utime(table, (later := table.stat().st_mtime + 3600, later))
+    folder.save(result, tmp_path)
+    assert table.read_text() == "% as the referee asked"
+    assert [path.name for path in table.parent.glob("*.talweg.*")] == ["estimates.talweg.tex"]
 
 
 def test_specifications_go_where_their_baseline_goes(tmp_path):

@@ -37,7 +37,7 @@ def digest(value: Any, *, as_text: bool = False) -> str:
 
 def files_in(path: Path) -> list[Path]:
     """The file itself, or the files in a folder."""
-    files = path.rglob("*") if path.is_dir() else [path]
+    files = [path, *path.rglob("*")]
     return [file for file in files if file.is_file() and "__pycache__" not in file.relative_to(path).parts]
 
 
@@ -45,8 +45,7 @@ def file_digest(path: Path) -> str:
     """A hash of a file's bytes, or of every file in a folder."""
     if path.is_dir():
         return digest({file.relative_to(path).as_posix(): file_digest(file) for file in files_in(path)})
-    stamp = stamp_of(path)
-    return (_remembered if stamp and stamp[2] >= _LARGE else _bytes_digest)(path.absolute(), stamp)
+    return (_remembered if path.stat().st_size >= _LARGE else _bytes_digest)(path.absolute(), stamp_of(path))
 
 
 def _bytes_digest(path: Path, stamp: Stamp | None) -> str:

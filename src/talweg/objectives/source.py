@@ -160,7 +160,7 @@ class Sources:
     def load(self, reference: Any, key: tuple[str, ...]) -> Any:
         """The function or class that ``reference`` names; ``key`` is the setting that holds it."""
         setting = ".".join(key)
-        where, _, name = reference.rpartition(":") if isinstance(reference, str) else ("", "", "")
+        where, _, name = str(reference).rpartition(":")
         where, name = where.strip(), name.strip().removesuffix("()")
         if not where or not name.isidentifier():
             raise InputError(
@@ -194,8 +194,8 @@ class Sources:
             own = path.stem.isidentifier() and _is_free(path.stem, path.parent)
             entry = path.stem if own else "_talweg_" + path.stem.replace(".", "_")
             return _Code(path.parent, entry, _gather(path.parent, {entry: path}))
-        if any(path.is_file() for name, path in _modules(self._folder, where).items() if name == where):
-            return _Code(self._folder, where, _gather(self._folder, _modules(self._folder, where)))
+        if (modules := _modules(self._folder, where)).get(where, self._folder).is_file():
+            return _Code(self._folder, where, _gather(self._folder, modules))
         if not importlib.util.find_spec(top := where.partition(".")[0]):
             raise _Missing(f"there is no module {top!r}, installed or beside the config; a file's name ends in .py")
         return None
@@ -221,10 +221,11 @@ def _modules(root: Path, dotted: str) -> dict[str, Path]:
     parts, found = dotted.split("."), {}
     for depth in range(1, len(parts) + 1):
         stem = root.joinpath(*parts[:depth])
-        files = [file for file in (stem / "__init__.py", stem.parent / f"{stem.name}.py") if file.is_file()]
-        if not files and not stem.is_dir():
-            break
-        found[".".join(parts[:depth])] = files[0] if files else stem / "__init__.py"
+        package, module = stem / "__init__.py", stem.parent / f"{stem.name}.py"
+        if module.is_file() and not package.is_file():
+            found[".".join(parts[:depth])] = module
+        elif stem.is_dir():
+            found[".".join(parts[:depth])] = package
     return found if any(path.is_file() for path in found.values()) and _is_free(parts[0], root) else {}
 
 
@@ -253,10 +254,9 @@ def files_imported(dotted: str) -> list[Path]:
     """The user's files that an import would run. None of them is run."""
     with contextlib.suppress(ImportError, OSError, SyntaxError, ValueError):
         spec = importlib.util.find_spec(dotted.partition(".")[0])
-        places = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
-        for place in (place for place in places if Path(place).is_absolute()):
-            if not access.is_foreign(place):
-                root = Path(place).parent
+        for place in map(Path, (spec.submodule_search_locations or [spec.origin or ""]) if spec else []):
+            if place.is_absolute() and not access.is_foreign(str(place)):
+                root = place.parent
                 return [root / path for path, _ in _gather(root, _modules(root, dotted)).values()]
     return []
 

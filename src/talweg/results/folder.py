@@ -67,7 +67,7 @@ def finished(folder: Path) -> Result | None:
 
 def holding(result: Result, folder: Path | None) -> Path | None:
     """The folder, unless another run has taken the result's place there."""
-    there = folder and finished(folder)
+    there = finished(folder) if folder else None
     same = there and (there.model_hash, there.nfev, there.fun) == (result.model_hash, result.nfev, result.fun)
     return folder if same else None
 
@@ -169,15 +169,15 @@ def _stored(folder: Path) -> Result:
     own = OwnFiles(folder)
     stored = documents.read(own.path(RESULT), FORMAT)
     history = frames.read(own.path(HISTORY))
-    if history is not None and len(history) != stored["nfev"] and (folder / journal.NAME).exists():
-        history = None  # it could not be replaced when the result was saved
+    # It may not have been replaced when the result was saved.
+    is_lost = history is None or (len(history) != stored["nfev"] and (folder / journal.NAME).exists())
     found = {Path(name).stem: frames.read(path) for name, path in own.within(TRACES).items()}
     tables = {name: table for name, table in found.items() if table is not None}
     reused = tables.pop(_REUSED, None)
     return dataclasses.replace(
         _from_dict(stored | {"posterior": None}),  # which is read with its draws, or not at all
         _runs=functools.partial(stored_runs, folder.absolute()),
-        _history=functools.partial(_lost_history, folder.absolute()) if history is None else held(history),
+        _history=functools.partial(_lost_history, folder.absolute()) if is_lost else held(history),
         _traces=held(tables),
         _reused=None if reused is None else held(reused),
     )

@@ -48,16 +48,18 @@ def _calls_in(line: bytes) -> int:
 def from_journal(path: Path) -> Result:
     stored = store.read(path)
     header = stored.run
-    if "parameters" not in header:
+    if not header.keys() >= {"parameters", "settings"}:
         raise InputError(f"{path} does not begin as a journal does; run the same command again to resume")
     parameters = Parameters(header["parameters"])
     ledger = stored.ledger(parameters.width)
     entries = np.arange(ledger.reused + 1, len(ledger.scores))
-    if ledger.values(entries).min(initial=math.inf) == math.inf or "settings" not in header:
+    if ledger.values(entries).min(initial=math.inf) == math.inf:
         calls = f"{ledger.nfailed:,} failed" if ledger.nfailed else "none has ended"
         raise InputError(f"no call in {path.parent} has succeeded yet ({calls}); wait for the run, or start it again")
     settings, best = header["settings"], int(entries[ledger.values(entries).argmin()])
-    row, is_feasible = ledger.row(best), not _is_constrained(settings) or ledger.scores[best] < BARRIER
+    # For a call that broke a constraint, the journal holds its rank and not its value.
+    ceiling = BARRIER if settings.get("constraints") or settings.get("exact") else math.inf
+    row, is_feasible = ledger.row(best), ledger.scores[best] < ceiling
     return Result(
         x=row.copy(),
         params=parameters.named(row),
@@ -82,20 +84,17 @@ def from_journal(path: Path) -> Result:
         model_hash=header["model_hash"],
         versions=header["versions"],
         reused=ledger.reused,
-        _history=functools.partial(_history, ledger, entries, parameters, settings),
+        _history=functools.partial(_history, ledger, entries, parameters, settings, ceiling),
         _traces=dict,
     )
 
 
-def _is_constrained(settings: dict[str, Any]) -> bool:
-    return bool(settings.get("constraints") or settings.get("exact"))
-
-
-def _history(ledger: Ledger, entries: Indices, parameters: Parameters, settings: dict[str, Any]) -> pd.DataFrame:
-    """For a call that broke a constraint, the journal holds its rank and not its value."""
+def _history(
+    ledger: Ledger, entries: Indices, parameters: Parameters, settings: dict[str, Any], ceiling: float
+) -> pd.DataFrame:
     table = full_history(ledger, entries, parameters, settings)
     scores = ledger.values(entries)
-    if _is_constrained(settings) and (broke := (scores >= BARRIER) & (scores < math.inf)).any():
+    if (broke := (scores >= ceiling) & (scores < math.inf)).any():
         table["status"] = table["status"].astype(str).mask(broke, "infeasible").astype("category")
         table["value"] = table["value"].mask(broke)
     return table

@@ -29,8 +29,10 @@ def leads_of(problem: Problem, stored: Stored) -> Leads | None:
         theirs = Parameters(stored.run["parameters"])
     except (InputError, KeyError):
         return None
-    if problem.settings.search == "none" or not (
-        stored.has_a_value and set(theirs.names) & set(problem.parameters.names)
+    if (
+        problem.settings.search == "none"
+        or not stored.has_a_value
+        or set(theirs.names).isdisjoint(problem.parameters.names)
     ):
         return None
     ledger, fixed = stored.ledger(theirs.width), stored.run.get("settings", {}).get("fixed", {})
@@ -39,12 +41,12 @@ def leads_of(problem: Problem, stored: Stored) -> Leads | None:
     ends = [
         ledger.find(unpacked(t["rows"])[-1]) for t in tracks if t["counts"] and t["converged"] and not t.get("joined")
     ]
-    rows: list[Array] = []
-    for entry in [best, *sorted(filter(None, ends), key=ledger.scores.__getitem__)]:
-        row = _placed(problem, dict(fixed) | theirs.entries(ledger.row(entry)))
-        if len(rows) < _MOST and not (rows and (_distances(problem, np.array(rows), row) < _APART).any()):
-            rows.append(row)
-    return Leads(np.array(rows), _slopes(problem, theirs, ledger, best) if problem.has_residuals else None)
+    entries = [best, *sorted(filter(None, ends), key=ledger.scores.__getitem__)]
+    rows = np.empty((0, problem.parameters.width))
+    for row in (_placed(problem, dict(fixed) | theirs.entries(ledger.row(entry))) for entry in entries):
+        if (_distances(problem, rows, row) >= _APART).all():
+            rows = np.vstack([rows, row])
+    return Leads(rows[:_MOST], _slopes(problem, theirs, ledger, best) if problem.has_residuals else None)
 
 
 def _placed(problem: Problem, values: Mapping[str, Any]) -> Array:
@@ -68,10 +70,8 @@ def _distances(problem: Problem, rows: Array, row: Array) -> Array:
 
 def _slopes(problem: Problem, theirs: Parameters, ledger: Ledger, best: int) -> Array | None:
     """Of today's residuals along a row, from the differences behind the standard errors. NaN where they say nothing."""
-    spans = (range(first, stop) for first, stop, stage in ledger.spans() if stage == "check")
-    entries = [
-        entry for span in spans for entry in span if entry not in ledger.repeats and ledger.scores[entry] < math.inf
-    ]
+    checks = {entry for first, stop, stage in ledger.spans() if stage == "check" for entry in range(first, stop)}
+    entries = [entry for entry in sorted(checks - ledger.repeats) if ledger.scores[entry] < math.inf]
     moves = ledger.rows(entries) - ledger.row(best)
     ranges = np.ptp(ledger.rows(np.arange(1, len(ledger.scores))), axis=0)
     near = np.flatnonzero((np.abs(moves) <= _NEAR * ranges).all(axis=1))[-20 * theirs.width :]

@@ -79,6 +79,11 @@ class Past:
         """All that this run's model is known to depend on, since it first began."""
         return self.own.inputs | self._problem.inputs.untouched()
 
+    @property
+    def forerunners(self) -> list[Stored]:
+        """The earlier runs whose searches count. Another search for the same answer is a second opinion."""
+        return [s for s in self.earlier if not _asks_alike(self._problem, s) or self._problem.searches_as(s.run)]
+
     def _open(self, out: Path) -> None:
         shelves.refuse_foreign_journal(out)
         problem, runs, why, kept = self._problem, shelves.stored_runs(out), "", ""
@@ -121,7 +126,7 @@ class Past:
 
     def _arrange(self, out: Path, runs: list[Stored]) -> None:
         """Bring this run to the front of the folder, and shelve the one that was there."""
-        self.own = own = _own_of(self._problem, runs)
+        self.own = own = last_alike(self._problem, runs)
         self.earlier = [stored for stored in runs if stored is not own]
         home = Path(own.run.get("folder", ""))
         if home != out and (out / journal.NAME).exists():
@@ -173,9 +178,8 @@ def foreseen(problem: Problem, out: Path) -> Iterator[str]:
         elif why:
             yield f"The model changed: {why}, so the answers in {shown_path(out)} will only guide the search"
     if calls := sum(stored.calls() for stored in usable):
-        use = (
-            "The run goes on from" if _own_of(problem, usable).run else "The question or the search is new, and reuses"
-        )
+        is_begun = last_alike(problem, usable).run
+        use = "The run goes on from" if is_begun else "The question or the search is new, and reuses"
         yield f"{use} the {calls:,} stored calls, if the model still gives their answers"
     for name, runs, _ in _sources(problem):
         why = difference(problem, runs[-1])
@@ -218,10 +222,13 @@ def _usable_in(problem: Problem, home: Path) -> list[Stored]:
     return _usable(problem, shelves.stored_runs(home))[0]
 
 
-def _own_of(problem: Problem, runs: list[Stored]) -> Stored:
+def last_alike(problem: Problem, runs: list[Stored]) -> Stored:
     """The last that asked today's question, with today's search; or else an empty one."""
-    asked = (s for s in reversed(runs) if s.run.get("question") == problem.identity["question"])
-    return next((stored for stored in asked if problem.searches_as(stored.run)), Stored())
+    return next((s for s in reversed(runs) if _asks_alike(problem, s) and problem.searches_as(s.run)), Stored())
+
+
+def _asks_alike(problem: Problem, stored: Stored) -> bool:
+    return stored.run.get("question") == problem.identity["question"]
 
 
 def _returning(problem: Problem, out: Path, models: dict[str, str]) -> tuple[Path | None, list[Stored]]:

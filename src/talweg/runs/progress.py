@@ -12,8 +12,7 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
-from talweg.files import POSTERIOR
-from talweg.runs.session import Session
+from talweg.runs.session import Session, Status
 from talweg.search.stopping import useful_workers
 
 _REDRAW = 0.5  # seconds at first; a long run is drawn more seldom
@@ -30,10 +29,7 @@ class Gauge:
     """A session's state in words. The time left follows from the recent pace."""
 
     def __init__(self, session: Session) -> None:
-        self._session, problem = session, session.problem
-        self._sampling = session.status().stage == POSTERIOR  # which has no rounds, and spends all of its budget
-        self.budget = (self._sampling and problem.settings.budget) or problem.budget
-        self._stops_early = problem.settings.stops_early and not self._sampling
+        self._session, self.budget = session, session.problem.budget
         self._marks: deque[tuple[float, int]] = deque(maxlen=1000)  # when the count of calls was seen to grow
         self.calls = session.resumed
 
@@ -47,22 +43,22 @@ class Gauge:
             parts.append(f"{status.failed:,} failed")
         if not math.isnan(status.best):
             parts.append(f"best {status.best:.8g}")
-        problem, stopper = self._session.problem, self._session.stopper
         if len(self._marks) > 1 and self.budget > status.calls and not ended:
-            (began, first), (now, last) = self._marks[0], self._marks[-1]
-            pace, is_known = (now - began) / (last - first), status.calls < (status.expected or 0) < self.budget
-            left = (((is_known and status.expected) or self.budget) - last) * pace
-            word = "about " if is_known else "at most " * self._stops_early
-            parts.append(f"{word}{duration(max(0, min(left, stopper.deadline - time.monotonic())))} left")
-            if self._stops_early and problem.width >= useful_workers(problem.space.dim):
-                parts.append("more workers would not help")
+            parts += self._outlook(status)
         return ", ".join(parts)
 
+    def _outlook(self, status: Status) -> Iterator[str]:
+        problem, (began, first), (now, last) = self._session.problem, self._marks[0], self._marks[-1]
+        word, end = "at most " if problem.settings.stops_early else "", self.budget
+        if status.expected and status.calls < status.expected < self.budget:
+            word, end = "about ", status.expected
+        left = min((end - last) * (now - began) / (last - first), self._session.stopper.deadline - time.monotonic())
+        yield f"{word}{duration(max(0, left))} left"
+        if problem.settings.stops_early and problem.width >= useful_workers(problem.space.dim):
+            yield "more workers would not help"
+
     def stage(self) -> str:
-        status = self._session.status()
-        if self._sampling:
-            return status.stage
-        return f"round {status.round} {status.stage}" if status.round else "trial and start-up"
+        return self._session.heading()
 
 
 def notebook_display() -> Any:

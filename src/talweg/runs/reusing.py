@@ -25,13 +25,13 @@ def filled(problem: Problem, batches: Iterable[Batch]) -> Ledger:
 def reusable(problem: Problem, runs: list[Stored], known: set[Key]) -> Iterator[Batch]:
     """The answers that today's question can score and might ask for, each once. Adds their keys to ``known``."""
     space = problem.space
+    whole = [cells.start for part, cells in space.parameters if part.type == "integer"]
     for stored in runs:
         columns = _columns(problem, stored)
         for batch in stored.batches:
             batch = batch.only(np.ones(len(batch.rows), dtype=bool), columns)
             kept = ((batch.rows >= space.lower) & (batch.rows <= space.upper)).all(axis=1)
-            for part, cells in space.parameters:
-                kept &= part.type != "integer" or (batch.rows[:, cells.start] % 1 == 0)
+            kept &= (batch.rows[:, whole] % 1 == 0).all(axis=1)
             kept[kept] = space.allows(batch.rows[kept])
             batch = batch.only(kept & _readable(problem, batch))
             new = np.array([key not in known for key in batch.keys], dtype=bool)

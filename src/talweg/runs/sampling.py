@@ -71,7 +71,7 @@ def sample(
     valleys = target.valleys(modes, result.inference, known.logs.max(initial=-math.inf))
     earlier = [stored for stored in runs if stored.run.get("stage") == STAGE]
     reuse = [dataclasses.replace(result, _runs=held(earlier))] if earlier and not run else []
-    own = sequel.within(problem, run, files.POSTERIOR, budget=budget, reuse=reuse)
+    own = sequel.within(problem, run, files.POSTERIOR, budget=budget, stop_when_confirmed=False, reuse=reuse)
     own.reading = copy.copy(problem.reading)
     own.reading.priors = None  # its answers are stored as they are, so it need not score them by the priors
     session = _Sampling(own, verify=False, **options)
@@ -115,11 +115,14 @@ def _without_draws(reason: str, result: Result) -> BaseException:
 class _Sampling(Session):
     """Its journal may hold the calls of another seed too, which are no progress."""
 
-    aside: int | None = None  # the stored calls that the sampler has not asked for so far
+    asked = 0  # of the stored calls, by the sampler so far
 
     def status(self) -> Status:
-        calls = len(self.ledger) - (self.resumed if self.aside is None else self.aside)
+        calls = len(self.ledger) - self.resumed + self.asked
         return Status(STAGE, 1, calls, self.ledger.nfailed, math.nan)
+
+    def heading(self) -> str:
+        return STAGE
 
 
 class _Caller:
@@ -145,7 +148,7 @@ class _Caller:
         ]
         done: list[Any] = entries[: [*entries, None].index(None)]
         self.spent += int(paid[: len(done)].sum())
-        self._session.aside = len(ledger) - self.spent
+        self._session.asked = self.spent - (len(ledger) - self._session.resumed)
         return self._target.calls(points[: len(done)], map(ledger.answer, done))
 
 

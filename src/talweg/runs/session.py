@@ -190,14 +190,7 @@ class Session:
         self._search.callback(context.close)
         context.budget, context.after_batch, context.after_polish = plans[0][0], self._after_batch, self._after_polish
         context.leads = self.past.leads
-        context.candidates.take_in(np.arange(1, ledger.reused + 1), None)
-        scan, sampled = problem.choices["scan"].stage, False
-        for first, stop, stage in ledger.spans():
-            entries = ledger.settle_entries(np.arange(first, min(stop, ledger.reused + 1 + adopted)))
-            independent = stage == "trial" or (stage == "scan" and (scan.independent if scan else not sampled))
-            swarm = stage == "scan" and scan is not None
-            context.candidates.take_in(entries, EACH_POINT if independent else "scan" if swarm else None, scanned=swarm)
-            sampled |= stage == "scan"
+        self._take_in(adopted)
         stages = unpacked(records.get("stages", {})).get("list", ())
         self._stages = [StageRun(**documents.fields_of(StageRun, stage)) for stage in stages]
         self._stages = self._stages or list(stage_runs(ledger, self._facts.settings, adopted))
@@ -209,22 +202,30 @@ class Session:
         elif records.keys() - {"stages"}:
             inheritance.adopt(records)
         else:
-            # Another search for the same answer is asked for as a second opinion, so it brings its own evidence.
-            inheritance.choose(
-                [
-                    s
-                    for s in self.past.earlier
-                    if s.run.get("question") != problem.identity["question"] or problem.searches_as(s.run)
-                ]
-            )
+            inheritance.choose(self.past.forerunners)
         self.loop, self._examiner = Loop(context, polisher, inheritance, examiner), examiner
         if self._recorder:
             self._recorder.begin(plans, marker)
+
+    def _take_in(self, adopted: int) -> None:
+        """The reused answers and the adopted calls become candidates, as if the search had just made them."""
+        ledger, candidates, scan = self.ledger, self.context.candidates, self.problem.choices["scan"].stage
+        candidates.take_in(np.arange(1, ledger.reused + 1), None)
+        origins = {"trial": EACH_POINT, "scan": "scan" if scan and not scan.independent else EACH_POINT}
+        for first, stop, stage in ledger.spans():
+            entries = ledger.settle_entries(np.arange(first, min(stop, ledger.reused + 1 + adopted)))
+            candidates.take_in(entries, origins.get(stage), scanned=origins.get(stage) == "scan")
+            if stage == "scan" and not scan:  # of the default search's scans, only the first is a sample
+                origins.pop("scan", None)
 
     def status(self) -> Status:
         ledger = self.ledger
         best = self._shown(ledger.lowest)
         return Status(self.evaluator.stage, self.context.round, len(ledger), ledger.nfailed, best, self.loop.expected)
+
+    def heading(self) -> str:
+        """The stage, for a progress bar."""
+        return f"round {self.context.round} {self.evaluator.stage}" if self.context.round else "trial and start-up"
 
     def _shown(self, score: float) -> float:
         """With the user's sign; NaN for a failure, or where a nonlinear constraint does not hold."""
@@ -280,7 +281,7 @@ class Session:
 
     def _summary(self) -> list[StageRun]:
         stage, context = self._stage, self.context
-        if stage in ("trial", "check") or not self._worked:
+        if not self._worked or stage in ("trial", "check"):
             return []
         methods = " + ".join(dict.fromkeys(job.method for job in self._worked if job.method))
         fun = self._shown(min(map(context.value, self._worked)))

@@ -9,7 +9,7 @@ from talweg.inference.outputs import with_rows
 from talweg.objectives.gmm import Gmm
 from talweg.problem import Problem
 from talweg.results.result import Result
-from talweg.runs.past import Past
+from talweg.runs.past import Past, last_alike
 from talweg.runs.recorder import Plan
 from talweg.search.context import Context
 from talweg.search.optima import Agreement
@@ -51,8 +51,7 @@ class _GmmSteps(Steps):
         Weights from a step that was cut short last only as long as that budget.
         """
         problem = self._problem
-        runs = [stored.run for stored in past.earlier if stored.run.get("question") == problem.identity["question"]]
-        run = past.own.run or next(filter(problem.searches_as, reversed(runs)), {})
+        run = last_alike(problem, [*past.earlier, past.own]).run
         cut_short = run.get("cut_short", 0)
         if cut_short and (not past.own.run or problem.budget > max(cut_short, len(past.ledger))):
             return bool(past.own.run)

@@ -40,8 +40,7 @@ class Watch:
         self._read_once: dict[Path, Stamp | None] = {}
 
     def add(self, path: Path, role: Role, *names: str) -> Watched:
-        """A guess gives way: what the file held before it was heard of was never read."""
-        if self._is_unknown(path):
+        if path not in self.files:
             self.files[path] = Watched(path, role)
         self._names[path].update(names)
         self._store(self.files[path])
@@ -68,10 +67,11 @@ class Watch:
 
     def now(self, path: Path) -> str:
         """The digest of a file as the model would meet it."""
-        if self._is_written(path):
+        held = self.files[path].digest if path in self.files else None
+        if held == OWN or self._is_written(path):
             return OWN
         found = content(path)
-        return found if self._is_unknown(path) or found == self.files[path].digest else MIXED
+        return found if self._is_unknown(path) or found == held else MIXED
 
     @property
     def edited(self) -> set[Path]:
@@ -97,8 +97,6 @@ class Watch:
         names = self._names[file.path]
         if file.digest == MIXED and not names:  # the identity holds it, and must no longer pass
             names.add(self._places.name(file.path))
-        if file.digest == OWN:
-            self._written.add(file.path)
         if not (found := dict.fromkeys(names, file.digest)).items() <= self.digests.items():
             self.digests |= found
             self.news += 1
@@ -143,8 +141,12 @@ class Watch:
         return not (self._is_written(path) or is_gone or os.path.isdir(path) or self._places.is_talwegs(path))  # noqa: PTH112
 
     def _learn(self, path: Path, read: Read) -> None:
-        file = self.add(path, Role.PRODUCT if read.own else Role.READ, self._places.name(path))
-        self._read_once[path] = read.stamp
+        file = self.add(path, Role.GUESSED, self._places.name(path))
+        role = Role.PRODUCT if read.own or file.digest == OWN else Role.READ
+        # What a file held while it was only a guess was never read.
+        if file.digest == OWN or file.stamp != stamp_of(path) or path in self._read_once:
+            file = self.files[path] = Watched(path, role)
+        file.role, self._read_once[path] = role, read.stamp
         if not _is_since(file.stamp, self._old):
             file.steady = bool(file.stamp)
         elif read.stamp not in (file.stamp, access.UNKNOWN):
