@@ -70,5 +70,5 @@ def test_a_regression_knows_the_slope_that_no_call_shows(seed):
     turn, slopes = np.linalg.qr(rng.normal(size=(3, 3)))[0], rng.normal(size=(5, 3))
     x = rng.normal(size=(9, 2)) @ turn[:2]
     fit = regression.lines(x, x @ slopes.T, 10)
-    assert abs(fit.blind @ turn[2]) == pytest.approx(1) and fit.reach > 100
+    assert abs(fit.weakest @ turn[2]) == pytest.approx(1) and fit.reach > 100
     assert fit.slopes @ turn[:2].T == pytest.approx(slopes @ turn[:2].T, abs=1e-3)

@@ -19,6 +19,7 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.local.constants import ACROSS_JUMPS, TINY
 from talweg.local.design import Calls
 from talweg.local.model import LocalModel
 from talweg.local.site import Point, Position
@@ -32,8 +33,9 @@ _CRAWL = 0.05  # of the gap to the best known value: a descent that gains less w
 _UNDONE = 1e-22  # of the greatest curvature: a step of 1e-11 would undo such gains, as near a flat-bottomed 0
 _ROUGH = 0.5  # of the change in the residuals: a model that misses by as much sees more roughness than slope
 _CLOSED_IN = 0.01  # a radius: across a wider one, curvature alone makes such misses
-_LUCK = 10  # tolerances: where roughness has closed the region in, a promise this small is only of a lucky dip
+LUCK = 10  # tolerances: where roughness has closed the region in, a promise this small is only of a lucky dip
 _FORGIVEN = 1.5  # deviations of the noise, by which a step may rise and be taken: the point may have been lucky
+_LEEWAY = 100  # the factor on the radius, the shortest step and the tolerance, by which an end is judged
 _LANDINGS = 8  # steps at the end that only meet the constraints
 
 Status = Literal["converged", "stalled", "outclassed", "stopped"]
@@ -91,7 +93,7 @@ def descend(position: Position, update: Update, goal: Goal) -> Calls[End]:
         if goal.watch(model, step):
             return End("stopped", here, model)
         _set_price(position, model, step)
-        if step.gain < _LUCK * goal.tolerance and step.length > position.radius / 2 and _is_rough(position):
+        if step.gain < LUCK * goal.tolerance and step.length > position.radius / 2 and _is_rough(position):
             yield from _land(position, model)
             return End("converged", position.here, model)
         above = position.merit(here) - goal.best_known
@@ -122,7 +124,7 @@ def _set_price(position: Position, model: LocalModel, step: Step) -> None:
     """Above the multipliers, and high enough for the step to promise a gain. It falls gradually, lest steps cycle."""
     if model.loss.equal.size:
         needed = float(np.linalg.norm(step.multipliers * model.units))
-        to_promise = -step.gain / (0.7 * step.mended) if step.mended > 0 else 0
+        to_promise = -step.gain / (GOOD * step.mended) if step.mended > 0 else 0
         price = max(1.2 * needed, (position.price + needed) / 4, to_promise)
         position.price = price or 1e-3 * float(np.linalg.norm(model.gradient)) or 1.0
 
@@ -146,7 +148,7 @@ def _try(position: Position, update: Update, model: LocalModel, step: Step) -> C
     gained = position.merit(before) - position.merit(trials[0])
     if model.loss.linear and gained > -math.inf:
         missed, foreseen = model.missed(step.move, trials[0].outputs), model.jacobian @ step.move
-        position.errors.append(float(np.linalg.norm(missed) / (np.linalg.norm(foreseen) + 1e-300)))
+        position.errors.append(float(np.linalg.norm(missed) / (np.linalg.norm(foreseen) + TINY)))
     bends = model.loss.linear or model.loss.equal.size
     if bends and not model.reach and -math.inf < gained < _WORTH_CORRECTING * promised:
         shifted = model.shifted(model.missed(step.move, trials[0].outputs))
@@ -180,11 +182,11 @@ def _crawls(position: Position, patience: int, least: float) -> bool:
 def _end(position: Position, update: Update, model: LocalModel, goal: Goal, enough: float) -> Calls[End]:
     """Among steps and kinks a model promises more than there is, so a stall within some tolerances is an end too."""
     values, above = position.values, position.here.value - goal.best_known
-    left = _beyond(position, model, max(100 * position.radius, 0.01), 100 * goal.shortest)
+    left = _beyond(position, model, max(_LEEWAY * position.radius, _CLOSED_IN), _LEEWAY * goal.shortest)
     yield from _land(position, model)
     status: Status = "stalled"
     is_seen = model.curvature.sizes.any() or model.loss.equal.size
-    if left <= max(100 * goal.tolerance, enough, 1e-9 * abs(values[-1])) and is_seen:
+    if left <= max(_LEEWAY * goal.tolerance, enough, 1e-9 * abs(values[-1])) and is_seen:
         status = "converged"
     elif above > values[-min(len(values), 2 * update.patience)] - values[-1] > 0:
         status = "outclassed"
@@ -198,7 +200,7 @@ def _land(position: Position, model: LocalModel) -> Calls[None]:
             return
         aim = here.outputs - model.outputs
         aim[model.loss.size :] += 0.01 * model.loss.violations(here.outputs) * ~model.loss.equal
-        move = step_of(position, model.shifted(aim), max(position.radius, 0.03), only_mend=True).move
+        move = step_of(position, model.shifted(aim), max(position.radius, ACROSS_JUMPS), only_mend=True).move
         (point,) = yield from position.call((model.basis @ move)[None], stepping=True)
         if not (point.value < math.inf and model.violation(point.outputs) < model.violation(here.outputs)):
             return

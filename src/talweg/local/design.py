@@ -118,7 +118,7 @@ def extrapolated(inner: Array, outer: Array) -> Array:
 
 
 def as_outputs(values: Array) -> Array:
-    """For a ``Caller`` of one number, from values that are inf for a failure."""
+    """For a ``Caller`` of a scalar, from values that are inf for a failure."""
     return np.where(values < np.inf, values, np.nan)[:, None]
 
 

@@ -9,6 +9,8 @@ from scipy import linalg
 
 from talweg.arrays import Array
 
+RANK = 1e-10  # a singular value of directions of length 1, below which they count as dependent
+
 
 class Faces(NamedTuple):
     """A step is allowed if ``normals @ step <= slack``."""
@@ -30,7 +32,7 @@ class Faces(NamedTuple):
     def room(self, steps: Array) -> Array:
         """The largest multiple of a step that is allowed, or of each row of several."""
         usage = steps @ self.normals.T
-        rounding = 1e-10 * np.abs(steps).max(axis=-1, keepdims=True) * np.abs(self.normals).max(axis=1)
+        rounding = RANK * np.abs(steps).max(axis=-1, keepdims=True) * np.abs(self.normals).max(axis=1)
         towards = usage > rounding  # else it runs along the face
         return np.asarray(np.where(towards, self.slack / np.where(towards, usage, 1), np.inf).min(axis=-1))
 

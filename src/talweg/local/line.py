@@ -20,6 +20,7 @@ SMOOTH = 0.01  # the relative gap in the signal that no reader of a standard err
 _FADING = 0.75  # of the gap, on shortening the step: a smooth model's falls to RATIO², and a rough one's stays or grows
 _SHORTEST = 6  # powers of RATIO: a model that is smooth only over 0.003 standard errors counts as rough
 _WIDEST, _WIDEST_OF_MANY = 7.0, 3.0  # standard errors. The line dilutes the curvature of any one axis among many.
+_CLEARLY = 3  # the factor by which one gap must differ from another, to be told from it
 _NO_MATCH = 1e9
 
 
@@ -74,9 +75,9 @@ class Line:
                 break
             inner = yield from self._signal(place)
             best = extrapolated(inner, outer)
-            if not gap(inner) < _FADING * gap(outer) or gap(inner) < min(gap(best), SMOOTH) / 3:
+            if not gap(inner) < _FADING * gap(outer) or gap(inner) < min(gap(best), SMOOTH) / _CLEARLY:
                 return False
-            best, outer = best if gap(best) < gap(inner) / 3 or gap(inner) < SMOOTH else inner, inner
+            best, outer = best if gap(best) < gap(inner) / _CLEARLY or gap(inner) < SMOOTH else inner, inner
         else:
             return False
         self.gap = gap(best)
@@ -96,7 +97,7 @@ class Line:
             wider = yield from self._spread(place - 1)
             if place <= 0 and wider < 2 * spread:
                 place -= 1
-            elif place >= 0 and wider > 3 * spread > 9 * (yield from self._spread(place + 1)):
+            elif place >= 0 and wider > _CLEARLY * spread > _CLEARLY**2 * (yield from self._spread(place + 1)):
                 place += 1
             else:
                 break

@@ -2,7 +2,7 @@
 
 A call's outputs are ``size`` numbers of the loss's own, and then the gaps of any nonlinear constraints.
 
-- One number says nothing of its curvature.
+- A scalar says nothing of its curvature.
 - A sum of squares ``r'r`` has the gradient ``2J'r`` and, but for the residuals' own bend, the Hessian ``2J'J``
   (Gauss and Newton).
 - Minus a log-likelihood has a Hessian whose expectation is the covariance of the observations' scores, times their
@@ -22,7 +22,7 @@ from talweg.arrays import Array, Mask
 
 @dataclass(frozen=True)
 class Loss:
-    """One number. ``equal`` tells, for each constraint, whether its gap must be 0 or at most 0."""
+    """A scalar objective. ``equal`` tells, for each constraint, whether its gap must be 0 or at most 0."""
 
     size: int = 1
     equal: Mask = field(default_factory=lambda: np.zeros(0, dtype=bool))

@@ -13,12 +13,13 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from talweg.arrays import Array, Mask
+from talweg.local.constants import DEVIATIONS
 from talweg.local.design import RATIO, Calls, Differences
 from talweg.local.line import SMOOTH, Line
 from talweg.local.model import Curvature, LocalModel
@@ -28,6 +29,7 @@ from talweg.local.stencil import Ground, Stencil
 _AGREED = 0.1  # the relative gap between two rough opinions, at which a third is not worth its calls
 _WEAK_SLOPE, _WEAK_BEND = 1e-3, 0.02  # where each parameter's own is 1: errors in the others' may then be all it is
 _WAKING = 1 / 30  # a step that moves any simulated moment, and that leaps no flat stretch of any account
+_LONGER = 4  # times the usual step, along a weak axis
 _SLACK = 2.0  # the factor by which a rough step may miss its distance
 _OTHER = 0.7  # of a rough step, for a second opinion
 _FEW = 6  # axes, up to which mixed differences are taken both ways, at no great cost
@@ -68,9 +70,10 @@ class Measure:
         self._units, self._span, self._jump = np.eye(ground.dim), 0.0, 0.0
         self.contradicts = False  # whether the model's own slopes were plainly not those of its outputs
         self.first: LocalModel | None = None  # from tiny differences
-        error = ground.rounding / 20 * max(abs(ground.centre[0]), 1)  # of a value, in its units; for one number
+        error = ground.rounding / 20 * max(abs(ground.centre[0]), 1)  # of a value, in its units; for a scalar
         self._both = ground.dim <= _FEW or error > 1e-9
         self._fine = 5 * error ** (1 / 4) if self._both else 4 * error ** (1 / 3)
+        self._least = ground.rounding ** (1 / 3)  # the step that balances rounding against the third derivative
 
     def given(
         self, basis: Array, jacobian: Array, hessian: Array | None = None, bent: Differences | None = None
@@ -86,7 +89,7 @@ class Measure:
         ground, stencil, axes = self._ground, self._stencil, np.eye(self._ground.dim)
         if not ground.dim:
             return self._result(stencil.nothing(), "smooth")
-        found = yield from stencil.along(axes * ground.rounding ** (1 / 3) * (1 if self._linear else 5))
+        found = yield from stencil.along(axes * self._least * (1 if self._linear else 5))
         if (still := stencil.stays(found)).any():  # steps, a flat stretch, or a parameter that does nothing
             woken = yield from stencil.along(_WAKING * axes[still])
             self._idle = bool(stencil.stays(woken).any())
@@ -122,7 +125,7 @@ class Measure:
                 break
             real, as_foreseen, along = yield from self._weak(model, steps, weak)
             self._flat, steps[weak] = np.r_[self._flat, steps[weak][~real]], along
-            kept = np.r_[steps[weak][real] / (1 if self._linear else 4), steps[~weak] * self._fine]
+            kept = np.r_[steps[weak][real] / (1 if self._linear else _LONGER), steps[~weak] * self._fine]
             if as_foreseen or not len(kept):
                 return self._result(model.rebased(kept.T) if len(kept) else stencil.nothing(), "smooth")
             if not refine:
@@ -134,10 +137,10 @@ class Measure:
         """Which weak axes have a signal of their own, whether the model foresaw that, and the steps that showed it."""
         ground, stencil, ways = self._ground, self._stencil, steps[weak]
         if self._linear:
-            ways = ways / np.abs(ways).max(axis=1, keepdims=True) * max(1e-3, 4 * ground.rounding ** (1 / 3))
+            ways = ways / np.abs(ways).max(axis=1, keepdims=True) * max(1e-3, _LONGER * self._least)
             outer = yield from stencil.along(ways)
         else:
-            outer = yield from stencil.sized(4 * self._fine * ways, 4 * self._fine, 4)
+            outer = yield from stencil.sized(_LONGER * self._fine * ways, _LONGER * self._fine, _LONGER)
         ways = outer.steps * outer.taken[:, None]
         one = stencil.signals(outer) * outer.taken[:, None] ** stencil.power
         other = stencil.signals((yield from stencil.along(RATIO * ways))) / RATIO**stencil.power
@@ -150,14 +153,14 @@ class Measure:
         real &= sizes > ground.rounding * np.abs(ground.centre[: stencil.size]).max()
         return real, bool((np.linalg.norm(foreseen - other, axis=1) <= SMOOTH / 2 * sizes)[real].all()), ways
 
-    def _result(self, model: LocalModel, texture: str, opinions: list[LocalModel] | None = None) -> Measurement:
+    def _result(self, model: LocalModel, texture: str, opinions: Sequence[LocalModel] = ()) -> Measurement:
         return Measurement(
             model,
             texture,
             flat=self._flat,
             cramped=self._stencil.cramped,
             gap=self._line.gap if self._line.gap < math.inf else 0.0,
-            opinions=opinions or [],
+            opinions=list(opinions),
             idle=self._idle,
             strays=self._line.strays,
             units=self._units,
@@ -177,7 +180,7 @@ class Measure:
         self._span, self._jump = _, error = yield from self._line.best_step()
         # Of a value: a sum of squares strays by the residuals' errors times themselves, and by their squares.
         spread = math.sqrt(loss.value(ground.centre) / loss.size) if self._linear else 0.0
-        roughness, passes = 3 * (3 * error * spread + 12 * error**2 if self._linear else error), list[Pass]()
+        roughness, passes = DEVIATIONS * (3 * error * spread + 12 * error**2 if self._linear else error), list[Pass]()
         yield from keep(dataclasses.replace(self._result(stencil.nothing(roughness), texture), preliminary=True))
         for distance in self._span * np.resize([_OTHER, 1], _PASSES):
             found = yield from stencil.sized(distance * stencil.principal(model), distance, _SLACK)

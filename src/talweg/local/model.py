@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.local.constants import TINY
 from talweg.local.loss import Loss
 
 
@@ -34,6 +36,11 @@ class Curvature(NamedTuple):
             root = np.vstack([root, np.zeros((short, root.shape[1]))])
         _, singular, turn = np.linalg.svd(root, full_matrices=False)
         return cls(singular[::-1] ** 2, turn[::-1].T)
+
+    @classmethod
+    def of_residuals(cls, jacobian: Array) -> Curvature:
+        """Gauss-Newton's, for the sum of their squares."""
+        return cls.of_root(math.sqrt(2) * jacobian)
 
     @property
     def root(self) -> Array:
@@ -62,8 +69,8 @@ class Curvature(NamedTuple):
 class LocalModel:
     """A move in the model's own coordinates leads to ``centre + basis @ move``.
 
-    ``curvature`` is that of the value or, under constraints, of the Lagrangian. The slope along ``blind`` is the least
-    known: as well as if the nearest call that way were ``reach`` away, which is 0 for differences at the centre.
+    ``curvature`` is that of the value or, under constraints, of the Lagrangian. The slope along ``weakest`` is the
+    least known: as well as if the nearest call that way were ``reach`` away, which is 0 for differences at the centre.
     ``roughness`` is by how much the value strays from any smooth function, be it for noise, steps, kinks, a solver's
     tolerance or single precision.
     """
@@ -73,7 +80,7 @@ class LocalModel:
     basis: Array
     jacobian: Array
     curvature: Curvature
-    blind: Array | None = None
+    weakest: Array | None = None
     reach: float = 0.0
     roughness: float = 0.0
 
@@ -85,11 +92,11 @@ class LocalModel:
     def units(self) -> Array:
         """Of the constraints: each one's slope, so that a violation is a distance and none counts for its units."""
         lengths = np.linalg.norm(self.jacobian[self.loss.size :], axis=1)
-        return np.where(lengths > 0, lengths, np.abs(self.outputs[self.loss.size :]) + 1e-300)
+        return np.where(lengths > 0, lengths, np.abs(self.outputs[self.loss.size :]) + TINY)
 
     @np.errstate(over="ignore")  # a constraint that is flat and met has next to no unit
     def violation(self, outputs: Array) -> float:
-        return float(np.linalg.norm(self.loss.violations(outputs) / self.units)) if self.loss.equal.size else 0.0
+        return float(np.linalg.norm(self.loss.violations(outputs) / self.units))
 
     def gain(self, move: Array) -> float:
         return -float(self.gradient @ move + self.curvature.along(move) / 2)

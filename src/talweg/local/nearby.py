@@ -19,12 +19,13 @@ from talweg.local.model import Curvature, LocalModel
 from talweg.local.site import Point, Points, Position
 from talweg.local.step import Step
 
-_BLIND = 2.5  # radii: a slope known no better than this may be why a step failed
+_UNSURE = 2.5  # radii: a slope known no better than this may be why a step failed
 _UNSEEN = 5.0  # a slope known no better than from a call this far away has not been seen at all
+_CRAMPED = 0.3  # radii: a call that is nearer to a failure, or that a face cuts shorter, is of little use
 _BEND = 0.5  # the distance over which a residual's third-order terms overtake its second-order ones
 _WILD = 100  # times the promised gain: such a rise is no fault of the slopes
 _SHRINK_OF_LINES, _SHRINK_OF_BOWLS = 0.75, 0.8  # a quadratic takes longer to learn a region
-_SHRINK_IF_BLIND, _GROW = 0.85, 2.0
+_SHRINK_IF_UNSURE, _GROW = 0.85, 2.0
 _SHAPE = 0.35  # the power of the Hessian; 0.5 would make its contours the region's, and magnify its errors
 _WALL = 300  # times the usual steepness: a call beyond the region that is this steep says nothing about it
 _MOST_CALLS = 200  # in a regression, whose time grows with their cube
@@ -98,11 +99,11 @@ class Nearby:
         if not (np.isfinite(self._hessian).all() and np.isfinite(fit.slopes).all()):
             return None
         return LocalModel(
-            loss, here.outputs, self._basis, fit.slopes / radius, curvature, fit.blind, fit.reach * radius
+            loss, here.outputs, self._basis, fit.slopes / radius, curvature, fit.weakest, fit.reach * radius
         )
 
     def _regress(self, x: Array, changes: Array, radius: float) -> tuple[regression.Fit, Curvature]:
-        """The quadratic of one number is fitted to the Lagrangian."""
+        """The quadratic of a scalar objective is fitted to the Lagrangian."""
         size, multipliers = self._site.loss.size, self._position.multipliers
         if self._linear:
             fit = regression.lines(x, changes, _BEND / radius)
@@ -119,12 +120,12 @@ class Nearby:
     def improve(self, model: LocalModel, step: Step, *, missed: bool, idle: bool) -> Calls[bool]:
         position = self._position
         unseen = _UNSEEN if self._linear else math.inf if self._has_stepped else 2 * position.radius
-        doubtful = model.reach > _BLIND * position.radius and (idle or (missed and self._batch == 1))
+        doubtful = model.reach > _UNSURE * position.radius and (idle or (missed and self._batch == 1))
         if not (model.reach > unseen or doubtful) or position.radius < 1e-9:
             return False
-        move, clear = self._sideways(model, model.blind)
+        move, clear = self._sideways(model, model.weakest)
         points = yield from self._visit(np.array([move, *self._others(model, self._batch - 1)]) @ self._basis.T)
-        if not clear or (points[0].value == math.inf and not self._sideways(model, model.blind)[1]):
+        if not clear or (points[0].value == math.inf and not self._sideways(model, model.weakest)[1]):
             position.radius *= 0.6
         return True
 
@@ -148,7 +149,7 @@ class Nearby:
         points = self._site.project(x + np.outer([radius, -radius], self._basis @ direction))
         moves = (points - x) @ self._metric.T
         to_failures = np.linalg.norm((self._failed[:, None] - points) @ self._metric.T, axis=2).min(axis=0, initial=1)
-        cramped = 2 * (to_failures < 0.3 * radius) + (np.abs(moves @ direction) < 0.3 * radius)
+        cramped = 2 * (to_failures < _CRAMPED * radius) + (np.abs(moves @ direction) < _CRAMPED * radius)
         side = int(np.lexsort((moves @ model.gradient, cramped))[0])
         return moves[side], not cramped[side]
 
@@ -156,7 +157,7 @@ class Nearby:
         """Moves at right angles to the least known direction and to one another."""
         if count <= 0:
             return []
-        turn = np.linalg.qr(np.c_[model.blind, self._site.rng.standard_normal((self._dim, self._dim))])[0].T
+        turn = np.linalg.qr(np.c_[model.weakest, self._site.rng.standard_normal((self._dim, self._dim))])[0].T
         return [self._sideways(model, direction)[0] for direction in np.roll(turn, -1, axis=0)[:count]]
 
     def companions(self, model: LocalModel, step: Step) -> list[Array]:
@@ -185,7 +186,7 @@ class Nearby:
         elif ratio > POOR:
             radius = max(shrink * radius, size * (_GROW if ratio > GOOD else 1))
         else:
-            radius = _SHRINK_IF_BLIND * radius if model.reach > _BLIND * radius else shrink * min(radius, 2 * size)
+            radius = _SHRINK_IF_UNSURE * radius if model.reach > _UNSURE * radius else shrink * min(radius, 2 * size)
         self._tread *= 1 if position.here is before else 0.5
         position.radius = min(WIDEST * self._site.widest(position.here.x), max(radius, self._tread))
         self._reshape()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from talweg.local.constants import TINY
 from talweg.local.design import Differences
 from talweg.local.model import Curvature, LocalModel
 from talweg.local.stencil import Stencil
@@ -28,8 +29,8 @@ def pooled(stencil: Stencil, passes: Sequence[Pass]) -> LocalModel:
     weights, models = [move @ move.T for move in moves], [model.rebased(basis) for _, model in passes]
     total = sum(model.jacobian @ weight for model, weight in zip(models, weights, strict=True))
     jacobian = total @ np.linalg.inv(sum(weights))
-    if stencil.linear and (root := stencil.loss.root(jacobian)) is not None:
-        return LocalModel(stencil.loss, last.outputs, basis, jacobian, Curvature.of_root(root))
+    if stencil.linear:
+        return LocalModel(stencil.loss, last.outputs, basis, jacobian, Curvature.of_residuals(jacobian[: stencil.size]))
     shares = np.array([np.linalg.eigvalsh(weight)[0] ** 2 for weight in weights])
     hessian = np.tensordot(shares / shares.sum(), [model.curvature.matrix for model in models], 1)
     return LocalModel(stencil.loss, last.outputs, basis, jacobian, Curvature.of_matrix(hessian))
@@ -37,5 +38,5 @@ def pooled(stencil: Stencil, passes: Sequence[Pass]) -> LocalModel:
 
 def disagreement(opinions: Sequence[LocalModel]) -> float:
     """Between the standard errors that two models give, in the mean of their squares."""
-    errors = [np.square(m.basis @ m.curvature.axes) @ (1 / (np.abs(m.curvature.sizes) + 1e-300)) for m in opinions]
-    return float(np.sqrt(np.mean(np.square(np.log((errors[0] + 1e-300) / (errors[1] + 1e-300)) / 2)))) if errors else 0
+    errors = [np.square(m.basis @ m.curvature.axes) @ (1 / (np.abs(m.curvature.sizes) + TINY)) for m in opinions]
+    return float(np.sqrt(np.mean(np.square(np.log((errors[0] + TINY) / (errors[1] + TINY)) / 2)))) if errors else 0

@@ -3,8 +3,8 @@
 What a Taylor expansion leaves out is taken for a Gaussian process whose variance grows with the distance x from the
 point: ``(x·x')²`` for the second order and ``(x·x')³`` for the third. The slopes are then the generalised least-squares
 estimate, and its covariance says which is least known. Near calls weigh most, calls in a line reveal its bend, and no
-pattern of points makes the fit singular. For one number the Hessian stays as near to the last one as the calls allow,
-as in Powell's NEWUOA (2006).
+pattern of points makes the fit singular. For a scalar objective the Hessian stays as near to the last one as the calls
+allow, as in Powell's NEWUOA (2006).
 
 Offsets are in radii of the region that the model is for.
 """
@@ -26,10 +26,10 @@ _BEND_OF_BOWLS = 6.5  # radii, over which third-order terms overtake the change 
 
 
 class Fit(NamedTuple):
-    """``slopes`` has a row for each output. That along ``blind`` is known as if from one call ``reach`` away."""
+    """``slopes`` has a row for each output. That along ``weakest`` is known as if from one call ``reach`` away."""
 
     slopes: Array
-    blind: Array
+    weakest: Array
     reach: float
     hessian: Array | None = None
 
@@ -42,7 +42,7 @@ def lines(x: Array, changes: Array, bend: float) -> Fit:
 
 
 def bowl(x: Array, rises: Array, hessian: Array) -> Fit:
-    """For one number, whose Hessian was last thought to be this."""
+    """For a scalar objective, whose Hessian was last thought to be this."""
     inner, squares, bend = x @ x.T, (x * x).sum(axis=1), _BEND_OF_BOWLS**2
     own, rest = _OWN_SHARE * squares**3 / bend * (1 + squares / bend), rises - ((x @ hessian) * x).sum(axis=1) / 2
     fit, weights = _regress(x, rest[:, None], inner**2 * (1 + inner / bend), own, _NEAREST_FOR_BOWLS**6 / bend, 0.03)

@@ -18,6 +18,7 @@ import sys
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.local.constants import ROUNDING, TINY
 from talweg.local.descent import GOOD, POOR
 from talweg.local.design import Calls, Differences, differences
 from talweg.local.loss import Loss
@@ -25,7 +26,7 @@ from talweg.local.model import Curvature, LocalModel
 from talweg.local.site import Point, Position
 from talweg.local.step import Step
 
-_FIRST, _LONGEST = 1e-4, 1e-3  # differences of one number, as shares of each parameter's size
+_FIRST, _LONGEST = 1e-4, 1e-3  # differences of a scalar objective, as shares of each parameter's size
 _CLEAR = 2500  # times the rounding: the least second difference, so that it is good to a thousandth
 _SHARE = 1e-5  # of the last gain: a second difference so small makes a wrong curvature harmless
 _FAST = 0.2  # of a sum of squares: while it falls so, the residuals' own bend does not matter (Fletcher and Xu)
@@ -40,8 +41,9 @@ class Secant:
     def __init__(self, position: Position, guess: Array | None = None) -> None:
         self._position, self._site, self._loss = position, position.site, position.site.loss
         self._dim = dim = position.here.x.size
-        self.resolution = self._site.rounding * (_CLEAR if self._loss.equal.size else 25)
-        self.precision = 1e-3 if self._loss.equal.size else 1e-7
+        self.resolution, self.precision = 25 * self._site.rounding, 1e-7
+        if self._loss.equal.size:  # the merit has kinks where they bind
+            self.resolution, self.precision = _CLEAR * self._site.rounding, 1e-3
         self.patience = (dim + 1) * (6 if self._loss.linear else 10 + dim)
         self._axes = np.eye(dim) if guess is None else np.linalg.eigh(guess)[1]
         self._model: LocalModel | None = None  # carried to the position
@@ -57,15 +59,11 @@ class Secant:
         update, here, site = cls(position), position.here, position.site
         unknown, jacobian = np.isnan(jacobian).any(axis=0), np.nan_to_num(jacobian)
 
-        def call(steps: Array) -> Calls[Array]:
-            return np.array([point.outputs for point in (yield from position.call(steps))])
-
         lengths = _LONGEST * site.sizes(here.x)
-        found = yield from differences(
-            call, here.outputs, np.diag(lengths)[unknown], site.faces(here.x).room, central=False
-        )
+        steps, room = np.diag(lengths)[unknown], site.faces(here.x).room
+        found = yield from differences(position.outputs, here.outputs, steps, room, central=False)
         jacobian[:, unknown] = np.nan_to_num(found.slopes).T / lengths[unknown]
-        curvature = Curvature.of_root(math.sqrt(2) * jacobian)
+        curvature = Curvature.of_residuals(jacobian)
         update._model = LocalModel(
             site.loss, here.outputs, np.eye(here.x.size), jacobian, curvature, reach=position.radius
         )
@@ -120,15 +118,10 @@ class Secant:
             curvature = curvature._replace(sizes=curvature.sizes * stretch)
             jacobian[0] = model.gradient + curvature.times(move)
             jacobian[0] -= position.multipliers @ (jacobian - model.jacobian)[self._loss.size :]
-        elif self._is_own and np.isfinite(jacobian).all() and (root := self._loss.root(jacobian)) is not None:
-            curvature = Curvature.of_root(root)
+        elif self._is_own and np.isfinite(jacobian).all():
+            curvature = Curvature.of_residuals(jacobian[: self._loss.size])
         carried = LocalModel(self._loss, here.outputs, model.basis, jacobian, curvature, reach=step.length)
         self._model = carried if self._cost and np.isfinite(carried.gradient).all() else None
-
-    def _change(self, old: LocalModel, new: LocalModel) -> Array:
-        """In the gradient of the Lagrangian."""
-        gaps = (new.jacobian - old.jacobian)[self._loss.size :]
-        return np.asarray(new.gradient - old.gradient + self._position.multipliers @ gaps)
 
     def _refresh(self) -> Calls[None]:
         position, here, loss = self._position, self._position.here, self._loss
@@ -153,13 +146,14 @@ class Secant:
         position, here, loss, dim = self._position, self._position.here, self._loss, self._dim
         sizes = 1 / (np.abs(self._axes.T) / self._site.sizes(here.x)).max(axis=1)
         central = self._central or (curvature is None and type(loss) is Loss and not loss.equal.size)
-        lengths = sizes * self._site.rounding ** (1 / (2 + central))
-        if not loss.linear and curvature is not None:
+        lengths, shows_bends = sizes * self._site.rounding ** (1 / (2 + central)), central and not loss.linear
+        curvature = None if loss.linear else curvature  # the residuals' slopes need no allowance for it
+        if curvature is not None:
             bend = max(_SHARE * self._drop, (_CLEAR if central else 4) * self._site.rounding * abs(here.value))
-            lengths = np.clip(np.sqrt(bend / (curvature.sizes + 1e-300)), 1e-12 * sizes, _LONGEST * sizes)
-        elif not loss.linear and central:
+            lengths = np.clip(np.sqrt(bend / (curvature.sizes + TINY)), 1e-12 * sizes, _LONGEST * sizes)
+        elif shows_bends:
             lengths = np.maximum(lengths, _FIRST * sizes)
-        lengths = np.maximum(lengths, 1e-14 * np.abs(here.x) @ np.abs(self._axes))
+        lengths = np.maximum(lengths, ROUNDING * np.abs(here.x) @ np.abs(self._axes))
         faces = self._site.faces(here.x, walls=True)
 
         def call(steps: Array) -> Calls[Array]:
@@ -171,47 +165,54 @@ class Secant:
         slopes, self.last = found.slopes, found._replace(changes=found.changes[..., :-dim])
         lost = np.isnan(slopes[:, 0]) | ~slopes[:, -dim:].any(axis=1)
         slopes[lost, :-dim], slopes[lost, -dim:] = 0, steps[lost]
-        if not (loss.linear or central or curvature is None):
+        if curvature is not None and not central:
             slopes[:, 0] -= found.offsets[0] * curvature.along(steps) / 2 * (slopes[:, 0] != 0)
         norms = np.linalg.norm(steps, axis=1, keepdims=True)
         jacobian = (np.linalg.pinv(slopes[:, -dim:] / norms, rtol=1e-8) @ (slopes[:, :-dim] / norms)).T
-        return jacobian, self.last if central and not loss.linear else None
+        return jacobian, self.last if shows_bends else None
 
     def _root(self, model: LocalModel, found: Differences | None) -> Array:
         """Of the curvature at a new anchor. It is scaled to the bends that were ``found``."""
-        position, loss = self._position, self._loss
-        own, least = loss.root(model.jacobian), float(np.linalg.norm(model.gradient)) / position.radius or 1.0
-        root = own = None if own is None else Curvature.of_root(own).root
-        self._is_own = own is not None and not position.multipliers.any()
+        position, root = self._position, self._loss.root(model.jacobian)
+        if root is not None:
+            root, self._has_scale = Curvature.of_root(root).root, True
+        self._is_own = root is not None and not position.multipliers.any()
         if self._anchor:
-            (old, last), here = self._anchor, position.here
-            move, root = here.x - old.x, last.curvature.root
-            change = self._change(last, model)
-            if own is not None and loss.linear and self._is_own and here.value < (1 - _FAST) * old.value:
-                return own
-            if own is not None and _misfit(own, move, change) < _misfit(root, move, change):
-                root = own
-            elif not self._has_scale and (slope := move @ change) > 0:  # Shanno and Phua's first scale
-                root = np.eye(self._dim) * math.sqrt(change @ change / slope)
-            self._updates += 1
-            root = _updated(root, move, change, young=self._updates <= self._dim or bool(loss.equal.size))
-        self._has_scale |= bool(self._anchor) or own is not None or found is not None
-        root = np.eye(self._dim) * math.sqrt(least) if root is None else root
-        if found is not None:
-            bends = np.abs(np.nan_to_num(found.bends[:, 0] + found.bends[:, loss.size :] @ position.multipliers))
-            # Where the value is straight, a step should go as far as the radius.
-            lengths = np.linalg.norm(found.steps, axis=1)
-            bends = np.maximum(bends, np.abs(found.steps @ model.gradient) * lengths / max(position.radius, 0.3))
-            along = root @ found.steps.T
-            scales = np.sqrt(np.where(bends > 0, bends / np.square(along).sum(axis=0), 1))
-            root = np.linalg.lstsq(found.steps / lengths[:, None], (along * scales / lengths).T)[0].T
-        return np.asarray(root)
+            root = self._corrected(model, root, *self._anchor)
+        elif root is None:
+            root = np.eye(self._dim) * math.sqrt(float(np.linalg.norm(model.gradient)) / position.radius or 1.0)
+        return root if found is None else self._scaled(root, model, found)
+
+    def _corrected(self, model: LocalModel, own: Array | None, old: Point, last: LocalModel) -> Array:
+        """By the change in the Lagrangian's gradient since the ``last`` model. The outputs may have their ``own``."""
+        position, loss, root = self._position, self._loss, last.curvature.root
+        move, gaps = position.here.x - old.x, (model.jacobian - last.jacobian)[loss.size :]
+        change = model.gradient - last.gradient + position.multipliers @ gaps
+        if loss.linear and self._is_own and position.here.value < (1 - _FAST) * old.value:
+            assert own is not None
+            return own
+        if own is not None and _misfit(own, move, change) < _misfit(root, move, change):
+            root = own
+        elif not self._has_scale and (slope := move @ change) > 0:  # Shanno and Phua's first scale
+            root = np.eye(self._dim) * math.sqrt(change @ change / slope)
+        self._updates, self._has_scale = self._updates + 1, True
+        return _updated(root, move, change, young=self._updates <= self._dim or bool(loss.equal.size))
+
+    def _scaled(self, root: Array, model: LocalModel, found: Differences) -> Array:
+        position, self._has_scale = self._position, True
+        bends = np.abs(np.nan_to_num(found.bends[:, 0] + found.bends[:, self._loss.size :] @ position.multipliers))
+        # Where the value is straight, a step should go as far as the radius.
+        lengths = np.linalg.norm(found.steps, axis=1)
+        bends = np.maximum(bends, np.abs(found.steps @ model.gradient) * lengths / max(position.radius, 0.3))
+        along = root @ found.steps.T
+        scales = np.sqrt(np.where(bends > 0, bends / np.square(along).sum(axis=0), 1))
+        return np.asarray(np.linalg.lstsq(found.steps / lengths[:, None], (along * scales / lengths).T)[0].T)
 
 
 def _misfit(root: Array, move: Array, change: Array) -> float:
     """How far a curvature is from explaining a change in the gradient, as an angle in its own units."""
     seen, expected = np.linalg.lstsq(root.T, change)[0], root @ move
-    return float(np.linalg.norm(seen - expected) / (np.linalg.norm(expected) + 1e-300))
+    return float(np.linalg.norm(seen - expected) / (np.linalg.norm(expected) + TINY))
 
 
 def _updated(root: Array, move: Array, change: Array, *, young: bool) -> Array:

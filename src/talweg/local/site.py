@@ -81,6 +81,11 @@ class Position:
         loss, noise = self.site.loss, self.noise
         return math.sqrt((4 * self.here.value + 2 * noise) * noise / loss.size) if loss.linear else noise
 
+    @property
+    def has_fresh_slopes(self) -> bool:
+        """Whether the model's were taken here, and not carried along."""
+        return self.model is not None and not self.model.reach
+
     def merit(self, point: Point) -> float:
         if not (self.price and self.model and point.value < np.inf):
             return point.value
@@ -94,6 +99,10 @@ class Position:
         points = yield from self.site.call(self.here.x + steps, stepping=stepping)
         self.values += [self.values[-1]] * len(points)
         return points
+
+    def outputs(self, steps: Array) -> Calls[Array]:
+        """For the differencer."""
+        return np.array([point.outputs for point in (yield from self.call(steps))])
 
     def move(self, point: Point) -> None:
         """Under constraints the merit's scale changes, so only its falls are added up."""

@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from talweg.arrays import Array, Mask
+from talweg.local.constants import TINY
 from talweg.local.design import Calls, Differences, differences
 from talweg.local.loss import Loss
 from talweg.local.model import Curvature, LocalModel
@@ -46,7 +47,7 @@ class Stencil:
         self.size = ground.loss.size if self.linear else 1  # the outputs that have a say in the signal
         self.power = 1 if self.linear else 2  # of the step, in the signal
         self.cramped = np.empty((0, ground.dim))
-        self.bent: Differences | None = None  # the latest differences that gave one number's curvature
+        self.bent: Differences | None = None  # the latest differences that gave a scalar's curvature
 
     def along(self, steps: Array) -> Calls[Differences]:
         return differences(self.ground.call, self.ground.centre, steps, self.ground.room)
@@ -70,7 +71,7 @@ class Stencil:
         """Each to one standard error, but no shorter than makes sense and no longer than there is room for."""
         ground, sizes = self.ground, np.abs(steps).max(axis=1)
         room = np.maximum(ground.room(steps), ground.room(-steps))
-        factors = np.maximum(1 / (ground.pace(signals) + 1e-300), ground.shortest / sizes)
+        factors = np.maximum(1 / (ground.pace(signals) + TINY), ground.shortest / sizes)
         return np.asarray(steps * np.minimum(factors, room)[:, None])
 
     def principal(self, model: LocalModel) -> Array:
@@ -89,13 +90,13 @@ class Stencil:
             long = (covered > distance * slack) & ~grown & (least < 0.5)
             if not (due := short | long).any():
                 break
-            factors = np.clip(distance / (covered + 1e-300), 1 / _MOST_RESIZED, _MOST_RESIZED) * found.taken
+            factors = np.clip(distance / (covered + TINY), 1 / _MOST_RESIZED, _MOST_RESIZED) * found.taken
             again = yield from self.along((found.steps * np.maximum(factors, least * long)[:, None])[due])
             found, grown = found.with_rows(due, again), grown | short
         return found
 
     def completed(self, found: Differences, *, both: bool) -> Calls[LocalModel]:
-        """The model along the steps that worked. For one number, the bend along a sum of two has their cross term."""
+        """The model along the steps that worked. For a scalar, the bend along a sum of two has their cross term."""
         ground, whole = self.ground, np.isfinite(self.signals(found)).all(axis=1)
         self.cramped = np.r_[self.cramped, found.steps[~whole]]
         if self.linear:

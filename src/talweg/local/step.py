@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.local.faces import Faces
+from talweg.local.constants import ROUNDING
+from talweg.local.faces import RANK, Faces
 from talweg.local.model import Curvature, LocalModel
 
 _MENDING = 0.8  # of the radius, so that some is left for the value
 _INSIDE = 1e-12  # how far within an inequality a step aims, so that rounding does not break it
-_RANK = 1e-10  # a singular value of normals of length 1, below which they count as dependent
 _CHEAP = 1e4  # an excess is measured in these units, so that it takes none of the radius
 
 
@@ -86,15 +86,15 @@ def lowest(
     x, active = np.zeros(gradient.size) if start is None else start, np.arange(slack.size) < equalities
     active |= (slack <= normals @ x) & (normals @ gradient < 0)
     for _ in range(20 + 4 * x.size):
-        left, singular, right = np.linalg.svd(normals[active]) if active.any() else (x[:0, None], x[:0], np.eye(x.size))
-        rank = int((singular > _RANK).sum())
+        left, singular, right = np.linalg.svd(normals[active])
+        rank = int((singular > RANK).sum())
         free, goal, damping = right[rank:].T, right[:rank].T @ (right[:rank] @ x), 0.0
         if free.size:
             room = math.sqrt(max(radius**2 - goal @ goal, 0.1 * radius**2))
             move, damping = _in_ball((gradient + curvature.times(goal)) @ free, curvature.within(free), room)
             goal = goal + free @ move
         usage = normals @ (goal - x)
-        towards = np.flatnonzero((usage > _RANK * np.abs(goal - x).max()) & ~active)
+        towards = np.flatnonzero((usage > RANK * np.abs(goal - x).max()) & ~active)
         shares = np.maximum(slack - normals @ x, 0)[towards] / usage[towards]
         if shares.min(initial=1) < 1:
             x, active[towards[shares.argmin()]] = x + shares.min() * (goal - x), True
@@ -116,7 +116,7 @@ def _in_ball(gradient: Array, curvature: Curvature, radius: float) -> tuple[Arra
     if not 0 < size < math.inf:
         return np.zeros(gradient.size), 0.0
     slopes, sizes = slopes / size, curvature.sizes / size
-    slopes[np.abs(slopes) < 1e-14 * np.abs(slopes).max()] = 0  # along a ridge, rounding would lead far
+    slopes[np.abs(slopes) < ROUNDING * np.abs(slopes).max()] = 0  # along a ridge, rounding would lead far
     damping = max(0, -sizes[0]) * (1 + 1e-9) + 1e-20
     for _ in range(30):
         step = slopes / (sizes + damping)

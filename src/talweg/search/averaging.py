@@ -19,11 +19,9 @@ from talweg.local.step import lowest
 from talweg.objectives.answers import Wants
 from talweg.search.candidates import Start
 from talweg.search.context import Context, given
-from talweg.stages.surface import FARTHEST, Surface
+from talweg.search.surface import FARTHEST, ResidualSurface, Surface
 
 METHOD = "averaging"
-_RISE_OF_RESIDUALS = 5**2  # variances of a residual, from the ellipsoid's middle to its rim; or all their variances
-_RISE_OF_VALUES = 8  # standard deviations
 _RISE_IN_UNITS = 4  # χ² units at least: a solver's tolerance bends slopes over shorter steps, and does not average out
 _FIRST_CAP, _WIDEST = 0.16, 0.25  # the ellipsoid's longest axis, in the cube
 _MISFIT = 1.3  # the variance about the surface over that of the noise, above which the ellipsoid shrinks
@@ -33,6 +31,9 @@ _GAP_IN_TOLERANCES, _GAP_IN_DEVIATIONS = 5, 0.02  # the expected gap to the opti
 _FEWEST_CALLS = 20  # a parameter, before that is believed
 _REACH = 4.0  # radii of the ellipsoid, within which a descent has arrived
 _FRESH = 2  # the repeat under which each point gets draws of its own
+_RETREAT, _MANY_FAILURES = 0.9, 0.3  # the ellipsoid shrinks so where more than this share of its calls fail
+_JITTER = 0.1  # of the radius, so that no two calls coincide; those near the middle are as far from it
+_INSIDE = 1e-6  # how far within the cube the ellipsoid's axes are measured
 _MOST_CALLS = 3000  # in one regression
 
 
@@ -42,6 +43,10 @@ class Averaging:
         self._centre = np.empty(0)  # of the ellipsoid, once a descent has ended
         self._working = self._centre  # the last one about which most calls worked
         self._cap, self._basis = _FIRST_CAP, np.eye(context.dim) * _FIRST_CAP / 4
+        self._kind: type[Surface] = Surface
+        self._output: Callable[[int], Any] = lambda entry: [context.ledger.scores[entry]]
+        if context.problem.has_residuals:
+            self._kind, self._output = ResidualSurface, context.ledger.residuals.get
         self._descents: list[Track] = []
         self._gap = math.inf  # by how much the estimate's expected value is likely to exceed the optimum's
         self._sampled = 0
@@ -60,11 +65,9 @@ class Averaging:
         """About the best end of a descent at first, and again whenever one ends clearly below the estimate."""
         context = self._context
         self._limit, self._descents = context.spent + share, [end for end in context.evidence.ends if end.done]
-        best = min(context.evidence.ends, key=context.value, default=None)
-        if not self._centre.size or (
-            best and not best.joined and context.value(best) < self._expected - 5 * self._deviation
-        ):
-            self._centre, self._sampled = context.points([best.best if best else context.best.entry])[0], 0
+        best = min(context.evidence.ends, key=context.value)
+        if not self._centre.size or (not best.joined and context.value(best) < self._expected - 5 * self._deviation):
+            self._centre, self._sampled = context.points([best.best])[0], 0
             self._working = self._centre
         self._average()
 
@@ -73,7 +76,7 @@ class Averaging:
         surface = None
         while self._left > 1 and not (context.stops_early and surface and self.is_precise):
             self._sample(min(self._left - 1, max(dim + 2, context.width, self._sampled // 12)))
-            if (surface := self._regress()) is not None:
+            if (surface := self._regress(self._output)) is not None:
                 self._move(surface)
         if surface is not None and self._left:
             self._conclude()
@@ -84,15 +87,17 @@ class Averaging:
         turns = [
             np.linalg.qr(rng.standard_normal((self._dim, self._dim)))[0] for _ in range(1 + count // self._dim // 2)
         ]
-        z = np.vstack(turns)[: (count + 1) // 2] * np.where(rng.random(((count + 1) // 2, 1)) < _MIDDLE_SHARE, 0.1, 1)
-        z *= rng.uniform(0.9, 1.1, (len(z), 1))
+        z = np.vstack(turns)[: (count + 1) // 2] * np.where(
+            rng.random(((count + 1) // 2, 1)) < _MIDDLE_SHARE, _JITTER, 1
+        )
+        z *= rng.uniform(1 - _JITTER, 1 + _JITTER, (len(z), 1))
         points = self._centre + np.stack([z, -z], axis=1).reshape(-1, self._dim)[:count] @ self._basis.T
         job = given(context.space.from_cube(points), wants=Wants(repeat=_FRESH))
         job.method = METHOD
         context.run("polish", [Lane([job], count)])
         self._sampled += count
-        if job.done and (failed := np.isinf(job.answer)).mean() > 0.3:
-            self._cap, self._basis = 0.9 * self._cap, 0.9 * self._basis
+        if job.done and (failed := np.isinf(job.answer)).mean() > _MANY_FAILURES:
+            self._cap, self._basis = _RETREAT * self._cap, _RETREAT * self._basis
             self._centre = self._working if failed.all() else context.space.project(points[~failed]).mean(axis=0)
         else:
             self._working = self._centre
@@ -109,27 +114,15 @@ class Averaging:
         near = distances.argsort(kind="stable")[: min(_MOST_CALLS, (distances < FARTHEST).sum())]
         return entries[near], z[near]
 
-    def _regress(self, output: Callable[[int], Any] | None = None) -> Surface | None:
-        """Of the residuals or the value, unless another ``output`` is asked for."""
-        ledger, (entries, z) = self._context.ledger, self._nearby()
-        if output is None:
-            output = ledger.residuals.get if self._context.problem.has_residuals else lambda e: [ledger.scores[e]]
-        found = [np.asarray(output(entry)) for entry in entries.tolist()]
-        if len(found) < self._dim + 2 or len({part.shape for part in found}) > 1:
-            return None
-        return Surface.fitted(z, np.array(found), of_residuals=self._context.problem.has_residuals)
+    def _regress(self, output: Callable[[int], Any]) -> Surface | None:
+        entries, z = self._nearby()
+        return self._kind.fitted(z, np.array(list(map(output, entries.tolist())))) if len(z) > self._dim + 1 else None
 
     def _move(self, surface: Surface) -> None:
         context, z = self._context, np.zeros(self._dim)
         self._expected, self._deviation = surface.expected, surface.deviation
-        rise = (
-            max(_RISE_OF_RESIDUALS * surface.variances.mean(), surface.variances.sum())
-            if surface.of_residuals
-            else _RISE_OF_VALUES * surface.deviation
-        )
-        rise = max(rise, _RISE_IN_UNITS * context.unit)
-        task = context.task_at_best()
-        for _ in range(3 if context.problem.has_residuals else 1):
+        rise, task = max(surface.clear_rise, _RISE_IN_UNITS * context.unit), context.task_at_best()
+        for _ in range(surface.steps):
             gradient, hessian, spread = surface.quadratic(z)
             # A direction whose slope and bend are lost in the noise is followed only gently.
             sizes, axes = np.linalg.eigh(hessian)
@@ -151,12 +144,12 @@ class Averaging:
         context, ledger, evidence = self._context, self._context.ledger, self._context.evidence
         job = given(context.space.from_cube(self._centre[None]), wants=Wants(repeat=_FRESH))
         context.run("polish", [Lane([job], 1)])
-        if not job.best or (surface := self._regress()) is None:
+        if not job.best or (surface := self._regress(self._output)) is None:
             return
         self._expected, self._deviation = surface.expected, surface.deviation
         _, hessian, spread = surface.quadratic(np.zeros(self._dim))
-        inward, steps = np.clip(self._centre, 1e-6, 1 - 1e-6), 1e-7 * self._basis.T
-        axes = (context.space.from_cube(inward + steps) - context.space.from_cube(inward - steps)) / 2e-7
+        inward, steps = np.clip(self._centre, _INSIDE, 1 - _INSIDE), (step := 1e-7) * self._basis.T
+        axes = (context.space.from_cube(inward + steps) - context.space.from_cube(inward - steps)) / (2 * step)
         moves, of_level = np.linalg.pinv(hessian, hermitian=True) @ axes, surface.uncertainty[0, 0]
         found = {
             "row": ledger.row(job.best),

@@ -1,6 +1,6 @@
 """The one test that ends a search early: a known optimum's local model predicts its answers.
 
-For residuals that model is linear, and the test costs no call. For one number it is a power of the distance,
+For residuals that model is linear, and the test costs no call. For a scalar objective it is a power of the distance,
 as a rule the square, at all scales of the way there.
 """
 
@@ -20,7 +20,7 @@ from talweg.search.shape import MISS, Bottom, last_slopes
 from talweg.stages.base import Search
 
 _MOST_BASINS = 20
-_NEAR = 5.0  # radii of the same point, within which one number is tested: from afar two optima look like one
+_NEAR = 5.0  # radii of the same point, within which a scalar objective is tested: from afar two optima look like one
 _AT_HAND = 0.02  # the same, until it is known to be isolated: in a flat valley, one start in 500 comes so near another
 _SHARES = np.array([0.5, 0.1, 1e-2, 1e-3, 1e-4])  # of the way from the optimum
 _NEXT_TEST = 0.1  # of the gap at the last
@@ -51,9 +51,7 @@ class Basins:
         self._bottoms, self._bowls, self._radius = [], {}, agreement.radius
         for basin in optima:
             is_best, is_top = basin is agreement.basins[0], basin in agreement.top
-            if is_best and agreement.bottom:
-                self._bottoms.append(agreement.bottom)
-            elif not is_best and (bottom := Bottom.at(context, basin.entry, last_slopes(basin.ends))):
+            if bottom := agreement.bottom if is_best else Bottom.at(context, basin.entry, last_slopes(basin.ends)):
                 self._bottoms.append(bottom)
             elif not (context.binds(basin.entry) or (is_top and agreement.flat)):
                 self._bowls[basin.entry] = _NEAR if basin.met > 1 or (is_top and found.kicked) else _AT_HAND

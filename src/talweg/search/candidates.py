@@ -13,12 +13,15 @@ from scipy.spatial.distance import cdist
 from talweg.arrays import Array, Indices
 from talweg.calls.lanes import Track
 from talweg.calls.ledger import NO_CALL, Ledger
+from talweg.local.constants import TINY
 from talweg.objectives.conditions import BARRIER
+from talweg.search.units import on_a_plateau
 from talweg.space.space import Space
 
 EACH_POINT = "each point"  # the origin of a job whose points are all independent of one another
 _POOL = 2000  # the best scanned points that are kept as candidates
 _SAME_START = 1e-3  # of the cube: a candidate this near a better one adds nothing
+_BLOCK = 500  # points whose distances to all others are held at once
 _NEIGHBOURS = 300  # earlier searches whose starts and ends keep candidates away
 
 
@@ -45,7 +48,7 @@ class Candidates:
         """How far the better sampled values lie above the best: the objective's scale, whatever its tails."""
         lowest = self._ledger.scores[self.best.entry]
         above = self._sample[self._sample > lowest]
-        return min(float(above[above.size // 4]) - lowest, 1e300) if above.size else abs(lowest) or 1.0
+        return min(float(above[above.size // 4]) - lowest, 1 / TINY) if above.size else abs(lowest) or 1.0
 
     def take_in(self, entries: Indices, origin: str | None, *, scanned: bool = False) -> None:
         """Learn from newly settled entries. Those of a sample, or ``scanned`` by the user's method, may be starts."""
@@ -100,18 +103,17 @@ class Candidates:
         if not entries:
             return []
         points, values = self._points(entries), self._ledger.values(entries)
-        gaps = np.concatenate([_to_better(points, first) for first in range(0, len(points), 500)])
+        gaps = np.concatenate([_to_better(points, first) for first in range(0, len(points), _BLOCK)])
         usual = np.median(gaps[: max(20, len(entries) // 4)])
         distinct = gaps > _SAME_START
-        if known := [entry for job in ends[-_NEIGHBOURS:] for entry in (job.start, job.best)]:
-            to_known = cdist(points, self._points(known))
-            to_known[values[:, None] <= self._ledger.values(known)] = np.inf
-            gaps = np.minimum(gaps, to_known.min(axis=1))
+        known = [entry for job in ends[-_NEIGHBOURS:] for entry in (job.start, job.best)]
+        to_known = cdist(points, self._points(known))
+        to_known[values[:, None] <= self._ledger.values(known)] = np.inf
+        gaps = np.minimum(gaps, to_known.min(axis=1, initial=np.inf))
         # Several points of one value lie on a plateau, which shows no way; a grid's ties are mere symmetry.
-        _, which, ties = np.unique(values, return_inverse=True, return_counts=True)
-        level = (ties[which] > 2) & shun_plateaus
+        level = on_a_plateau(values) & shun_plateaus
         order = np.argsort((gaps <= usual * 1.001) + 2 * level, kind="stable")
-        starts = [self.at(entries[i]) for i in order[distinct[order]][: None if self._swarmed else count]]
+        starts = [self.at(entries[i]) for i in order[distinct[order]]]
         firsts = {start.origin: start for start in reversed(starts)}
         return sorted(starts, key=lambda start: firsts[start.origin] != start)[:count]
 
@@ -121,6 +123,6 @@ class Candidates:
 
 def _to_better(points: Array, first: int) -> Array:
     """For a block of points, each one's distance to the nearest of those before it."""
-    distances = cdist(points[first : first + 500], points[: first + 500])
+    distances = cdist(points[first : first + _BLOCK], points[: first + _BLOCK])
     distances[np.arange(first, first + len(distances))[:, None] <= np.arange(distances.shape[1])] = np.inf
     return np.asarray(distances.min(axis=1))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
 import weakref
@@ -21,21 +20,19 @@ from talweg.calls.lanes import Job, Lane, Track, dealt
 from talweg.calls.ledger import NO_CALL
 from talweg.objectives.answers import OBSERVATIONS, Wants
 from talweg.objectives.conditions import BARRIER
-from talweg.objectives.readings import folded
 from talweg.problem import Problem
 from talweg.search.candidates import EACH_POINT, Candidates, Start
 from talweg.search.evidence import Evidence, Leads
-from talweg.search.scales import asked_tolerance, chi_square_unit, local_spread
 from talweg.search.shape import MOST_FITTED, Shape, shape_at_best
+from talweg.search.tasks import Readers, by_the_priors, known_calls
+from talweg.search.units import chi_square_unit, local_spread
 from talweg.stages.base import NARROW, Known, Search, Stage, Task, Tracked
 from talweg.stages.table import method_name
 
 _GROUPS = 50  # a parameter
-_MOST_FITTED_CALLS = 6000  # then differences take over, lest a cheap model wait for the fitting
-_FITTED_CALLS_OF_VALUES, _MOST_FITTED_VALUES = 100, 20  # the same a parameter, for one number; and its most parameters
+_SHARE_OF_A_UNIT = 0.01  # of a χ² unit, which is a tenth of a standard error
 _TELLING_CALLS = 40  # that show whether the model computes in single precision
 _SPARE_CALLS = 8  # beyond a lane's share, for the controls that tell an outage
-_FRUITLESS = 30  # starts
 
 
 class Context:
@@ -49,9 +46,12 @@ class Context:
         self.problem, self.space, self.ledger, self._evaluator = problem, problem.space, evaluator.ledger, evaluator
         self.width, self.dim, self.adopted = problem.width, problem.space.dim, adopted
         self.marker, self._unit = marker, chi_square_unit(problem)
-        self._known: tuple[int, Known] | None = None
-        self._spread, self._single = ((0, 0), 0.0), (0, False)
-        self._shape: tuple[tuple[int, int], Shape] = (0, 0), Shape()
+        # Each is worked out again only once its arguments have changed.
+        space, ledger, latest = self.space, self.ledger, functools.lru_cache(maxsize=1)
+        self._known = latest(lambda spent: known_calls(space, ledger))
+        self._spread = latest(lambda best, spent: min(self.candidates.spread, local_spread(space, ledger, best)))
+        self._shape = latest(lambda best, spent: shape_at_best(self))
+        self._is_single = latest(lambda calls: precision.is_single(ledger))
         self.budget, self.stops_early, self.round = problem.budget, problem.settings.stops_early, 0
         self.candidates, self.evidence = Candidates(self.space, self.ledger), Evidence(self.space, self.ledger)
         self.leads: Leads | None = None
@@ -73,7 +73,7 @@ class Context:
 
     @property
     def tolerance(self) -> float:
-        return asked_tolerance(self.problem, self.unit)
+        return self.problem.settings.tolerance or _SHARE_OF_A_UNIT * self.unit
 
     @property
     def spent(self) -> int:
@@ -88,24 +88,15 @@ class Context:
         return bool(self.dim) and self.problem.settings.search != "none"
 
     @property
+    def polishes(self) -> bool:
+        return not self.problem.choices["polish"].skipped
+
+    @property
     def may_draw(self) -> bool:
         """Whether there are drawn starts: not in a local search, or where the user asks for no scan or one polish."""
         choices = self.problem.choices
         barred = choices["scan"].skipped or choices["polish"].skipped or choices["polish"].starts == 1
         return self.problem.settings.search == "global" and not barred
-
-    @property
-    def regresses(self) -> bool:
-        """Whether descents fit their models to the known calls, which saves calls and costs time.
-
-        Given slopes are a model for no calls, and a likelihood's terms give the curvature with the gradient.
-        """
-        problem = self.problem
-        if self.space.discrete or problem.settings.gradient or problem.settings.jacobian or self.groups:
-            return False
-        if problem.has_residuals:
-            return self.dim <= MOST_FITTED and self.spent < _MOST_FITTED_CALLS
-        return self.dim <= _MOST_FITTED_VALUES and self.spent < _FITTED_CALLS_OF_VALUES * self.dim
 
     @property
     def is_linear(self) -> bool:
@@ -121,14 +112,6 @@ class Context:
         return bool(self.evidence.noise) and fits and not chosen
 
     @property
-    def noise(self) -> float:
-        """In a value near an optimum: for residuals, the sum of their variances."""
-        residuals = self.ledger.residuals
-        pairs = [(residuals.get(a), residuals.get(b)) for a, b in self.ledger.twins() if self.evidence.noise]
-        gaps = [a - b for a, b in pairs if a is not None and b is not None and a.shape == b.shape]
-        return min((float(gap @ gap) / 2 for gap in gaps), default=self.evidence.noise)
-
-    @property
     def is_feasible(self) -> bool:
         return self.lowest < (BARRIER if self.problem.conditions else math.inf)
 
@@ -137,14 +120,15 @@ class Context:
         conditions = self.problem.conditions
         return bool(conditions and conditions.measure(self.ledger.row(entry), self.ledger.answer(entry)).binding.any())
 
-    def is_hopeless(self, starts: int) -> bool:
-        """Whether so many starts have found no point that meets the constraints."""
-        return not self.is_feasible and starts >= _FRUITLESS
-
     @property
     def wide(self) -> bool:
         """Whether time counts for more than calls, so that each batch is worth filling."""
         return self.width > NARROW
+
+    @property
+    def batch(self) -> int:
+        """The points to ask for at once, where one would do."""
+        return self.width if self.wide else 1
 
     @property
     def best(self) -> Start:
@@ -156,28 +140,16 @@ class Context:
 
     @property
     def spread(self) -> float:
-        if self._spread[0] != (state := (self.best.entry, self.spent)):
-            self._spread = state, local_spread(self)
-        return self._spread[1]
+        return self._spread(self.best.entry, self.spent)
 
     @property
     def rounding(self) -> float:
         """The share of a value that may be rounding error. The first answers settle it."""
-        if self._single[0] < min(self.spent, _TELLING_CALLS):
-            self._single = self.spent, precision.is_single(self.ledger)
-        return 2 * precision.EPSILON if self._single[1] else Task.rounding
+        return 2 * precision.EPSILON if self._is_single(min(self.spent, _TELLING_CALLS)) else Task.rounding
 
     @property
     def shape(self) -> Shape:
-        if self._shape[0] != (state := (self.best.entry, self.spent)):
-            self._shape = state, shape_at_best(self)
-        return self._shape[1]
-
-    def entries_about(self, entry: int) -> Indices:
-        """The known entries that were called shortly before or after one, and so lie near it as a rule."""
-        entries, reach = self.ledger.known(), 30 + 10 * self.dim
-        place = int((entries == entry).argmax()) if entries.size else 0
-        return entries[max(0, place - reach) : place + reach]
+        return self._shape(self.best.entry, self.spent)
 
     @property
     def groups(self) -> int:
@@ -187,21 +159,8 @@ class Context:
         return _GROUPS * self.dim if many and not needless else 0
 
     def known(self) -> Known:
-        """The same object until a further call is settled. Of very many calls, the best and the latest."""
-        ledger = self.ledger
-        if not self._known or self._known[0] != self.spent:
-            entries = ledger.known()
-            entries = entries[(ledger.values(entries) < math.inf) & ~np.isin(entries, list(ledger.repeats))]
-            if len(entries) > (most := _MOST_FITTED_CALLS):
-                entries = entries[
-                    np.union1d(
-                        ledger.values(entries).argsort(kind="stable")[: most // 2],
-                        np.arange(len(entries))[-most // 2 :],
-                    )
-                ]
-            residuals = list(map(ledger.residuals.get, entries.tolist()))
-            self._known = self.spent, Known(self.points(entries), ledger.values(entries), residuals)
-        return self._known[1]
+        """The same object until a further call is settled."""
+        return self._known(self.spent)
 
     @property
     def expected(self) -> float:
@@ -226,11 +185,8 @@ class Context:
     def given_starts(self) -> list[Start]:
         """Another model's optima, the user's own starts and a previous optimum, unless a search has begun there."""
         problem, ledger = self.problem, self.ledger
-        rows = [
-            *(self.leads.rows if self.leads else ()),
-            *problem.starts,
-            *([] if problem.previous is None else [problem.previous]),
-        ]
+        previous = [] if problem.previous is None else [problem.previous]
+        rows = [*(self.leads.rows if self.leads else ()), *problem.starts, *previous]
         valid = [entry for entry in dict.fromkeys(map(self.entry_at, rows)) if ledger.scores[entry] < np.inf]
         return [self.candidates.at(entry) for entry in valid if entry not in self.candidates.started_from]
 
@@ -276,33 +232,19 @@ class Context:
     ) -> Job:
         """A search by ``stage``: a scan if there is no ``start``. It shares its trace's limit among ``searches``."""
         method = method_name(stage)
-        name, task = self._task(method, budget, start)
+        name, task = self._task(method, budget, start.entry if start else NO_CALL, self.groups)
         task.tolerance = max(task.tolerance, tolerance)
         task.record = self.traces.recorder(method, self.marker + self._made.total(), searches)
         search = Tracked(task).run(stage.search, smooth=True) if stage.smooth and task.discrete else stage.search(task)
         self._searches.add(search)
-        if start is None and stage.independent and self.space.parameters.priors:
-            search = self._by_the_priors(search)
-        if start is None and stage.independent:
-            return Job(search, method, origin=EACH_POINT)
-        if start is None:
+        if start:
+            job = Job(search, method, name=name, origin=start.origin, start=start.entry, best=start.entry)
+            job.batch, task.keep, task.batch = self.batch, functools.partial(setattr, job, "slopes"), lambda: job.batch
+            return job
+        if not stage.independent:
             return Job(search, method, name=name, origin=f"{self.problem.settings.seed} {name}")
-        job = Job(search, method, name=name, origin=start.origin, start=start.entry, best=start.entry)
-        job.batch = self.width if self.wide else 1
-        task.keep, task.batch = functools.partial(setattr, job, "slopes"), lambda: job.batch
-        return job
-
-    def _by_the_priors(self, search: Search) -> Search:
-        """An even sample of the cube becomes one of the priors."""
-        space, priors = self.space, self.space.parameters.priors
-        assert priors
-        values: Any = None
-        with contextlib.suppress(StopIteration):
-            while True:
-                points = np.asarray(search.send(values))
-                shares = np.full((len(points), space.lower.size), 0.5)
-                shares[:, space.free] = points
-                values = yield space.project(space.to_cube(priors.followed(space.from_cube(points), shares)))
+        search = by_the_priors(self.space, search) if self.space.parameters.priors else search
+        return Job(search, method, origin=EACH_POINT)
 
     def polish(self, stage: Stage, budget: int, start: Start, **options: Any) -> Job:
         job = self.job(stage, budget, start, **options)
@@ -311,10 +253,10 @@ class Context:
 
     def probe(self, search: Callable[[Task], Search], start: Start, wants: Wants) -> Job:
         """A search that is no method: its points count for nothing in the agreement."""
-        return Job(search(self._task("probe", self.left, start)[1]), wants=wants, best=start.entry)
+        return Job(search(self._task("probe", self.left, start.entry)[1]), wants=wants, best=start.entry)
 
     def task_at_best(self) -> Task:
-        return self._task("probe", self.left, self.best)[1]
+        return self._task("probe", self.left, self.best.entry)[1]
 
     def generator(self, kind: str) -> tuple[str, np.random.Generator]:
         """A name and random numbers by round, kind and index, so that one search more shifts no other kind's."""
@@ -325,52 +267,28 @@ class Context:
         name = f"{self.marker}.{self.round}.{kind}.{index}"
         return name, np.random.default_rng(seeds if self.problem.one_pass else [*seeds, self.marker])
 
-    def _task(self, kind: str, budget: int, start: Start | None) -> tuple[str, Task]:
-        space, problem, ledger, groups = self.space, self.problem, self.ledger, self.groups
-        row = ledger.row(start.entry) if start else problem.starts[0] if len(problem.starts) else space.middle
-        point = space.to_cube(row[None])[0]
-        if start:  # rounding may take the round trip to a neighbour of the row, which is not worth a call
-            twin = space.from_cube(point[None])[0]
-            if (np.abs(twin - row) <= 1e-13 * np.abs(row)).all():
-                ledger.alias(twin, start.entry)
-
-        def entry_at(at: Array) -> int:
-            if start and (at == point).all():
-                return start.entry
-            return ledger.index.get(space.from_cube(at[None]).tobytes(), NO_CALL)
-
-        def gradient(at: Array) -> Any:
-            found = ledger.answer(entry_at(at)).gradient
-            return None if found is None else space.cube_gradient(at, ledger.sign * found)
-
-        def jacobian(at: Array) -> Any:
-            found = problem.reading.slopes(ledger.answer(entry_at(at)))
-            return None if found is None else space.cube_gradient(at, found)
-
-        def terms(at: Array) -> Any:
-            found = ledger.answer(entry_at(at)).numbers
-            return ledger.sign * folded(found, groups) if found.size > 1 else None
-
+    def _task(self, kind: str, budget: int, start: int, groups: int = 0) -> tuple[str, Task]:
+        space, problem, readers = self.space, self.problem, Readers(self.problem, self.ledger, start, groups)
         name, rng = self.generator(kind)
         return name, Task(
             dim=self.dim,
             rng=rng,
             budget=max(1, budget),
-            start=point,
-            start_value=ledger.scores[start.entry] if start else math.inf,
+            start=readers.point,
+            start_value=self.ledger.scores[start],
             width=self.width,
             spread=self.candidates.spread,
             best_known=self.lowest,
             discrete=space.discrete,
             project=space.project,
             inequalities=space.inequalities if space.has_faces else None,
-            residuals=(lambda at: ledger.residuals.get(entry_at(at))) if problem.has_residuals else None,
-            gradient=gradient if problem.settings.gradient else None,
-            jacobian=jacobian if problem.settings.jacobian else None,
+            residuals=readers.residuals if problem.has_residuals else None,
+            gradient=readers.gradient if problem.settings.gradient else None,
+            jacobian=readers.jacobian if problem.settings.jacobian else None,
             known=self.known,
             tolerance=self.tolerance,
             rounding=self.rounding,
-            terms=terms if groups and kind != "probe" else None,
+            terms=readers.terms if groups else None,
             stretched=space.stretched,
             sizes=space.sizes,
         )

@@ -9,17 +9,18 @@ from collections import deque
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.local.constants import DEVIATIONS, FAR, TINY
 from talweg.search.candidates import EACH_POINT, Start
 from talweg.search.context import Context
 from talweg.search.optima import Agreement
-from talweg.search.polisher import FAR, Polisher
+from talweg.search.polisher import Polisher
 from talweg.search.stopping import needed
 from talweg.space.restoration import restored
 from talweg.stages.scan.samples import Sobol
 
 _BLOCK = 256  # points of one sequence
 _FIRST_STEP = 0.05  # of the cube's diagonal
-_OWN_SIZES, _ERRORS = 2, 3  # from an optimum to the rim of its own box; and standard errors, the least of such a size
+_OWN_SIZES = 2  # from an optimum to the rim of its own box; such a size is at least a few standard errors
 _TOO_WIDE = 20  # times that distance: a range that the drawn starts cover too thinly
 _MOST_REFUSED = 64  # blocks in a row with no point that is feasible and new
 
@@ -64,10 +65,10 @@ class Draws:
         if found.nearby or not found.surroundings or agreement.flat or not context.may_draw:
             return None
         real, slopes = context.space.continuous, np.abs(context.space.slopes(point))
-        sizes = np.abs(context.ledger.row(context.best.entry)[context.space.free])[real] / (slopes[real] + 1e-300)
+        sizes = np.abs(context.ledger.row(context.best.entry)[context.space.free])[real] / (slopes[real] + TINY)
         errors = np.resize(found.errors or 0, context.dim)[real]
         sides = np.zeros(context.dim)
-        sides[real] = _OWN_SIZES * np.maximum(sizes, _ERRORS * errors)
+        sides[real] = _OWN_SIZES * np.maximum(sizes, DEVIATIONS * errors)
         sides[sides > 1 / _TOO_WIDE] = 0
         return sides if sides.any() else None
 

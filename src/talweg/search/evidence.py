@@ -14,13 +14,12 @@ from talweg.calls.journal import packed, unpacked
 from talweg.calls.lanes import Track
 from talweg.calls.ledger import Ledger
 from talweg.calls.store import Records
+from talweg.local.constants import DEVIATIONS
 from talweg.space.space import Space
 
 TRACK = "search "  # begins the name of each search's record
-_PATH_STEP, _PATH_POINTS = (
-    1e-4,
-    60,
-)  # shorter moves are differences, and are left out of a stored path; and its most points
+_PATH_STEP = 1e-4  # shorter moves are differences, and are left out of a stored path
+_PATH_POINTS = 60  # the most that are stored
 _FACTS = ("origin", "drawn", "done", "converged", "joined", "blur")
 
 
@@ -73,7 +72,7 @@ class Evidence:
     @property
     def roughness(self) -> float:
         around = self.examination.surroundings
-        return max(around.roughness if around else 0.0, 3 * self.examination.jitter)
+        return max(around.roughness if around else 0.0, DEVIATIONS * self.examination.jitter)
 
     @property
     def stepped(self) -> bool:
@@ -118,13 +117,7 @@ class Evidence:
             if np.abs(points[place] - points[kept[-1]]).max() > _PATH_STEP:
                 kept.append(place)
         path = [path[place] for place in kept[:: 1 + len(kept) // _PATH_POINTS]]
-        facts = {
-            "origin": track.origin,
-            "done": track.done,
-            "converged": track.converged,
-            "joined": track.joined,
-            "counts": counts,
-        } | {key: value for key in ("drawn", "blur") if (value := getattr(track, key))}
+        facts = {key: getattr(track, key) for key in _FACTS} | {"counts": counts}
         return TRACK + track.name, packed(facts | {"rows": self.ledger.rows([*path, track.best])})
 
     def tracks_in(self, records: Records) -> Iterator[tuple[Track, bool]]:

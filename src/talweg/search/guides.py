@@ -8,9 +8,11 @@ from typing import ClassVar
 import numpy as np
 
 from talweg.calls.lanes import Job, Lane
+from talweg.calls.ledger import NO_CALL
+from talweg.local.constants import FAR, NEAR
 from talweg.search.candidates import Start
 from talweg.search.context import Context, given
-from talweg.search.polisher import FAR, NEAR, TRACED, Polisher
+from talweg.search.polisher import TRACED, Polisher
 from talweg.search.shape import MOST_FITTED
 from talweg.stages.anneal.emulated import Emulated
 from talweg.stages.anneal.metropolis import Metropolis
@@ -19,6 +21,7 @@ from talweg.stages.evolution import usual_population
 from talweg.stages.scan.cmaes import Cmaes
 from talweg.stages.scan.samples import Halton
 
+_RUGGED = 3.0  # the weight of a guide that finds what no descent would
 _SWEEPS = 20  # that are planned; they go on beyond that while they find new bests
 _APART = 0.01  # the share by which joint moves may miss the sum of their parts
 _POINTS_A_START = 3
@@ -84,8 +87,8 @@ class Sample(Guide):
 
     def search(self, share: int) -> list[tuple[Start, float]]:
         context, starts, share = self.context, self._starts(), self._within(share)
-        if not context.problem.choices["polish"].skipped:
-            share = min(share, max(_POINTS_A_START * starts, context.width * context.wide))
+        if context.polishes:
+            share = min(share, max(_POINTS_A_START * starts, context.batch))
         context.run("scan", [Lane([context.job(Halton(), share)], share)])
         return [(start, FAR) for start in context.distinct_starts(starts)]
 
@@ -93,7 +96,7 @@ class Sample(Guide):
 class Evolution(Guide):
     """Runs of CMA-ES, each with twice the population of the last: for rugged, rotated and stepped objectives."""
 
-    role, weight, price = "scan", 3.0, 100
+    role, weight, price = "scan", _RUGGED, 100
     _runs = 0
 
     @property
@@ -125,11 +128,10 @@ class Emulation(Guide):
 
     def search(self, share: int) -> list[tuple[Start, float]]:
         context, count = self.context, min(2 * self._starts() + 1, _MOST_CHAINS)
-        found = []
-        for top in [context.best, *context.distinct_starts(count)][:count]:
-            job = context.job(Emulated(), 1, Start(top.entry, None), searches=TRACED)
-            job.best = 0
-            found.append(job)
+        tops = [context.best, *context.distinct_starts(count)][:count]
+        found = [context.job(Emulated(), 1, Start(top.entry, None), searches=TRACED) for top in tops]
+        for job in found:
+            job.best = NO_CALL  # its end is wanted, even if its start is better
         context.spend("anneal", found, share, count)
         found = sorted((job for job in found if context.value(job) < math.inf), key=context.value)
         return [(Start(job.best, None), room) for job in found if (room := self._room(job.best))][: self._starts()]
@@ -146,10 +148,10 @@ class Emulation(Guide):
 class Sweeps(Guide):
     """Each axis is searched from end to end, from the best point and then from fresh ones.
 
-    It goes first if one number's parameters prove to act apart, since it then finds what no descent would.
+    It goes first if a scalar objective's parameters prove to act apart, since it then finds what no descent would.
     """
 
-    role, weight, price = "anneal", 3.0, 30
+    role, weight, price = "anneal", _RUGGED, 30
     _swept, _is_tested = math.inf, False
 
     @property

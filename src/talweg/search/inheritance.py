@@ -17,11 +17,12 @@ from talweg.calls.lanes import Track
 from talweg.calls.ledger import NO_CALL
 from talweg.calls.store import Records, Stored
 from talweg.errors import InputError
+from talweg.local.constants import ACROSS_JUMPS, FAR
 from talweg.search.candidates import EACH_POINT, Start
 from talweg.search.context import Context
 from talweg.search.evidence import TRACK, Examination
 from talweg.search.optima import Agreement
-from talweg.search.polisher import FAR, LED, Polisher
+from talweg.search.polisher import Polisher
 from talweg.space.parameters import Parameters
 from talweg.space.space import Space
 from talweg.stages.scan.samples import Halton
@@ -56,14 +57,14 @@ class Inheritance:
         context.candidates.use([track.start for track, _ in tracks])
         finished = {end.origin for end in evidence.ends}
         open_ones = sorted((track for track, _ in tracks if track.origin not in finished), key=context.value)
-        if not context.problem.choices["polish"].skipped:
+        if context.polishes:
             self._leads = list({track.origin: track for track in reversed(open_ones) if track.origin}.values())
 
     def choose(self, earlier: list[Stored]) -> None:
         """Inherit from the run that covers most of the space; among equals, the last with the same objective."""
         context = self._context
         earlier = [stored for stored in earlier if any(name.startswith(TRACK) for name in stored.evidence)]
-        if not (earlier and context.dim) or context.problem.choices["polish"].skipped:
+        if not (earlier and context.dim and context.polishes):
             return
         rows = context.space.from_cube(next(context.job(Halton(_TRIAL_POINTS), _TRIAL_POINTS).search))
         rows = rows[context.space.allows(rows)]
@@ -86,7 +87,7 @@ class Inheritance:
         if self._source and not self._inherit(self._source, share):
             return
         for place, lead in enumerate(sorted(self._leads, key=self._context.value)):
-            radius, alone = FAR if place else LED, lead.best == lead.start
+            radius, alone = FAR if place else ACROSS_JUMPS, lead.best == lead.start
             job = self._polisher.add(Start(lead.best, lead.origin), radius, drawn=lead.drawn, alone=alone)
             job.start, job.path = lead.start or lead.best, [*lead.path, lead.best]
         self._source, self._leads = None, []

@@ -11,13 +11,14 @@ import math
 from collections.abc import Callable, Generator, Iterator
 from typing import Protocol
 
+from talweg.local.constants import ACROSS_JUMPS, FAR, NEAR
 from talweg.search.averaging import Averaging
 from talweg.search.candidates import EACH_POINT, Start
 from talweg.search.context import Context, given
 from talweg.search.draws import Draws
 from talweg.search.inheritance import Inheritance
 from talweg.search.optima import Agreement
-from talweg.search.polisher import FAR, LED, NEAR, OWN, Polisher
+from talweg.search.polisher import Polisher
 from talweg.search.shares import Shares
 from talweg.search.textbook import Textbook
 from talweg.stages.scan.samples import Halton
@@ -28,6 +29,8 @@ _FIRST_ROUND, _GROWTH = 12, 1.5  # calls a parameter, and of each round over the
 _IDLE_ROUNDS = 12  # without a call, after which no guide can be saving up any more
 _MOST_AT_ONCE = 100  # drawn starts
 _AVERAGED = 0.7  # of a round under noise
+_OWN = ACROSS_JUMPS / 10  # the first radius about the user's own start, whose valley may be narrow
+_FRUITLESS = 30  # starts that find no point within the constraints, after which the search ends
 _SPARED = 0.1  # of the budget: checks that take no more come before any polish
 
 
@@ -71,17 +74,20 @@ class Loop:
             if reason == "finished" or self._count or before == context.spent:
                 return reason
             self._read()
-            if self._is_over() or self._left <= 0:
-                return "confirmed" if self._is_over() else "budget"
+            if stop := self._reason_to_stop():
+                return stop
+
+    def _reason_to_stop(self) -> str | None:
+        if self._is_over():
+            return "confirmed"
+        return "budget" if self._left <= 0 else None
 
     def _rounds(self) -> Generator[Work, None, str]:
         context, done, idle = self._context, 0, 0
         self._read()
         while done != self._count and idle < _IDLE_ROUNDS:
-            if self._is_over():
-                return "confirmed"
-            if self._left <= 0:
-                return "budget"
+            if stop := self._reason_to_stop():
+                return stop
             context.round, done, before = context.round + 1, done + 1, context.ledger.met()
             stages = self._one_pass() if self._count == 1 else self._round(done)
             yield from (work for work in stages if not context.problem.choices[work[0]].skipped)
@@ -98,22 +104,31 @@ class Loop:
 
     def _round(self, number: int) -> Iterator[Work]:
         context = self._context
-        self._size = max(_FIRST_ROUND * context.dim * (context.width if context.wide else 1), _GROWTH * self._size)
+        self._size = max(_FIRST_ROUND * context.dim * context.batch, _GROWTH * self._size)
         if self._count:
             self._size = self._left / sum(_GROWTH**later for later in range(self._count - number + 1))
         # Nothing delays the first descent.
-        if context.evidence.ends or context.problem.choices["polish"].skipped:
+        if context.evidence.ends or not context.polishes:
             closing = context.stops_early and self._agreement.confirmed  # only checks are missing
             self._shares.divide(self._size * (not closing), self._agreement)
-        elif context.problem.conditions and not self._inheritance.pending:
-            # Constraints often have no slope in the middle, where symmetric bounds put every parameter at 0.
-            yield "scan", lambda: context.spend("scan", [context.job(Halton(), context.dim)], self._left, 1)
-        elif not (len(context.problem.starts) or context.leads or context.wide or self._inheritance.pending):
-            yield "scan", lambda: context.spend("scan", [given(context.space.middle[None], EACH_POINT)], self._left, 1)
+        elif not self._inheritance.pending:
+            yield from self._first_scan()
         for role in ("scan", "anneal"):
             if self._shares.due(role) and self._left > 0:
                 yield role, functools.partial(self._follow, role)
         yield "polish", self._polish
+
+    def _first_scan(self) -> Iterator[Work]:
+        context = self._context
+        if context.problem.conditions:  # they often have no slope in the middle, where symmetric bounds put 0
+            yield "scan", lambda: context.spend("scan", [context.job(Halton(), context.dim)], self._left, 1)
+        elif not (len(context.problem.starts) or context.leads or context.wide):
+            yield "scan", lambda: context.spend("scan", [given(context.space.middle[None], EACH_POINT)], self._left, 1)
+
+    @property
+    def _may_stop(self) -> bool:
+        """Whether the run ends once its starts are enough, and not with its budget."""
+        return self._context.stops_early or self._count == 1
 
     @property
     def _left(self) -> int:
@@ -134,11 +149,11 @@ class Loop:
     def _is_over(self) -> bool:
         """Whether more starts are unlikely to change the verdict, and the run may stop for that."""
         context, agreement = self._context, self._agreement
-        if not (context.stops_early or self._count == 1) or self._inheritance.pending:
+        if not self._may_stop or self._inheritance.pending:
             return False
         if context.averages:
             return self._averaging.is_precise and (agreement.confirmed or not context.may_draw)
-        counted = agreement.confirmed or context.is_hopeless(agreement.drawn.starts)
+        counted = agreement.confirmed or (not context.is_feasible and agreement.drawn.starts >= _FRUITLESS)
         if not (counted and all(job.drawn for job in self._polisher.queue)):
             return False
         return not self._checks.is_due(agreement) and self._draws.nearby(agreement) is None
@@ -172,11 +187,13 @@ class Loop:
         context, polisher, basin = self._context, self._polisher, self._read().basins[0]
         own, is_first = set(map(context.ledger.find, context.problem.starts)), not context.evidence.ends
         for start in context.given_starts() if self._is_global else ():
-            polisher.add(start, OWN if start.entry in own else NEAR)
+            polisher.add(start, _OWN if start.entry in own else NEAR)
         reached = basin.converged or (basin.ends and not context.problem.conditions)
         tried = any(end.start == basin.entry for end in context.evidence.ends)
         if not (polisher.leading or reached or tried or context.evidence.averaged):
-            polisher.add(context.best, FAR if is_first and self._is_global and not context.ledger.reused else LED)
+            polisher.add(
+                context.best, FAR if is_first and self._is_global and not context.ledger.reused else ACROSS_JUMPS
+            )
 
     def _stride(self, left: int) -> None:
         """Check the best point if that is due; else keep the lanes filled with polishes for a while."""
@@ -186,7 +203,7 @@ class Loop:
             self._checks.examine()
             # The wide steps over a rough model may show a way on, which starts that end early would never take.
             if context.may_draw and context.evidence.examination is not before and self._read().rough:
-                polisher.add(Start(context.best.entry, None), LED, watched=False)
+                polisher.add(Start(context.best.entry, None), ACROSS_JUMPS, watched=False)
         elif (sides := self._draws.nearby(agreement)) is not None:
             self._draws.add_nearby(sides, self._left)
         else:
@@ -201,7 +218,7 @@ class Loop:
         count = math.ceil(min(self._shares.drawn, most) / polisher.cost) - sum(job.drawn > 0 for job in polisher.queue)
         if context.wide or (len(agreement.optima) == 1 and agreement.converged and not agreement.confirmed):
             count = max(count, polisher.lanes - len(polisher.queue))
-        if context.stops_early or self._count == 1:
+        if self._may_stop:
             count = min(count, agreement.drawn.missing - self._draws.waiting)
         before = context.spent
         self._draws.add(min(count, _MOST_AT_ONCE), most)
@@ -210,7 +227,6 @@ class Loop:
     def _close(self) -> None:
         """The last digits of the best point, its checks and its standard errors."""
         context = self._context
-        polishes = context.searches and not context.problem.choices["polish"].skipped
-        if polishes and (job := self._polisher.finish(self._read())):
+        if context.searches and context.polishes and (job := self._polisher.finish(self._read())):
             context.spend("polish", [job], context.left - self._checks.reserve(), 1)
         self._checks.examine(final=True)

@@ -10,18 +10,16 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.calls.lanes import Track
+from talweg.local.constants import ACROSS_JUMPS
 from talweg.search.context import Context
 from talweg.search.scales import value_tolerance
 from talweg.search.shape import Bottom
 from talweg.search.stopping import Count
 
 _SAME_POINT = 0.01  # of the cube's side
-_ROUGHLY_SAME_POINT = 0.03  # where steps or noise blur the ends
 _OWN_SIZES = 5  # a cube wider than so many times a parameter's size counts as that wide
 _SAME_POINT_IN_ERRORS = 5.0  # times as far as the tolerance reaches: half a standard error by default
-_ROUGH_POINT_IN_ERRORS = (
-    9.0  # at least, where kinks and steps stop searches short: a nearer twin has no ridge to speak of
-)
+_ROUGH_POINT_IN_ERRORS = 9.0  # at least, where kinks and steps stop searches short: a nearer twin has no ridge
 _WIDEST_ERROR = 0.5  # of the cube: a standard error beyond this says that the calls have shown no slope
 _RIVAL_PRECISION = 3e-3  # of its gap to the best value, to which a worse valley is polished
 _SAME_LEVEL = 0.1  # of their gap to the best value: worse ends that differ by less count as one valley
@@ -73,7 +71,7 @@ def same_point(context: Context, tolerance: float) -> Array:
         reach = _SAME_POINT_IN_ERRORS * math.sqrt(tolerance / context.unit)
         return np.asarray(max(reach, _ROUGH_POINT_IN_ERRORS * (evidence.roughness > context.tolerance)) * errors)
     sizes = np.minimum(1, _OWN_SIZES * context.space.sizes(context.points([context.best.entry])[0]))
-    return np.asarray(sizes * (_ROUGHLY_SAME_POINT if evidence.stepped or evidence.noise else _SAME_POINT))
+    return np.asarray(sizes * (ACROSS_JUMPS if evidence.stepped or evidence.noise else _SAME_POINT))
 
 
 def separation(context: Context, points: Array, point: Array, radius: Array) -> Array:
@@ -129,15 +127,15 @@ class Agreement:
     def _counted(self, context: Context) -> Count:
         """Worse valleys are told apart by their values alone, since those of a ridge or a mirror image are one."""
         valleys: dict[Track, int] = {}
+        for place, basin in enumerate(self.top):
+            valleys |= dict.fromkeys(basin.ends, place * (basin.converged and not self.flat))
         valley, level = len(self.top) - 1, -math.inf
-        for place, basin in enumerate(self.basins):
-            if place >= len(self.top) and basin.converged and basin.value > level:
-                gap = basin.value - context.lowest
-                valley, level = valley + 1, basin.value + self.tolerance + _SAME_LEVEL * gap
-            if place < len(self.top):
-                valleys |= dict.fromkeys(basin.ends, place * (basin.converged and not self.flat))
-            elif basin.converged:
-                valleys |= dict.fromkeys(basin.ends, valley)
+        for basin in self.basins[len(self.top) :]:
+            if not basin.converged:
+                continue
+            if basin.value > level:
+                valley, level = valley + 1, basin.value + self.tolerance + _SAME_LEVEL * (basin.value - context.lowest)
+            valleys |= dict.fromkeys(basin.ends, valley)
         drawn = sorted((end for end in context.evidence.ends if end.drawn), key=lambda end: end.drawn)
         # One that stalled or was given up might have led anywhere, so it does not count.
         ended = itertools.takewhile(lambda end: end.done, drawn)

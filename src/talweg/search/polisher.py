@@ -9,18 +9,20 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.calls.lanes import Job, Lane
+from talweg.local.constants import FAR
 from talweg.search.basins import Basins
 from talweg.search.candidates import Start
 from talweg.search.constrained.sqp import Sqp, Texture
 from talweg.search.context import Context
 from talweg.search.optima import Agreement
+from talweg.search.shape import MOST_FITTED
 from talweg.search.stopping import needed
+from talweg.search.tasks import MOST_FITTED_CALLS
 from talweg.stages.base import Stage
 from talweg.stages.polish.auto import Auto
 from talweg.stages.polish.relay import Carried, Finish, Noisy, Relay
 
-# First radii: of a fresh start, of one beside a known optimum, of one near its end, and about the user's own start.
-FAR, NEAR, LED, OWN = 0.2, 0.08, 0.03, 0.003
+_FITTED_CALLS_OF_VALUES, _MOST_FITTED_VALUES = 100, 20  # a parameter, and the most parameters, for a scalar objective
 _USUAL_CALLS = 10  # a parameter, that a polish is taken to cost until one has ended
 _USUAL_BATCHES = 50
 _STRIDE = 0.1  # of the calls so far: the least that polishes make before the evidence is read again
@@ -41,6 +43,26 @@ def usual_effort(dim: int) -> tuple[int, int]:
     return (1 + needed(1)) * _USUAL_CALLS * dim, _USUAL_BATCHES
 
 
+def _regresses(context: Context) -> bool:
+    """Whether descents fit their models to the known calls, which saves calls and costs time.
+
+    Given slopes are a model for no calls, and a likelihood's terms give the curvature with the gradient.
+    """
+    problem = context.problem
+    if context.space.discrete or problem.settings.gradient or problem.settings.jacobian or context.groups:
+        return False
+    if problem.has_residuals:
+        return context.dim <= MOST_FITTED and context.spent < MOST_FITTED_CALLS
+    return context.dim <= _MOST_FITTED_VALUES and context.spent < _FITTED_CALLS_OF_VALUES * context.dim
+
+
+def _noise(context: Context) -> float:
+    """In a value near an optimum: for residuals, the sum of their variances."""
+    residuals = context.ledger.residuals
+    gaps = [residuals[a] - residuals[b] for a, b in context.ledger.twins() if {a, b} <= residuals.keys()]
+    return min((float(gap @ gap) / 2 for gap in gaps), default=context.evidence.noise)
+
+
 class Polisher:
     """``queue`` holds the polishes that have not ended."""
 
@@ -49,7 +71,7 @@ class Polisher:
         self.basins, self.queue = Basins(context), list[Job]()
         self.was_rough = False  # under an earlier question, and so has no last digits
         self._finish: Job | None = None
-        self._met = False  # whether two starts have reached one optimum, and none another
+        self._abreast = context.wide  # whether the polishes have nothing to gain from waiting for one another
         self._textures: dict[Job, Texture] = {}
         self._rough: bool | None = None  # whether a model under nonlinear constraints moves in steps
 
@@ -64,7 +86,7 @@ class Polisher:
         Then there are more than the width, so that some have a call to make while the others wait for theirs.
         """
         context, ended = self._context, len(self._context.evidence.ends) - len(self.queue)
-        if context.wide or self._met:
+        if self._abreast:
             return 2 * context.width
         return context.width if self.basins.is_free else min(context.width, 1 + ended)
 
@@ -75,7 +97,7 @@ class Polisher:
 
     def learn(self, agreement: Agreement) -> None:
         self.basins.update(agreement)
-        self._met = agreement.hits > 1 and len(agreement.optima) == 1
+        self._abreast = self._context.wide or (agreement.hits > 1 and len(agreement.optima) == 1)
 
     def add(
         self, start: Start, radius: float = FAR, *, drawn: int = 0, alone: bool = False, watched: bool = True
@@ -84,23 +106,23 @@ class Polisher:
 
         So does a fresh guided one, once a search has ended. One that is not ``watched`` goes on to its own end.
         """
-        context, tolerance = self._context, 0.0
-        stage: Stage = self._chosen or Auto()
+        context, tolerance, texture = self._context, 0.0, Texture(self._rough)
         alone |= radius == FAR and not drawn and any(end.done for end in context.evidence.ends)
+        stage: Stage = Auto()
         if context.problem.conditions:
-            stage = Sqp(context, texture := Texture(self._rough), start.entry, self.basins.entries, radius)
+            stage = Sqp(context, texture, start.entry, self.basins.entries, radius)
+        elif self._chosen:
+            stage = self._chosen
         elif context.averages:
-            stage, tolerance = Noisy(context.noise, alone), _GAIN_IN_NOISE * context.noise
-        elif not self._chosen and (slopes := self._inherited_slopes(start)) is not None:
+            stage, tolerance = Noisy(noise := _noise(context), alone), _GAIN_IN_NOISE * noise
+        elif (slopes := self._inherited_slopes(start)) is not None:
             stage = Carried(slopes)
-        elif context.regresses and not self._chosen:
+        elif _regresses(context):
             stage, tolerance = Relay(radius, alone), context.evidence.roughness / 10 * watched
         job = context.polish(stage, context.left, start, searches=TRACED, tolerance=tolerance)
-        job.drawn = drawn
+        job.drawn, self._textures[job] = drawn, texture
         if isinstance(stage, Carried):  # the checks' own step is precise enough for a model that is being edited
             self._finish = job
-        if context.problem.conditions:
-            self._textures[job] = texture
         self.queue.append(self.basins.watch(job) if watched else job)
         context.evidence.count([job])
         context.candidates.use([start.entry])
@@ -119,9 +141,9 @@ class Polisher:
         context, leading = self._context, self.leading
         queue = sorted(self.queue, key=lambda job: job is not leading)
         lanes = min(self.lanes, len(queue))
-        if leading and not (context.wide or self._met or leading is self._finish):
+        if leading and not (self._abreast or leading is self._finish):
             lanes, queue = 1, queue[:1]
-        if context.wide and context.regresses:
+        if context.wide and _regresses(context):
             # No search can end early before one has converged, so until then the first gets half of the width.
             first = context.width // 2 * (lanes > 1 and not self.basins.entries)
             for job in queue:

@@ -33,9 +33,11 @@ def shape_at_best(context: Context) -> Shape:
         return Shape()
     near = context.lowest + max(context.tolerance, 1e-6 * abs(context.lowest))
     slopes = last_slopes(end for end in context.evidence.ends if context.value(end) <= near)
-    if context.unit and context.dim <= MOST_FITTED and (slopes is None or not around or around.texture != "smooth"):
+    if not context.unit:
+        return Shape(slopes)
+    if context.dim <= MOST_FITTED and (slopes is None or not around or around.texture != "smooth"):
         slopes = slopes if (found := regressed(context, context.unit)) is None else found
-    if slopes is None or not (context.unit and is_full_rank(slopes)):
+    if slopes is None or not is_full_rank(slopes):
         return Shape(slopes)
     return Shape(slopes, math.sqrt(context.unit) * np.linalg.norm(np.linalg.pinv(slopes, rtol=1e-12), axis=1))
 
@@ -51,14 +53,15 @@ class Bottom:
 
     @classmethod
     def at(cls, context: Context, entry: int, slopes: Array | None, roughness: float = 0.0) -> Bottom | None:
-        usable = slopes is not None and is_full_rank(slopes) and not context.binds(entry)
-        return cls(context, entry, slopes, roughness) if usable and slopes is not None else None
+        if slopes is None or not is_full_rank(slopes) or context.binds(entry):
+            return None
+        return cls(context, entry, slopes, roughness)
 
     def predicts(self, entry: int, point: Array) -> bool:
         """Whether it foresees the residuals of a call, and a Newton step from there would close in on every axis."""
         ledger = self._ledger
         centre, found = ledger.residuals[self.entry], ledger.residuals[entry]
-        if ledger.scores[entry] < ledger.scores[self.entry] or found.shape != centre.shape:
+        if ledger.scores[entry] < ledger.scores[self.entry]:
             return False
         away = point - self._point
         missed = found - centre - (expected := self._slopes @ away)

@@ -47,7 +47,7 @@ class Shares:
         starts = guide.search(most)
         guide.credit -= context.spent - before
         self._note_gain(guide, lowest)
-        if not context.problem.choices["polish"].skipped:
+        if context.polishes:
             guide.polishes += [self._polisher.add(start, radius) for start, radius in starts]
 
     def polish(self, most: int) -> None:

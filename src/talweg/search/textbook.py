@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from talweg.search.candidates import Start
@@ -51,27 +52,28 @@ class Textbook:
         context.spend("scan", jobs, share, runs)
         require_a_value(context)
 
-    def _candidates(self, count: int) -> list[Start]:
+    def _candidates(self, role: str) -> list[Start]:
         """The top candidates, and any best point or previous optimum that is not among them."""
         context = self._context
-        starts = context.distinct_starts(count) + [s for s in context.given_starts() if s.origin is None]
-        if not starts or min(context.ledger.scores[start.entry] for start in starts) > context.lowest:
+        starts = context.distinct_starts(self._choices[role].starts or context.width)
+        starts += [start for start in context.given_starts() if start.origin is None]
+        if context.ledger.values([start.entry for start in starts]).min(initial=math.inf) > context.lowest:
             starts.append(context.best)
         return starts
 
     def _anneal(self) -> None:
         context, choice, share = self._context, self._choices["anneal"], self._share("anneal")
-        starts = self._candidates(choice.starts or context.width)
+        starts = self._candidates("anneal")
         stage = choice.stage or Metropolis()
         jobs = [context.job(stage, share // len(starts), start, searches=len(starts)) for start in starts]
         context.spend("anneal", jobs, share, len(jobs))
         self._annealed = [Start(job.best, job.origin) for job in sorted(jobs, key=context.value)]
-        if self._choices["polish"].skipped:
+        if not context.polishes:
             context.evidence.count(jobs)
 
     def polish(self) -> None:
         context, choice, share = self._context, self._choices["polish"], self._share("polish")
-        starts = self._annealed[: choice.starts] or self._candidates(choice.starts or context.width)
+        starts = self._annealed[: choice.starts] or self._candidates("polish")
         if context.problem.conditions and not choice.stage:
             for start in starts:
                 self._polisher.add(start)

@@ -18,37 +18,33 @@ from talweg.stages.scan.samples import Central, Random
 MAX_FAILURES = 460
 MAX_DRAWS = 200_000
 JITTER = 1e-6  # of the value and of the spread: a smaller gap between repeats is a solver's tolerance
+_SLIGHT = 0.01  # of a standard error: so is a smaller one, where there are χ² units
 
 
 def try_out(context: Context, points: int = 4) -> None:
     """Call the user's starts and a few random points, and repeat up to two of them."""
-    problem, ledger = context.problem, context.ledger
+    problem, search = context.problem, context.problem.settings.search
     allowed = context.left - (problem.demand("scan") if problem.demand("scan") <= context.left else 0)
-    limit = len(ledger.order) + allowed
+    limit, middle = context.spent + allowed, context.space.middle[None]
     if not context.dim:
-        context.run("trial", [Lane([given(context.space.middle[None], EACH_POINT)], context.left)])
+        context.run("trial", [Lane([given(middle, EACH_POINT)], context.left)])
         return
-    middle = problem.settings.search != "global" and not len(problem.starts)
-    jobs = [given(context.leads.rows, None)] if context.leads else []
-    jobs.append(given(context.space.middle[None] if middle else problem.starts, EACH_POINT))
-    if problem.previous is not None and problem.settings.search != "none":
-        jobs.append(given(problem.previous[None], None))
-    if not (
-        context.adopted
-        or problem.settings.search != "global"
-        or (problem.choices["scan"].skipped and len(problem.starts))
-    ):
-        if context.wide and not problem.one_pass:
-            points = max(points, min(context.width, allowed // 5))
+    jobs = [given(context.leads.rows)] if context.leads else []
+    jobs.append(given(problem.starts if search == "global" or len(problem.starts) else middle, EACH_POINT))
+    if problem.previous is not None and search != "none":
+        jobs.append(given(problem.previous[None]))
+    if search == "global" and not (context.adopted or (problem.choices["scan"].skipped and len(problem.starts))):
+        if not problem.one_pass:
+            points = max(points, min(context.batch, allowed // 5))
         jobs.append(context.job(Central(points), points))
     context.spend("trial", jobs, min(1, allowed), 1)  # alone, so that a wrong kind of answer costs one call
-    context.spend("trial", jobs, limit - len(ledger.order), len(jobs))
+    context.spend("trial", jobs, limit - context.spent, len(jobs))
 
-    if problem.settings.search == "none":
+    if search == "none":
         _stay_at_the_start(context)
     elif allowed:
         _find_a_value(context)
-    _test_for_noise(context, limit - len(ledger.order))
+    _test_for_noise(context, limit - context.spent)
 
 
 def _stay_at_the_start(context: Context) -> None:
@@ -61,7 +57,7 @@ def _stay_at_the_start(context: Context) -> None:
 def _find_a_value(context: Context) -> None:
     """Draw points until one works. Where few are feasible, draw more at once: only those are paid for."""
     ledger, region, drawn, step = context.ledger, context.space.region, 0, max(context.width, 8)
-    if context.lowest == math.inf and ledger.order and all(UNREAD in ledger.failure(e).message for e in ledger.order):
+    if ledger.order and all(UNREAD in ledger.failure(e).message for e in ledger.order):
         require_a_value(context)
     if region and not ledger.order:  # whole numbers can leave too few points to meet one by chance
         context.run("trial", [Lane([given(region.witness, EACH_POINT)], context.left)])
@@ -80,26 +76,26 @@ def _test_for_noise(context: Context, allowed: int) -> None:
     twice = context.candidates.pool[: min(2, context.budget // 20, max(0, allowed))]
     if before := [entry for entry, again in ledger.twins() if ledger.settled[again]]:  # by an earlier search
         twice = np.array(before[:2])
+    job = given(ledger.rows(twice), wants=Wants(repeat=1))
     if twice.size:
-        job = given(ledger.rows(twice), wants=Wants(repeat=1))
         context.run("trial", [Lane([job], 2)])
-        if not job.done:
-            return
-        context.evidence.repeated, first = True, ledger.values(twice)
-        second = job.answer
-        if ledger.conditions:  # their ranks magnify a jitter
-            first, second = np.array(
-                [[ledger.score_of(ledger.answer(e)) for e in pair] for pair in ledger.twins()] or [[0, 0]]
-            ).T
-        gaps = np.abs(second - first)
-        real = (gaps > 1e-12 * np.abs(first)) & (gaps < math.inf)
-        # So small a gap is a solver's tolerance, as far as can be told before the best point is known.
-        slight = gaps <= JITTER * np.minimum(np.abs(first), context.candidates.spread)
-        slight |= gaps <= 0.01 * np.sqrt(
-            context.unit * (np.abs(first) if context.problem.has_residuals else 0.01 * context.unit)
-        )
-        context.evidence.noise = float(gaps[real & ~slight].max(initial=0))
-        context.evidence.jitters = bool((real & slight).any())
+    if not job.done:
+        return
+    first, second = ledger.values(twice), job.answer
+    if ledger.conditions:  # their ranks magnify a jitter
+        values = [ledger.score_of(ledger.answer(entry)) for pair in ledger.twins() for entry in pair]
+        first, second = np.reshape(values, (-1, 2)).T
+    gaps, sizes = np.abs(second - first), np.abs(first)
+    real = (gaps > 1e-12 * sizes) & (gaps < math.inf)
+    # So small a gap is a solver's tolerance, as far as can be told before the best point is known. A sum of squares
+    # moves by its root times the residuals' own change.
+    slight = gaps <= JITTER * np.minimum(sizes, context.candidates.spread)
+    slight |= gaps <= _SLIGHT * np.sqrt(
+        context.unit * (sizes if context.problem.has_residuals else _SLIGHT * context.unit)
+    )
+    evidence = context.evidence
+    evidence.repeated, evidence.jitters = True, bool((real & slight).any())
+    evidence.noise = float(gaps[real & ~slight].max(initial=0))
 
 
 def require_a_value(context: Context) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -43,9 +42,7 @@ class ConstrainedSite(TaskSite):
     def ask(self, points: Array) -> Calls[Array]:
         return (yield self.lift(points))
 
-    def read(self, x: Array, point: Array, value: float) -> Point:
-        if value == math.inf:
-            return Point(x, math.inf, np.full(self.loss.size + self.loss.equal.size, math.nan))
+    def _worked(self, x: Array, point: Array, value: float) -> Point:
         entry = self._entry(point)
         return self._point(x, self._ledger.row(entry), self._ledger.answer(entry))
 
@@ -68,10 +65,11 @@ class ConstrainedSite(TaskSite):
         """The model's own slopes give its answers nearby, and those the gaps, if the constraints name no more."""
         entry, problem = self._entry(self.point_of(point.x)), self._problem
         answer, row = self._ledger.answer(entry), self._ledger.row(entry)
-        slopes = answer.jacobian if problem.has_residuals else answer.gradient
+        slopes, numbers = answer.gradient, answer.numbers.sum(keepdims=True)
+        if problem.has_residuals:
+            slopes, numbers = answer.jacobian, answer.numbers
         if slopes is None or (self._space.formulas and problem.reading.kind != "moments"):
             return None
-        numbers = answer.numbers if problem.has_residuals else answer.numbers.sum(keepdims=True)
 
         def outputs(steps: Array) -> Array:
             rows = self._space.from_cube(self.lift(self.to_cube(point.x + steps)))

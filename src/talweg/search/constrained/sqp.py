@@ -139,13 +139,9 @@ def _has_steps(position: Position, update: Secant) -> Calls[bool]:
     """Whether some output that stands still in the finest differences moves in wider ones."""
     if not update.last or not (still := ~update.last.changes.any(axis=0)).any():
         return False
-
-    def call(steps: Array) -> Calls[Array]:
-        return np.array([point.outputs for point in (yield from position.call(steps))])
-
     steps = update.last.steps / np.abs(update.last.steps).max(axis=1, keepdims=True) * _ACROSS_STEPS / 2
     room = position.site.faces(position.here.x, walls=True).room
-    wide = np.abs((yield from differences(call, position.here.outputs, steps, room, central=False)).slopes)
+    wide = np.abs((yield from differences(position.outputs, position.here.outputs, steps, room, central=False)).slopes)
     return bool((still & (wide > _MOVES * np.fmax.reduce(wide))).any())
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from talweg.arrays import Array
+from talweg.local.constants import FAR
 from talweg.stages.base import Known, Search, Stage, Task, require
 
 _MOST_POINTS = 250
@@ -18,6 +19,7 @@ _TEMPERATURE, _COOLING = 0.3, 1e-3  # at the start, in standard deviations of th
 _LENGTH = 0.15  # of the cube's diagonal: the usual reach of a call, which each search draws anew about this
 _APART = 0.01  # of the diagonal: nearer calls add nothing to the emulator
 _DARING = 1.0  # standard deviations by which the chains see the emulator lower where it is unsure
+_LOCAL, _LINEAR, _QUADRATIC = 0.2, 4, 30  # prior variances: of the ripples, and of the trend's coefficients
 _NUGGET = 1e-3
 
 
@@ -43,7 +45,7 @@ class Emulated(Stage):
         values = emulator(points)
         for step in range(self.steps):
             cooled = _COOLING ** (step / self.steps)
-            moves = rng.standard_normal(points.shape) * 0.2 * cooled**0.5 * (rng.random(points.shape) < 2 / task.dim)
+            moves = rng.standard_normal(points.shape) * FAR * cooled**0.5 * (rng.random(points.shape) < 2 / task.dim)
             found = emulator(proposed := task.project(np.abs(1 - np.abs(1 - points - moves))))
             accepted = found <= values + _TEMPERATURE * cooled * rng.standard_exponential(_CHAINS)
             points[accepted], values[accepted] = proposed[accepted], found[accepted]
@@ -62,7 +64,10 @@ def _emulator(known: Known, length: float) -> Callable[[Array], Array]:
     def kernel(points: Array) -> Array:
         apart = cdist(points, centres) * (math.sqrt(3) / length)
         return np.asarray(
-            0.2 * (1 + apart) * np.exp(-apart) + 1 + 4 * points @ centres.T + 30 * points**2 @ centres.T**2
+            _LOCAL * (1 + apart) * np.exp(-apart)
+            + 1
+            + _LINEAR * points @ centres.T
+            + _QUADRATIC * points**2 @ centres.T**2
         )
 
     inverse = np.linalg.inv(kernel(centres) + _NUGGET * np.eye(len(centres)))
@@ -70,8 +75,13 @@ def _emulator(known: Known, length: float) -> Callable[[Array], Array]:
 
     def bound(points: Array) -> Array:
         near, squares = kernel(points - 0.5), (points - 0.5) ** 2
-        variance = 1.2 + (4 * squares + 30 * squares**2).sum(axis=1) - ((near @ inverse) * near).sum(axis=1)
-        return np.asarray(near @ weights - _DARING * np.sqrt(np.clip(variance, 0, 0.2)))
+        variance = (
+            1
+            + _LOCAL
+            + (_LINEAR * squares + _QUADRATIC * squares**2).sum(axis=1)
+            - ((near @ inverse) * near).sum(axis=1)
+        )
+        return np.asarray(near @ weights - _DARING * np.sqrt(np.clip(variance, 0, _LOCAL)))
 
     return bound
 

@@ -17,7 +17,8 @@ from talweg.stages.neighbours import make_at_random, reflected
 Shape = Literal["normal", "box", "ball", "coordinate"]
 DRAWN_AT_ONCE = 128
 _WANTED = 0.3  # the share of accepted moves that an adaptive size aims at
-_GROW, _SHRINK = math.exp(0.2 * (1 - _WANTED)), math.exp(-0.2 * _WANTED)
+_GAIN = 0.2  # of the logarithm of the size, on each outcome's gap to that share
+_GROW, _SHRINK = math.exp(_GAIN * (1 - _WANTED)), math.exp(-_GAIN * _WANTED)
 _JOINT = 0.2  # the share of moves that change two parts at once, for parameters that only pay together
 
 

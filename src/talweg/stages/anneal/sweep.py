@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.local.constants import TINY
 from talweg.stages.base import Search, Stage, Task, require
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_BLIND_SWEEPS = 6
+_EVEN_SWEEPS = 6  # that are spread over each axis whatever the values
 MOST_SWEEPS = 300
 
 
@@ -46,7 +47,7 @@ class Sweep(Stage):
         sweep, planned = 0, task.budget // dim
         while sweep < (self.sweeps or min(max(planned, 1), MOST_SWEEPS)):
             sweep += 1
-            if sweep <= _BLIND_SWEEPS:
+            if sweep <= _EVEN_SWEEPS:
                 moves = (phase + sweep * _GOLDEN) % 1
             else:
                 moves = _easiest_gaps(places[:, :sweep], levels[:, :sweep], 10 ** rng.uniform(-2.5, -1))
@@ -84,7 +85,7 @@ def _easiest_gaps(places: Array, levels: Array, ambition: float) -> Array:
     y -= y.min(axis=1, keepdims=True)
     if y.max() == np.inf:
         y = np.minimum(y, np.where(y < np.inf, y, 0).max(axis=1, keepdims=True))
-    heights[:, 1:-1] = np.sqrt(y + (ambition * np.sort(y, axis=1)[:, count // 2, None] + 1e-300))
+    heights[:, 1:-1] = np.sqrt(y + (ambition * np.sort(y, axis=1)[:, count // 2, None] + TINY))
     x[:, 0], x[:, -1], heights[:, 0], heights[:, -1] = -x[:, 1], 2 - x[:, -2], heights[:, 1], heights[:, -2]
     gap = ((x[:, 1:] - x[:, :-1]) / (heights[:, 1:] + heights[:, :-1])).argmax(axis=1)
     return np.asarray((x[axes, gap] + x[axes, gap + 1]) / 2)

@@ -9,9 +9,9 @@ from typing import ClassVar
 import numpy as np
 
 from talweg.stages.base import Search, Stage, Task, require
-from talweg.stages.polish.scipy_adapter import Evaluate, confirmed
+from talweg.stages.polish.scipy_adapter import FIRST_STEP, Evaluate, confirmed
 
-_FIRST_STEP = 0.01  # of the cube's side
+_FIRST_BRACKET = 0.01  # of the cube's side
 
 
 @dataclass(frozen=True)
@@ -34,12 +34,12 @@ class Brent(Stage):
         return []
 
     def search(self, task: Task) -> Search:
-        return confirmed(task, self._solve, (max(1e-5, 10 * self.tolerance), 5 * _FIRST_STEP))
+        return confirmed(task, self._solve, 10 * self.tolerance, FIRST_STEP)
 
     def _solve(self, task: Task, evaluate: Evaluate) -> bool:
         from scipy.optimize import minimize_scalar
 
-        middle, value, step = task.start, task.start_value, _FIRST_STEP
+        middle, value, step = task.start, task.start_value, _FIRST_BRACKET
         while True:
             ends = np.clip(middle + np.array([[-step], [step]]), 0, 1)
             values = evaluate(ends)

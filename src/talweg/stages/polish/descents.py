@@ -15,6 +15,7 @@ from typing import ClassVar
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.local.constants import FAR
 from talweg.local.descent import POOR, WIDEST, End, Goal, Update, descend
 from talweg.local.design import Calls
 from talweg.local.model import LocalModel
@@ -29,8 +30,8 @@ from talweg.stages.polish.site import TaskSite
 Stop = Callable[[Position, Step], bool]
 
 _ANSWERS = {"converged": True, "stalled": False, "outclassed": None, "stopped": False}
-_FIRST_RADIUS = 0.2
 _AFAR = 0.02  # a radius beyond the teeth of a simulated moment
+_WORTH_A_LOOK = 0.01  # of the value: a gain that differences should have seen
 _NEGLIGIBLE = 1e-3  # of the value at the start, where there is no tolerance
 _LEAPS = 0.4 * 0.4 ** np.arange(7)  # along a parameter that may act in steps, such as a threshold
 
@@ -64,8 +65,8 @@ def by_secants(
     task: Task, goal: Goal, *, value_alone: bool = False, guess: Array | None = None, stop: Stop = _never
 ) -> Search:
     """Differences say nothing where a call beside the point fails, or where the outputs move in steps."""
-    site = TaskSite(task, value_alone=value_alone or bool(task.gradient and not task.jacobian), terms=not task.gradient)
-    position = Position(site, (yield from site.begin()), _FIRST_RADIUS)
+    site = TaskSite(task, value_alone=value_alone or bool(task.gradient and not task.jacobian), terms=True)
+    position = Position(site, (yield from site.begin()), FAR)
     update = Secant(position, guess)
 
     def in_steps() -> bool:
@@ -89,7 +90,7 @@ def by_secants(
 def by_carried_slopes(task: Task, slopes: Array) -> Calls[End]:
     """Steps on slopes from elsewhere, for as long as they gain. Where those are NaN, differences are taken."""
     site = TaskSite(task)
-    position = Position(site, (yield from site.begin()), _FIRST_RADIUS)
+    position = Position(site, (yield from site.begin()), FAR)
     update = yield from Secant.carrying(position, slopes * site.pace(task.start))
     goal, before, promised = Goal(task.tolerance or _NEGLIGIBLE * task.start_value), position.here.value, 0.0
 
@@ -106,7 +107,7 @@ def by_carried_slopes(task: Task, slopes: Array) -> Calls[End]:
 class Surrogate(Stage):
     """The descent on a regression: for slow models, since it learns from every call that is known."""
 
-    radius: float = _FIRST_RADIUS  # at the start, as a share of the cube's side
+    radius: float = FAR  # at the start, as a share of the cube's side
     alone: bool = False  # learn from its own calls only: others' would draw it to their end, to no proof
 
     smooth: ClassVar[bool] = True
@@ -135,7 +136,7 @@ class Bfgs(Stage):
         fresh = itertools.count()
 
         def spent(position: Position, step: Step) -> bool:
-            return bool(position.model and not position.model.reach) and next(fresh) == self.iterations
+            return position.has_fresh_slopes and next(fresh) == self.iterations
 
         return by_secants(task, Goal(shortest=self.tolerance), value_alone=True, stop=spent)
 
@@ -157,34 +158,33 @@ class LeastSquares(Stage):
         best = Tracked(task)
         if not self.derivative_free:
             ended = yield from best.run(lambda task: by_secants(task, Goal(shortest=self.tolerance)))
-            if self.derivative_free is False or ended is None or (ended and (task.jacobian or task.gradient)):
+            if self.derivative_free is False or ended is None:
                 return ended
-            if ended:
-                before = best.value  # small differences may have been trapped on one tooth of a saw
-                yield from best.run(_glance)
-                if best.value >= 0.99 * before:
-                    return True
+            if ended and (task.jacobian or task.gradient or not (yield from _sees_further(best))):
+                return True
         return (yield from best.run(Surrogate(0.1, alone=True).search))
 
 
-def _glance(task: Task) -> Calls[End]:
-    """One model from afar, and a step if it promises much."""
+def _sees_further(best: Tracked) -> Calls[bool]:
+    """Small differences may have been trapped on one tooth of a saw. Whether one model from afar leads lower."""
+    dim, before = best.task.dim, best.value
 
     def enough(position: Position, step: Step) -> bool:
         calls = len(position.values) - 1
-        return calls > task.dim or (calls == task.dim and step.gain < 0.01 * position.here.value)
+        return calls > dim or (calls == dim and step.gain < _WORTH_A_LOOK * position.here.value)
 
-    return by_regression(task, _AFAR, alone=True, stop=enough)
+    yield from best.run(lambda task: by_regression(task, _AFAR, alone=True, stop=enough))
+    return best.value < (1 - _WORTH_A_LOOK) * before
 
 
 def polish_reals(task: Task) -> Search:
     """The descent on differences; where that stalls on a rough or flat objective, a small CMA-ES."""
     best = Tracked(task)
-    ended = (yield from best.run(LeastSquares().search if task.residuals else _of_one_number)) if task.dim else True
+    ended = (yield from best.run(LeastSquares().search if task.residuals else _of_a_scalar)) if task.dim else True
     return (yield from best.run(without_slopes)) if ended is False and best.value < math.inf else ended
 
 
-def _of_one_number(task: Task) -> Search:
+def _of_a_scalar(task: Task) -> Search:
     return by_secants(task, Goal(shortest=Bfgs.tolerance))
 
 

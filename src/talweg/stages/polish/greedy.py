@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.local.constants import ROUNDING
 from talweg.stages.base import Search, Stage, Task, Tracked
 from talweg.stages.neighbours import KINDS, Move, every_move, make
 from talweg.stages.polish.descents import polish_reals
@@ -53,7 +54,7 @@ def descend(task: Task) -> Search:
 
 def is_gain(value: float, before: float) -> bool:
     """Whether a value is lower by more than rounding, which also tells one tour from its mirror image."""
-    return value < before and before - value > 1e-14 * abs(value)
+    return value < before and before - value > ROUNDING * abs(value)
 
 
 class _Walk:

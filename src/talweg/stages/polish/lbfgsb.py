@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -12,9 +13,8 @@ from talweg.arrays import Array
 from talweg.local.design import as_outputs, at_once
 from talweg.local.faces import Faces
 from talweg.stages.base import Search, Stage, Task, require
-from talweg.stages.polish.scipy_adapter import Evaluate, confirmed, recorder
+from talweg.stages.polish.scipy_adapter import FIRST_STEP, Evaluate, confirmed, recorder
 
-_FIRST_STEP = 0.05  # of the cube's side
 _OUT_OF_ITERATIONS = 1  # SciPy's status
 
 
@@ -37,7 +37,7 @@ class Lbfgsb(Stage):
         require(self.iterations is None or self.iterations >= 1, "iterations", self.iterations, "at least 1")
 
     def search(self, task: Task) -> Search:
-        return confirmed(task, self._solve, (max(1e-5, self.difference),))
+        return confirmed(task, self._solve, self.difference)
 
     def _gradient(self, task: Task, evaluate: Evaluate, point: Array, value: float) -> Array:
         given = task.gradient and task.gradient(point)
@@ -54,7 +54,7 @@ class Lbfgsb(Stage):
         from scipy.optimize import minimize
 
         # The solver's first step is the gradient itself, so the objective's unit must not decide its length.
-        unit = float(np.abs(self._gradient(task, evaluate, task.start, task.start_value)).max()) / _FIRST_STEP
+        unit = float(np.abs(self._gradient(task, evaluate, task.start, task.start_value)).max()) / FIRST_STEP
         if not 0 < unit < math.inf:
             return unit == 0
 
@@ -74,8 +74,8 @@ class Lbfgsb(Stage):
             callback=recorder(task, lambda scaled: task.start_value + unit * scaled),
             options={
                 "maxcor": self.memory,
-                "maxiter": self.iterations or 10**9,
-                "maxfun": 10**9,
+                "maxiter": self.iterations or sys.maxsize,
+                "maxfun": sys.maxsize,
                 "ftol": 0,
                 "gtol": 1e-12,
                 "maxls": 10,

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from talweg.stages.base import Search, Stage, Task, require
-from talweg.stages.polish.scipy_adapter import Evaluate, confirmed, recorder
+from talweg.stages.polish.scipy_adapter import FIRST_STEP, Evaluate, confirmed, recorder
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class NelderMead(Stage):
     Sources: Nelder and Mead (1965), Comput. J. 7, 308; Gao and Han (2012), Comput. Optim. Appl. 51, 259.
     """
 
-    step_size: float = 0.05  # the first simplex's edge, as a share of the cube's side
+    step_size: float = FIRST_STEP  # the first simplex's edge, as a share of the cube's side
     tolerance: float = 1e-9  # it ends when the simplex is smaller than this
 
     smooth: ClassVar[bool] = True
@@ -29,7 +29,7 @@ class NelderMead(Stage):
         require(self.tolerance > 0, "tolerance", self.tolerance, "positive")
 
     def search(self, task: Task) -> Search:
-        return confirmed(task, self._solve, (max(1e-5, 10 * self.tolerance), self.step_size))
+        return confirmed(task, self._solve, 10 * self.tolerance, self.step_size)
 
     def _solve(self, task: Task, evaluate: Evaluate) -> bool:
         from scipy.optimize import minimize

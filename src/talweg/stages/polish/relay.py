@@ -9,7 +9,8 @@ from typing import ClassVar
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.local.descent import End, Goal
+from talweg.local.constants import ACROSS_JUMPS
+from talweg.local.descent import LUCK, POOR, End, Goal
 from talweg.local.site import Position
 from talweg.local.step import Step
 from talweg.stages.base import Search, Stage, Task, Tracked
@@ -29,7 +30,7 @@ _MOST_CALLS, _LEAST_RADIUS = 18, 1e-3  # a parameter, besides some for each entr
 _CONTENDER = 1e-4  # of the spread: an end this near the best value may prove equal to it
 _CONTRACTION = 0.3  # of each promise over the last, which Gauss-Newton beats on smooth residuals
 _BENT = 0.2  # of their change: smooth residuals stray less from a line over a small part of a standard error
-_MOST_RESTARTS, _RESTART_RADIUS = 6, 0.03
+_MOST_RESTARTS = 6
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Relay(Stage):
     smooth: ClassVar[bool] = True
 
     def search(self, task: Task) -> Search:
-        return self._of_residuals(task) if task.residuals else self._of_one_number(task)
+        return self._of_residuals(task) if task.residuals else self._of_a_scalar(task)
 
     def _of_residuals(self, task: Task) -> Search:
         """Without a tolerance, only its last digits can tell whether an end is as good as the best."""
@@ -53,7 +54,7 @@ class Relay(Stage):
             return ended
         return (yield from best.run(polish_reals))
 
-    def _of_one_number(self, task: Task) -> Search:
+    def _of_a_scalar(self, task: Task) -> Search:
         best, most = Tracked(task), (_MOST_CALLS + 2 * task.dim) * task.dim
 
         def is_slow(position: Position, step: Step) -> bool:
@@ -121,11 +122,11 @@ class Finish(Stage):
             nonlocal promised, lapses
             if not self.digits and promised <= task.tolerance:
                 return True
-            if position.errors and position.errors[-1] > _BENT and promised < 10 * task.tolerance:
+            if position.errors and position.errors[-1] > _BENT and promised < LUCK * task.tolerance:
                 return True
-            if position.model and not position.model.reach and step.length < 0.05:
+            if position.has_fresh_slopes and step.length < 0.05:
                 gained = position.values[-min(len(position.values), task.dim + 3)] - position.here.value
-                lapses += step.gain > _CONTRACTION * promised or (promised < math.inf and gained < 0.1 * promised)
+                lapses += step.gain > _CONTRACTION * promised or (promised < math.inf and gained < POOR * promised)
                 promised = step.gain
             return lapses > 2
 
@@ -133,9 +134,9 @@ class Finish(Stage):
         ended = yield from best.run(lambda task: by_secants(task, goal, stop=is_rough))
         settled, ended = self.coarse, ended or (not self.digits and promised <= task.tolerance)
         for _ in range(_MOST_RESTARTS):
-            if ended or (settled and task.start_value - best.value <= 10 * task.tolerance):
+            if ended or (settled and task.start_value - best.value <= LUCK * task.tolerance):
                 return True
             # Among jumps a region that has closed in sees no way; a wider one may, with what is known by now.
             task, settled = task.at(best.point, best.value), True
-            yield from best.run(Surrogate(_RESTART_RADIUS).search)
+            yield from best.run(Surrogate(ACROSS_JUMPS).search)
         return False

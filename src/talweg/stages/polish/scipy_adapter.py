@@ -6,7 +6,7 @@ import itertools
 import math
 import queue
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from talweg.arrays import Array
 from talweg.stages.base import Search, Task, Tracked
 
 Evaluate = Callable[[Array], Array]  # (n, dim) points to their n values
+FIRST_STEP = 0.05  # of the cube's side
+_NEAREST = 1e-5  # a nearer probe would show only rounding
 _RESTARTS = 20
 
 
@@ -57,14 +59,16 @@ def as_search(solver: Callable[[Evaluate], Any]) -> Search:
     return message[1]
 
 
-def confirmed(task: Task, solver: Callable[[Task, Evaluate], bool], distances: Sequence[float]) -> Search:
+def confirmed(task: Task, solver: Callable[[Task, Evaluate], bool], near: float, *further: float) -> Search:
     """Run a solver, and again for as long as a point at one of these distances along an axis is better.
 
     SciPy's solvers also report success on a plateau, beside failing points, or once their simplex has
     collapsed on a face. So the answer is True only if the solver finished and the probe finds a minimum.
     """
     best = Tracked(task)
-    steps = np.concatenate([sign * distance * np.eye(task.dim) for distance in distances for sign in (1, -1)])
+    steps = np.concatenate(
+        [sign * distance * np.eye(task.dim) for distance in (max(_NEAREST, near), *further) for sign in (1, -1)]
+    )
 
     def run(task: Task) -> Search:
         return as_search(lambda evaluate: solver(task, evaluate))
@@ -73,8 +77,7 @@ def confirmed(task: Task, solver: Callable[[Task, Evaluate], bool], distances: S
         return (yield task.project(task.start + steps))
 
     for _ in range(_RESTARTS if task.start_value < math.inf else 0):
-        finished = yield from best.run(run)
-        if not finished:
+        if not (yield from best.run(run)):
             break
         reached = best.value
         values = yield from best.run(probe)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.local.constants import ROUNDING
 from talweg.local.design import Calls
 from talweg.local.faces import Faces
 from talweg.local.loss import Loss, Squares, Terms
@@ -15,6 +16,7 @@ from talweg.local.site import Point, Points
 from talweg.stages.base import Task
 
 _BESIDE = 1e-12  # a point this near is as good as the start
+_IMAGINARY = 1e-30  # the step of a complex-step derivative
 
 
 class TaskSite:
@@ -27,7 +29,7 @@ class TaskSite:
         self.task, self.rng, self.rounding = task, task.rng, task.rounding
         residuals = task.residuals(task.start) if task.residuals and not value_alone else None
         self.loss: Loss = Loss() if residuals is None else Squares(residuals.size)
-        self._wants_terms = terms and task.terms is not None
+        self._terms = task.terms if terms else None
         starts = {i: float(axis.from_cube(task.start[i])) for i, axis in task.stretched.items()}
         self._units = {i: task.stretched[i].unit(value) for i, value in starts.items()}
         self._lower, self._upper = self._from_cube(np.array([np.zeros(task.dim), np.ones(task.dim)]))
@@ -39,7 +41,7 @@ class TaskSite:
         return self.task.batch()
 
     def _from_cube(self, points: Array) -> Array:
-        points = points.copy() if self._units else points
+        points = points.copy()
         for i, unit in self._units.items():
             points[:, i] = self.task.stretched[i].from_cube(points[:, i]) / unit
         return points
@@ -47,7 +49,7 @@ class TaskSite:
     def to_cube(self, points: Array) -> Array:
         """What rounding left beside a face is put exactly on it."""
         points = np.clip(points, self._lower, self._upper)
-        low, high = points - self._lower < 1e-14, self._upper - points < 1e-14
+        low, high = points - self._lower < ROUNDING, self._upper - points < ROUNDING
         for i, unit in self._units.items():
             points[:, i] = self.task.stretched[i].to_cube(points[:, i] * unit)
         points[low], points[high] = 0, 1
@@ -57,18 +59,18 @@ class TaskSite:
         """How fast each coordinate of the cube moves with the site's, at a point of the cube."""
         pace = np.ones(point.size)
         for i, unit in self._units.items():
-            pace[i] = unit * 1e-30 / self.task.stretched[i].from_cube(point[i] + 1e-30j).imag
+            pace[i] = unit * _IMAGINARY / self.task.stretched[i].from_cube(complex(point[i], _IMAGINARY)).imag
         return pace
 
     def begin(self) -> Calls[Point]:
         """The start. Where the call there kept no terms or slopes, one beside it does."""
         task, point = self.task, self.task.start
-        value, readers = task.start_value, (task.jacobian, task.gradient, task.terms if self._wants_terms else None)
+        value, readers = task.start_value, (task.jacobian, task.gradient, self._terms)
         if any(reader and reader(point) is None for reader in readers):
             beside = task.project(point[None] + _BESIDE * np.where(point < 0.5, 1, -1))
             if (found := float((yield from self.ask(beside))[0])) < math.inf:
                 point, value = beside[0], found
-        if self._wants_terms and task.terms and (terms := task.terms(point)) is not None:
+        if self._terms and (terms := self._terms(point)) is not None:
             self.loss = Terms(1 + terms.size)
         x = self._from_cube(point[None])[0]
         self._asked[x.tobytes()] = point
@@ -76,17 +78,17 @@ class TaskSite:
 
     def read(self, x: Array, point: Array, value: float) -> Point:
         """The call at a ``point`` of the cube, which is ``x`` here."""
-        task, size = self.task, self.loss.size
-        if size == 1 and not self.loss.linear:
-            return Point(x, value, np.array([value if value < math.inf else math.nan]))
-        reader = task.residuals if self.loss.linear else task.terms
-        found = reader(point) if reader and value < math.inf else None
+        if value < math.inf:
+            return self._worked(x, point, value)
+        return Point(x, value, np.full(self.loss.size + self.loss.equal.size, math.nan))
+
+    def _worked(self, x: Array, point: Array, value: float) -> Point:
         if self.loss.linear:
-            whole = found is not None and found.size == size
-            return Point(x, value, found) if whole else Point(x, math.inf, np.full(size, math.nan))  # type: ignore[arg-type]
-        outputs = np.full(size, math.nan)
-        outputs[0] = value if value < math.inf else math.nan
-        outputs[1:] = found if found is not None and found.size == size - 1 else math.nan
+            return Point(x, value, self.task.residuals(point))  # type: ignore[arg-type, misc]
+        outputs = np.full(self.loss.size, math.nan)
+        outputs[0] = value
+        if self._terms and (terms := self._terms(point)) is not None and terms.size == outputs.size - 1:
+            outputs[1:] = terms
         return Point(x, value, outputs)
 
     def place(self, points: Array, *, stepping: bool) -> Array:
@@ -99,7 +101,7 @@ class TaskSite:
         placed = self.place(np.nan_to_num(points), stepping=stepping)
         values = yield from self.ask(placed)
         xs = self._from_cube(placed)
-        if stepping and self._units:  # the way back to the cube may round otherwise
+        if stepping:  # the way back to the cube may round otherwise
             self._asked |= {x.tobytes(): point for x, point in zip(xs, placed, strict=True)}
         return list(map(self.read, xs, placed, values.tolist()))
 
@@ -131,7 +133,7 @@ class TaskSite:
 
     def known(self) -> Points | None:
         known = self.task.known and self.task.known()
-        if known and known is not self._known[0] and len(known.values):
+        if known and known is not self._known[0]:
             outputs = known.residuals if self.loss.linear else known.values[:, None]
             self._known = known, Points(self._from_cube(known.points), outputs)  # type: ignore[arg-type]
         return self._known[1]
