@@ -44,7 +44,7 @@ class Faces(NamedTuple):
             return steps
         normals = usage[near] / np.linalg.norm(usage[near], axis=1, keepdims=True)
         turn, triangle, _ = linalg.qr(normals.T, pivoting=True, check_finite=False)
-        k = int((np.abs(np.diag(triangle)) > 1e-9).sum())
+        k = int((np.abs(np.diag(triangle)) > RANK).sum())
         inward = -np.linalg.inv(triangle[:k, :k].T)
         turn[:, :k] = turn[:, :k] @ (inward / np.linalg.norm(inward, axis=0))
         return np.asarray(turn.T @ steps)

@@ -13,6 +13,7 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.local import regression
+from talweg.local.constants import LUCKY
 from talweg.local.descent import GOOD, POOR, WIDEST, step_of
 from talweg.local.design import Calls
 from talweg.local.model import Curvature, LocalModel
@@ -22,17 +23,17 @@ from talweg.local.step import Step
 _UNSURE = 2.5  # radii: a slope known no better than this may be why a step failed
 _UNSEEN = 5.0  # a slope known no better than from a call this far away has not been seen at all
 _CRAMPED = 0.3  # radii: a call that is nearer to a failure, or that a face cuts shorter, is of little use
+_LEAST_RADIUS = 1e-7  # below which a regression sees only rounding
 _BEND = 0.5  # the distance over which a residual's third-order terms overtake its second-order ones
 _WILD = 100  # times the promised gain: such a rise is no fault of the slopes
 _SHRINK_OF_LINES, _SHRINK_OF_BOWLS = 0.75, 0.8  # a quadratic takes longer to learn a region
 _SHRINK_IF_UNSURE, _GROW = 0.85, 2.0
+_RESHAPED = 0.2  # of the way to the model's contours, at each step
 _SHAPE = 0.35  # the power of the Hessian; 0.5 would make its contours the region's, and magnify its errors
 _WALL = 300  # times the usual steepness: a call beyond the region that is this steep says nothing about it
 _MOST_CALLS = 200  # in a regression, whose time grows with their cube
 _AROUND = 0.35  # of a step: how far from its end the rest of a wide batch looks
 _LENGTHS = (0.35, 2.5, 0.1, 0.65, 1.5, 5)  # of a step, that a wide batch also tries
-_BEYOND_A_TREAD = 3  # times a step that left the value as it was
-_LUCK = 5.0  # deviations of the noise, within which a rise is no miss
 _CLEAR = 2.0  # times the noise, by which the model must rise across the region
 
 
@@ -48,7 +49,7 @@ class Nearby:
         self._metric = self._basis = np.eye(dim)  # of the region's shape, and its inverse
         self._hessian = np.zeros((dim, dim))
         self._known, self._settled = Points(position.here.x[None], [position.here.outputs]), Points(np.empty(0), [])
-        self._failed, self._tread, self._has_stepped = np.empty((0, dim)), 0.0, False
+        self._failed, self._has_stepped = np.empty((0, dim)), False
 
     @property
     def _batch(self) -> int:
@@ -121,12 +122,12 @@ class Nearby:
         position = self._position
         unseen = _UNSEEN if self._linear else math.inf if self._has_stepped else 2 * position.radius
         doubtful = model.reach > _UNSURE * position.radius and (idle or (missed and self._batch == 1))
-        if not (model.reach > unseen or doubtful) or position.radius < 1e-9:
+        if not (model.reach > unseen or doubtful) or position.radius < _LEAST_RADIUS:
             return False
         move, clear = self._sideways(model, model.weakest)
         points = yield from self._visit(np.array([move, *self._others(model, self._batch - 1)]) @ self._basis.T)
         if not clear or (points[0].value == math.inf and not self._sideways(model, model.weakest)[1]):
-            position.radius *= 0.6
+            position.radius /= 2
         return True
 
     def _visit(self, steps: Array) -> Calls[list[Point]]:
@@ -177,18 +178,15 @@ class Nearby:
         size = size or step.length
         self._note(trials)
         height = float(np.median(np.abs(model.curvature.sizes))) * radius**2 / 2 if self._noise else 0.0
-        if height < _CLEAR * self._noise and rise < _LUCK * position.deviation:
+        if height < _CLEAR * self._noise and rise < LUCKY * position.deviation:
             radius *= 1.1  # in a smaller region the slopes would drown
-        elif rise == 0 and not self._linear:  # on a tread of a staircase, nearer calls show nothing
-            self._tread = max(self._tread, _BEYOND_A_TREAD * size)
         elif ratio < -_WILD:
             radius = min(radius, size) / 2
         elif ratio > POOR:
             radius = max(shrink * radius, size * (_GROW if ratio > GOOD else 1))
         else:
             radius = _SHRINK_IF_UNSURE * radius if model.reach > _UNSURE * radius else shrink * min(radius, 2 * size)
-        self._tread *= 1 if position.here is before else 0.5
-        position.radius = min(WIDEST * self._site.widest(position.here.x), max(radius, self._tread))
+        position.radius = min(WIDEST * self._site.widest(position.here.x), radius)
         self._reshape()
 
     def _reshape(self) -> None:
@@ -199,7 +197,7 @@ class Nearby:
         sizes, axes = (np.diag(self._hessian), np.eye(self._dim)) if self._linear else np.linalg.eigh(self._hessian)
         if (top := np.abs(sizes).max()) > 0:
             wanted = (axes * regression.balanced(np.maximum(np.abs(sizes) / top, 1e-7) ** (2 * _SHAPE))) @ axes.T
-            sizes, axes = np.linalg.eigh(0.8 * self._metric.T @ self._metric + 0.2 * wanted)
+            sizes, axes = np.linalg.eigh((1 - _RESHAPED) * self._metric.T @ self._metric + _RESHAPED * wanted)
             scales = regression.balanced(sizes) ** 0.5
             self._metric, self._basis = (axes * scales).T, axes / scales
 
@@ -207,7 +205,7 @@ class Nearby:
         """A regression errs by a small share of the model's rise across its region."""
         position = self._position
         rise = float(np.abs(model.curvature.sizes).max()) * position.radius**2
-        if position.radius < 1e-7 or rise < 3e3 * enough:
+        if position.radius < _LEAST_RADIUS or rise < 3e3 * enough:
             return False
         position.radius *= 0.3
         return True

@@ -14,6 +14,7 @@ import numpy as np
 
 from talweg.arrays import Array, Indices
 from talweg.calls.lanes import Lane, Track
+from talweg.local.constants import LUCKY
 from talweg.local.model import Curvature
 from talweg.local.step import lowest
 from talweg.objectives.answers import Wants
@@ -31,7 +32,8 @@ _GAP_IN_TOLERANCES, _GAP_IN_DEVIATIONS = 5, 0.02  # the expected gap to the opti
 _FEWEST_CALLS = 20  # a parameter, before that is believed
 _REACH = 4.0  # radii of the ellipsoid, within which a descent has arrived
 _FRESH = 2  # the repeat under which each point gets draws of its own
-_RETREAT, _MANY_FAILURES = 0.9, 0.3  # the ellipsoid shrinks so where more than this share of its calls fail
+_MANY_FAILURES = 0.3  # the share of its calls, above which it shrinks too
+_SHRINK, _GROW = 0.85, 1.05
 _JITTER = 0.1  # of the radius, so that no two calls coincide; those near the middle are as far from it
 _INSIDE = 1e-6  # how far within the cube the ellipsoid's axes are measured
 _MOST_CALLS = 3000  # in one regression
@@ -66,7 +68,9 @@ class Averaging:
         context = self._context
         self._limit, self._descents = context.spent + share, [end for end in context.evidence.ends if end.done]
         best = min(context.evidence.ends, key=context.value)
-        if not self._centre.size or (not best.joined and context.value(best) < self._expected - 5 * self._deviation):
+        if not self._centre.size or (
+            not best.joined and context.value(best) < self._expected - LUCKY * self._deviation
+        ):
             self._centre, self._sampled = context.points([best.best])[0], 0
             self._working = self._centre
         self._average()
@@ -97,7 +101,7 @@ class Averaging:
         context.run("polish", [Lane([job], count)])
         self._sampled += count
         if job.done and (failed := np.isinf(job.answer)).mean() > _MANY_FAILURES:
-            self._cap, self._basis = _RETREAT * self._cap, _RETREAT * self._basis
+            self._cap, self._basis = _SHRINK * self._cap, _SHRINK * self._basis
             self._centre = self._working if failed.all() else context.space.project(points[~failed]).mean(axis=0)
         else:
             self._working = self._centre
@@ -132,7 +136,7 @@ class Averaging:
             z = z + lowest(gradient, Curvature.of_matrix(damped), faces, room)[0]
         self._gap = float(np.trace(np.linalg.solve(damped, spread)) + z @ damped @ z) / 2
         self._centre = context.space.project((self._centre + self._basis @ z)[None])[0]
-        self._cap = min(_WIDEST, self._cap * (0.85 if surface.misfit > _MISFIT else 1.05))
+        self._cap = min(_WIDEST, self._cap * (_SHRINK if surface.misfit > _MISFIT else _GROW))
         inverse = np.linalg.inv(self._basis)
         wanted = (axes * np.abs(sizes) / (2 * rise)) @ axes.T + self._basis.T @ self._basis / self._cap**2
         sizes, axes = np.linalg.eigh(wanted)

@@ -14,7 +14,6 @@ from talweg.arrays import Array, Indices
 from talweg.calls.lanes import Track
 from talweg.calls.ledger import NO_CALL, Ledger
 from talweg.local.constants import TINY
-from talweg.objectives.conditions import BARRIER
 from talweg.search.units import on_a_plateau
 from talweg.space.space import Space
 
@@ -59,9 +58,7 @@ class Candidates:
             self.best = self._start(int(entries[best]), origin)
         if origin == EACH_POINT:
             sample = values[:: 1 + values.size // most]
-            self._sample = np.unique(
-                np.r_[self._sample, sample[sample < (BARRIER if self._ledger.conditions else math.inf)]]
-            )
+            self._sample = np.unique(np.r_[self._sample, sample[sample < self._ledger.barrier]])
         if origin == EACH_POINT or scanned:
             kept = np.flatnonzero(values <= np.partition(values, min(most, values.size) - 1)[:most].max())
             fresh = entries[kept[values[kept] < math.inf][: 2 * most]].tolist()
@@ -104,7 +101,7 @@ class Candidates:
             return []
         points, values = self._points(entries), self._ledger.values(entries)
         gaps = np.concatenate([_to_better(points, first) for first in range(0, len(points), _BLOCK)])
-        usual = np.median(gaps[: max(20, len(entries) // 4)])
+        usual = np.median(gaps)
         distinct = gaps > _SAME_START
         known = [entry for job in ends[-_NEIGHBOURS:] for entry in (job.start, job.best)]
         to_known = cdist(points, self._points(known))

@@ -19,7 +19,6 @@ from talweg.calls.history import Traces
 from talweg.calls.lanes import Job, Lane, Track, dealt
 from talweg.calls.ledger import NO_CALL
 from talweg.objectives.answers import OBSERVATIONS, Wants
-from talweg.objectives.conditions import BARRIER
 from talweg.problem import Problem
 from talweg.search.candidates import EACH_POINT, Candidates, Start
 from talweg.search.evidence import Evidence, Leads
@@ -113,7 +112,7 @@ class Context:
 
     @property
     def is_feasible(self) -> bool:
-        return self.lowest < (BARRIER if self.problem.conditions else math.inf)
+        return self.lowest < self.ledger.barrier
 
     def binds(self, entry: int) -> bool:
         """Whether a nonlinear constraint binds, or is broken, at an entry whose call worked."""

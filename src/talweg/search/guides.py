@@ -27,7 +27,6 @@ _APART = 0.01  # the share by which joint moves may miss the sum of their parts
 _POINTS_A_START = 3
 _MOST_CHAINS = 4  # on the emulator in one round, each of which costs a fit
 _EMULATED = 100  # calls a parameter, after which the fits cost more time than they save
-_SAME_VALLEY = 0.015  # of the diagonal: a chain that ends this near a known optimum is not polished
 
 
 class Guide:
@@ -36,6 +35,8 @@ class Guide:
     role: ClassVar[str]
     weight: ClassVar[float] = 1.0
     price: ClassVar[int] = 0  # calls a parameter, with fewer of which it would achieve nothing
+    radius: ClassVar[float] = NEAR  # at first, of its starts' polishes
+    is_fresh: ClassVar[bool] = False  # whether those must learn from their own calls alone
 
     def __init__(self, context: Context, polisher: Polisher) -> None:
         self.context, self.polisher, self.credit = context, polisher, 0.0
@@ -54,8 +55,8 @@ class Guide:
     def _free(self) -> float:
         return self.credit - self.polisher.cost * len(self.polishes)
 
-    def search(self, share: int) -> list[tuple[Start, float]]:
-        """Spend its credit, but at most ``share`` calls. Returns the starts to polish, each with its first radius."""
+    def search(self, share: int) -> list[Start]:
+        """Spend its credit, but at most ``share`` calls. Returns the starts to polish."""
         raise NotImplementedError
 
     def _within(self, share: int) -> int:
@@ -64,12 +65,12 @@ class Guide:
     def _starts(self) -> int:
         return round(self._free / self.polisher.cost)
 
-    def _go_on(self, share: int) -> list[tuple[Start, float]]:
+    def _go_on(self, share: int) -> list[Start]:
         """Run the ongoing searches. Returns the ends of those that have finished."""
         self.context.spend(self.role, self.ongoing, share, len(self.ongoing))
         ended = [job for job in self.ongoing if job.done]
         self.ongoing = [job for job in self.ongoing if not job.done]
-        return [(Start(job.best, job.origin), NEAR) for job in ended if job.best != job.start]
+        return [Start(job.best, job.origin) for job in ended if job.best != job.start]
 
     def _lanes(self, batch: int) -> int:
         """For searches that each ask for so many points at a time."""
@@ -79,18 +80,18 @@ class Guide:
 class Sample(Guide):
     """The best points of a Halton sample, among those far from any better point or known optimum."""
 
-    role = "scan"
+    role, radius, is_fresh = "scan", FAR, True
 
     @property
     def is_due(self) -> bool:
         return self._starts() > 0
 
-    def search(self, share: int) -> list[tuple[Start, float]]:
+    def search(self, share: int) -> list[Start]:
         context, starts, share = self.context, self._starts(), self._within(share)
         if context.polishes:
             share = min(share, max(_POINTS_A_START * starts, context.batch))
         context.run("scan", [Lane([context.job(Halton(), share)], share)])
-        return [(start, FAR) for start in context.distinct_starts(starts)]
+        return context.distinct_starts(starts)
 
 
 class Evolution(Guide):
@@ -103,7 +104,7 @@ class Evolution(Guide):
     def suits(self) -> bool:
         return all(part.type == "integer" for part in self.context.space.discrete)
 
-    def search(self, share: int) -> list[tuple[Start, float]]:
+    def search(self, share: int) -> list[Start]:
         context, limit, found = self.context, self.context.spent + self._within(share), []
         lanes = self._lanes(usual := usual_population(context.dim))
         while (left := limit - context.spent) > 0:
@@ -126,7 +127,7 @@ class Emulation(Guide):
         context = self.context
         return context.dim <= MOST_FITTED and context.spent < _EMULATED * context.dim and not context.problem.conditions
 
-    def search(self, share: int) -> list[tuple[Start, float]]:
+    def search(self, share: int) -> list[Start]:
         context, count = self.context, min(2 * self._starts() + 1, _MOST_CHAINS)
         tops = [context.best, *context.distinct_starts(count)][:count]
         found = [context.job(Emulated(), 1, Start(top.entry, None), searches=TRACED) for top in tops]
@@ -134,15 +135,7 @@ class Emulation(Guide):
             job.best = NO_CALL  # its end is wanted, even if its start is better
         context.spend("anneal", found, share, count)
         found = sorted((job for job in found if context.value(job) < math.inf), key=context.value)
-        return [(Start(job.best, None), room) for job in found if (room := self._room(job.best))][: self._starts()]
-
-    def _room(self, entry: int) -> float:
-        """The radius for a polish: short of the known optima, and 0 if it is at one."""
-        context = self.context
-        optima = context.points([end.best for end in context.evidence.ends])
-        distance = float(np.linalg.norm(optima - context.points([entry]), axis=1).min(initial=1))
-        known = distance < _SAME_VALLEY * math.sqrt(context.dim) and entry != context.best.entry
-        return 0 if known else min(NEAR, distance / 3)
+        return [Start(job.best, None) for job in found[: self._starts()]]
 
 
 class Sweeps(Guide):
@@ -158,7 +151,7 @@ class Sweeps(Guide):
     def is_due(self) -> bool:
         return super().is_due or (self.credit > 0 and not (self._is_tested or self.context.problem.has_residuals))
 
-    def search(self, share: int) -> list[tuple[Start, float]]:
+    def search(self, share: int) -> list[Start]:
         context, planned = self.context, _SWEEPS * self.context.dim
         if not (self._is_tested or super().is_due):
             self._is_tested = True
@@ -185,13 +178,13 @@ class Chains(Guide):
 
     role, weight, price = "anneal", 2.0, 5
 
-    def search(self, share: int) -> list[tuple[Start, float]]:
+    def search(self, share: int) -> list[Start]:
         context, choice, share = self.context, self.context.problem.choices["anneal"], self._within(share)
         count, stage = choice.starts or max(2, context.width // 2), choice.stage or Metropolis()
         starts = [context.best, *context.distinct_starts(count)][:count]
         jobs = [context.job(stage, share // len(starts), start, searches=TRACED) for start in starts]
         context.spend("anneal", jobs, share, count)
-        return [(Start(job.best, job.origin), NEAR) for job in jobs if job.best != job.start]
+        return [Start(job.best, job.origin) for job in jobs if job.best != job.start]
 
 
 def guides_for(context: Context, polisher: Polisher) -> list[Guide]:

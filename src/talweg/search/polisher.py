@@ -104,10 +104,9 @@ class Polisher:
     ) -> Job:
         """One that is ``alone`` learns from its own calls only: those of others would lead it to their end.
 
-        So does a fresh guided one, once a search has ended. One that is not ``watched`` goes on to its own end.
+        One that is not ``watched`` goes on to its own end.
         """
         context, tolerance, texture = self._context, 0.0, Texture(self._rough)
-        alone |= radius == FAR and not drawn and any(end.done for end in context.evidence.ends)
         stage: Stage = Auto()
         if context.problem.conditions:
             stage = Sqp(context, texture, start.entry, self.basins.entries, radius)

@@ -14,6 +14,8 @@ from talweg.stages.base import Search, Stage, Task, Tracked
 from talweg.stages.neighbours import KINDS, Move, every_move, make
 from talweg.stages.polish.descents import polish_reals
 
+Method = Callable[[Task], Search]
+
 _LARGEST_BATCH = 64
 _LEVELS = max(map(len, KINDS.values()))
 
@@ -27,18 +29,24 @@ class Greedy(Stage):
     """
 
     def search(self, task: Task) -> Search:
-        return in_turns(task, descend)
+        return in_turns(task, over_the_reals, descend)
 
 
-def in_turns(task: Task, *moves: Callable[[Task], Search]) -> Search:
-    """Polish the real parameters and make discrete ``moves``, until those gain nothing."""
+def over_the_reals(task: Task) -> Search:
+    return Tracked(task).run(polish_reals, smooth=True)
+
+
+def in_turns(task: Task, polish: Method, *moves: Method) -> Search:
+    """``polish`` the real parameters and make discrete ``moves``, until those gain nothing."""
+    if not task.discrete:
+        return (yield from polish(task))
     if not task.continuous.size:
         return (yield from descend(task))
     best = Tracked(task)
     while True:
-        converged = yield from best.run(polish_reals, smooth=True)
+        converged = yield from best.run(polish)
         before = best.value
-        for method in moves if task.discrete else ():
+        for method in moves:
             yield from best.run(method)
         if not is_gain(best.value, before):
             return converged

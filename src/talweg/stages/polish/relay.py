@@ -10,7 +10,7 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.local.constants import ACROSS_JUMPS
-from talweg.local.descent import LUCK, POOR, End, Goal
+from talweg.local.descent import LUCK, End, Goal
 from talweg.local.site import Position
 from talweg.local.step import Step
 from talweg.stages.base import Search, Stage, Task, Tracked
@@ -61,10 +61,6 @@ class Relay(Stage):
             return position.radius < _LEAST_RADIUS or len(position.values) > most * position.site.batch**0.3
 
         end: End = yield from best.run(lambda task: by_regression(task, self.radius, alone=self.alone, stop=is_slow))
-        # The best point known may lie in a valley narrower than any of those steps.
-        unmoved = best.value == task.start_value <= task.best_known
-        if not unmoved and end.status == "outclassed":
-            return None
         goal, guess = Goal(shortest=Bfgs.tolerance), None
         if end.model:
             guess = end.model.curvature.within(np.asarray(np.linalg.inv(end.model.basis), dtype=float)).matrix
@@ -118,15 +114,14 @@ class Finish(Stage):
         best, promised, lapses = Tracked(task), math.inf, 0
 
         def is_rough(position: Position, step: Step) -> bool:
-            """True slopes foresee a short step, gain what they promise, and promise much less the next time."""
+            """True slopes foresee a short step, and promise much less the next time."""
             nonlocal promised, lapses
             if not self.digits and promised <= task.tolerance:
                 return True
             if position.errors and position.errors[-1] > _BENT and promised < LUCK * task.tolerance:
                 return True
-            if position.has_fresh_slopes and step.length < 0.05:
-                gained = position.values[-min(len(position.values), task.dim + 3)] - position.here.value
-                lapses += step.gain > _CONTRACTION * promised or (promised < math.inf and gained < POOR * promised)
+            if position.has_fresh_slopes and step.length < ACROSS_JUMPS:
+                lapses += step.gain > _CONTRACTION * promised
                 promised = step.gain
             return lapses > 2
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.local.constants import ROUNDING
 from talweg.stages.base import Search, Task, Tracked
 
 Evaluate = Callable[[Array], Array]  # (n, dim) points to their n values
@@ -81,7 +82,7 @@ def confirmed(task: Task, solver: Callable[[Task, Evaluate], bool], near: float,
             break
         reached = best.value
         values = yield from best.run(probe)
-        if best.value >= reached - 1e-13 * abs(reached):
+        if best.value >= reached - ROUNDING * abs(reached):
             return bool((values > reached).any())
     return False
 
