@@ -11,7 +11,7 @@ import pytest
 import talweg
 from talweg import plots
 from talweg.flows import metrics
-from talweg.reporting import exhibits, tables
+from talweg.reporting import exhibits, search_tables
 
 RNG = np.random.default_rng(0)
 GROUPS, Z = np.repeat(np.arange(30), 5), np.c_[np.ones(150), RNG.normal(size=(150, 2))]
@@ -113,7 +113,8 @@ def test_gmm_speaks_of_conditions_and_not_of_targets(steps, name):
 
 def test_the_report_of_gmm_has_values_of_the_last_step_alone(tmp_path):
     result = gmm()
-    assert np.nanmin(tables.stages(result).columns[-1].values) == pytest.approx(result.fun, rel=1e-4)
+    values = [float(text) for text in search_tables.stages(result).columns[-1].texts if text]
+    assert min(values) == pytest.approx(result.fun, rel=1e-4)
     page = exhibits.write(result, tmp_path, with_figures=False).read_text("utf-8")
     assert "Which conditions drive" in page
     assert "could not be drawn" not in page

@@ -105,6 +105,14 @@ def test_results_need_not_share_parameters_targets_or_kind(results):
     assert "|inthedata|0.900||0.500||" in lines
 
 
+def test_only_likelihoods_are_titled_so():
+    plain, likely = (
+        talweg.minimize(lambda a: a**2, {"a": (-1, 1)}, likelihood=flag, budget=9) for flag in (False, True)
+    )
+    assert "| Negative log-likelihood " in table({"A": likely, "B": likely})
+    assert "| Objective " in table({"A": likely, "B": plain})
+
+
 def test_a_doubtful_result_is_not_passed_off_as_sound(results):
     doubtful = dataclasses.replace(results["Baseline"], verdict="unconfirmed")
     assert "Hasty: the search did not confirm" in table({"Baseline": results["Baseline"], "Hasty": doubtful})

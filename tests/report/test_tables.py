@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 import talweg
-from talweg.reporting import digits, markup, tables
+from talweg.reporting import digits, markup, search_tables, tables
+from talweg.reporting.cells import Name, Number
 from talweg.reporting.table import Column, Table
 
 QUICK = settings(derandomize=True, max_examples=150, deadline=None, database=None)
@@ -27,13 +28,13 @@ def cells(markdown):
 @QUICK
 @given(NAMES)
 def test_any_name_renders_as_itself_in_markdown(name):
-    assert cells(Table([Column("a", "A", [name]), Column("b", "B", [-1.5])]).markdown()) == [name, "-1.5"]
+    assert cells(Table.of([{"A": Name(name), "B": Number(-1.5)}]).markdown()) == [name, "-1.5"]
 
 
 @QUICK
 @given(NAMES, st.floats(allow_nan=False, allow_infinity=False))
 def test_csv_has_no_formula_and_keeps_every_digit(name, number):
-    _, (text, figure) = csv.reader(io.StringIO(Table([Column("a", "A", [name]), Column("b", "B", [number])]).csv()))
+    _, (text, figure) = csv.reader(io.StringIO(Table([], data=lambda: ["ab", (name, number)]).csv()))
     assert text[0] not in "=+-@"
     assert text in (name, "'" + name)
     assert float(figure) == number
@@ -69,7 +70,7 @@ def test_numbers_that_differ_print_differently(value, apart, sign):
 def test_optima_print_with_digits_enough_to_differ(awkward, ends):
     result = talweg.load(awkward)
     optima = [dataclasses.replace(result.optima[0], params=dict.fromkeys(result.params, end)) for end in ends]
-    for column in tables.optima(dataclasses.replace(result, optima=optima)).columns[3:]:
+    for column in search_tables.optima(dataclasses.replace(result, optima=optima)).columns[3:]:
         assert list(map(float, column.texts)) == pytest.approx(ends, abs=(ends[1] - ends[0]) / 10)
 
 
@@ -103,7 +104,8 @@ def test_latex_compiles_and_shows_the_names(awkward, typeset):
     names = ["[x]", "*y", "\\input{secret}", '~^#{}--"`', "β̂ σ_ε² x₁ Ω µ é ñ ß ç £ € ≤ ∞", "中😀"]
     every_letter = [chr(code) for code in (*range(32, 0x180), *range(0x300, 0x400), *range(0x2010, 0x20B0))]
     names += ["".join(every_letter[i : i + 8]) for i in range(0, len(every_letter), 8)]
-    extra = Table([Column("a", "A", names), Column("b", "B", [-1e-30, float("inf")] + [1] * (len(names) - 2))])
+    figures = [-1e-30, float("inf")] + [1] * (len(names) - 2)
+    extra = Table([Column.of("A", map(Name, names)), Column.of("B", (Number(digits.shown(f)) for f in figures))])
     parts = [(awkward / "exhibits" / f"{name}.tex").read_text() for name in ("estimates", "moments", "appendix")]
     text, _ = typeset("\n\n".join([*parts, extra.latex()]))
     for name in ("<b>β", "&50%</b>", "=1+1", "a|b", "[x]", "\\input{secret}", "U+4E2D"):

@@ -16,10 +16,11 @@ from talweg.config import Config
 from talweg.disclosure import masked
 from talweg.files import REPORT
 from talweg.ownership import OwnFiles
+from talweg.reporting.cells import Number, cell
 from talweg.reporting.digits import shown, shown_value
 from talweg.reporting.markup import filled, printable
 from talweg.reporting.notes import counted
-from talweg.reporting.table import Column, Number, Table
+from talweg.reporting.table import Column, Table
 from talweg.studies.findings import Conclusion
 from talweg.studies.scores import Score
 from talweg.studies.study import Study
@@ -72,9 +73,9 @@ def _report(findings: Conclusion) -> str:
         title=study.config.name,
         findings=findings,
         terms=_terms(findings),
-        rates=_rates(scores, []),
+        rates=_rates(scores),
         failures=_failures(findings),
-        solutions=_solutions(study, solved, None) if solved else None,
+        solutions=_solutions(study, solved) if solved else None,
         curves=len(runs),
     )
 
@@ -103,7 +104,7 @@ def _terms(findings: Conclusion) -> tuple[str, str]:
 def _text(findings: Conclusion) -> str:
     scores, (effort, success) = findings.scores, _terms(findings)
     parts = [f"{printable(findings.study.config.name)}: {effort}\n{success}\n"]
-    parts.append(_rates(scores, _failures(findings)).text())
+    parts.append(_rates(scores, *_failures(findings)).text())
     if solved := [score for score in scores if score.params]:
         parts.append(_solutions(findings.study, solved, _WIDEST_CELL).text_in_parts())
     parts.append(filled(f"{findings.conclusion} {findings.details.get('reason', '')}") + "\n")
@@ -112,20 +113,22 @@ def _text(findings: Conclusion) -> str:
     return "\n".join(parts)
 
 
-def _rates(scores: Sequence[Score], failures: list[str]) -> Table:
-    def column(name: str, title: str, show: Callable[[Any], str]) -> Column:
-        cells = [getattr(score, name) for score in scores]
-        return Column(name, title, cells, show=lambda value: show(value) if math.isfinite(value) else "-")
+def _rates(scores: Sequence[Score], *notes: str) -> Table:
+    def figure(value: float, show: Callable[[float], str]) -> str:
+        return Number(show(value) if math.isfinite(value) else "-")
 
-    columns = [
-        Column("method", "method", [score.method for score in scores]),
-        column("success_rate", "success", "{:.0%}".format),
-        column("success_sd", "sd", "{:.0%}".format),
-        column("median_calls", "median calls", "{:,.0f}".format),
-        column("calls_per_success", "calls a success", "{:,.0f}".format),
-        column("median_value", "median value", shown_value),
+    rows = [
+        {
+            "method": printable(score.method),
+            "success": figure(score.success_rate, "{:.0%}".format),
+            "sd": figure(score.success_sd, "{:.0%}".format),
+            "median calls": figure(score.median_calls, "{:,.0f}".format),
+            "calls a success": figure(score.calls_per_success, "{:,.0f}".format),
+            "median value": figure(score.median_value, shown_value),
+        }
+        for score in scores
     ]
-    return Table(columns, failures)
+    return Table.of(rows, *notes)
 
 
 def _failures(findings: Conclusion) -> list[str]:
@@ -138,17 +141,19 @@ def _failures(findings: Conclusion) -> list[str]:
     ]
 
 
-def _solutions(study: Study, scores: Sequence[Score], widest: int | None) -> Table:
+def _solutions(study: Study, scores: Sequence[Score], widest: float = math.inf) -> Table:
     """Each method's best run, side by side. A text longer than ``widest`` is cut."""
-
-    def cell(value: Any) -> str:
-        text = shown(value, 7)
-        return text if not widest or len(text) <= widest else text[: widest - 3] + "..."
-
     flat = study.config.problem.parameters.flat
-    columns = [Column("", "best run", [*flat(scores[0].params), "value", "verdict"])]
-    for score in scores:
-        cells = [*flat(score.params).values(), Number(shown_value(score.best_value)), score.verdict]
-        columns.append(Column("", printable(score.method), cells, cell))
+
+    def short(value: Any) -> str:
+        text = shown(value, 7)
+        return cell(value, text if len(text) <= widest else text[: int(widest) - 3] + "...")
+
+    def column(score: Score) -> Column:
+        estimates = map(short, flat(score.params).values())
+        return Column.of(score.method, [*estimates, Number(shown_value(score.best_value)), score.verdict])
+
+    names = Column.of("best run", [*map(printable, flat(scores[0].params)), "value", "verdict"])
     ridge = any(score.verdict == "not_identified" for score in scores)
-    return Table(columns, ["The best value holds along a direction, so the parameters may differ."] * ridge)
+    remark = "The best value holds along a direction, so the parameters may differ." * ridge
+    return Table([names, *map(column, scores)], [remark])

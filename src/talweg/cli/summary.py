@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from talweg.disclosure import masked
 from talweg.flows.run import TrackedRun
-from talweg.reporting import tables
+from talweg.reporting import search_tables
 from talweg.reporting.markup import filled, printable
 from talweg.reporting.side_by_side import specifications
 from talweg.results.result import Result
@@ -20,8 +20,8 @@ def summary(run: TrackedRun, resume: str) -> str:
     result = run.result
     parts = [str(result)]
     if result.verdict == "several_optima":
-        parts.append(tables.optima(result).text().rstrip())
-    if table := specifications(result):
+        parts.append(search_tables.optima(result).text().rstrip())
+    if (table := specifications(result)).columns:
         parts.append(table.text_in_parts().rstrip())
     parts += ["\n".join(_remarks(result)), "\n".join(map(printable, _places(run, resume)))]
     return "\n" + "\n\n".join(filter(None, parts))

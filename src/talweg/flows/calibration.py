@@ -28,7 +28,7 @@ from talweg.objectives.identity import digest
 from talweg.reporting.markup import markdown
 from talweg.reporting.outcomes import Outcome
 from talweg.reporting.prose import sampled
-from talweg.reporting.tables import estimates_markdown
+from talweg.reporting.tables import estimates
 from talweg.runs.profiles import attached
 
 _BODY = ContextVar[Callable[[], Any] | None]("body", default=None)  # a run that was opened before its flow began
@@ -154,9 +154,9 @@ def _summary(run: TrackedRun) -> str:
             f"# {markdown(name)}: {markdown(word)}",
             markdown(outcome.error or message),
             f"Best value {result.fun:.10g} after {result.nfev:,} calls. MLflow run: {result.mlflow_run_id or 'none'}.",
-            estimates_markdown(result),
+            estimates(result).markdown(),
             *(f"- {markdown(doubt)}" for doubt in doubts),
         ]
         if result.posterior:
-            lines.append(sampled(result).markdown())
+            lines.append(sampled(result, result.posterior).markdown())
     return "\n\n".join(lines)

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from talweg.errors import listing
-from talweg.reporting import notes, posterior, prose, tables, uncertainty
+from talweg.reporting import notes, posterior, prose, search_tables, tables, uncertainty
 from talweg.reporting.digits import shown
-from talweg.reporting.entries import entries, fixed_numbers
+from talweg.reporting.entries import entries, fixed_numbers, on_a_bound, worst_case
 from talweg.reporting.markup import printable
 from talweg.reporting.notes import counted, joined, some
 
@@ -45,8 +45,7 @@ _STEPS = {"scan": "scanned the parameter space", "anneal": "annealed from good p
 
 
 def appendix(result: Result) -> str:
-    sentences = [*_question(result), *_search(result), *_findings(result), *_inference(result)]
-    return printable(" ".join(filter(None, sentences)))
+    return printable(notes.paragraph(*_question(result), *_search(result), *_findings(result), *_inference(result)))
 
 
 def _question(result: Result) -> Iterator[str]:
@@ -61,12 +60,11 @@ def _question(result: Result) -> Iterator[str]:
         f"{settings['seed']}."
     )
     yield notes.posterior_mode(result)
-    if solved := notes.concentrated_names(result):
-        yield f"We concentrated {some(solved, 'parameter')} out of the objective, and searched over the rest."
-    if fixed := [f"{name} = {shown(value)}" for name, value in fixed_numbers(result).items()]:
+    yield notes.concentrated(result)
+    if fixed := [f"{entry.name} = {shown(entry.value)}" for entry in fixed_numbers(result)]:
         yield f"We held {some(fixed, 'further parameter')} fixed."
     targeted = sum(fit.targeted for fit in result.moments)
-    if targeted and notes.is_gmm(result):
+    if notes.is_gmm(result) and targeted:
         yield f"We used {counted(targeted, 'moment condition')}."
     elif targeted:
         exact = [fit.name for fit in result.moments if tables.mark(fit) == tables.EXACT]
@@ -80,7 +78,7 @@ def _question(result: Result) -> Iterator[str]:
 
 def _steps(result: Result) -> Iterator[str]:
     for stage, step in _STEPS.items():
-        methods = tables.methods(result, stage)
+        methods = search_tables.methods(result, stage)
         if methods == ["default"]:  # a journal does not say which methods the default chose
             yield "searched from good points" if stage == "anneal" else step
         elif names := [_METHODS.get(name, name) for name in methods if name != "sweep"]:
@@ -93,50 +91,46 @@ def _search(result: Result) -> Iterator[str]:
     if steps := list(_steps(result)):
         rounds = max(stage.round for stage in result.stages)
         yield f"The search {joined(steps)}{f', in {rounds} rounds' if rounds > 1 else ''}."
-    failed = f", of which {result.nfailed:,} failed" if result.nfailed else ""
     cut = ", and was stopped before its end" if result.stopped in prose.UNFINISHED else ""
     earlier = f"{counted(result.reused, 'evaluation')} from earlier runs of the same model"
     if not result.nfev:
         yield f"The estimation rests on {earlier}{cut}."
         return
-    yield f"The estimation took {counted(result.nfev, 'evaluation')} of the model{failed}{cut}."
+    yield f"The estimation took {counted(result.nfev, 'evaluation')} of the model{prose.failed_calls(result)}{cut}."
     if result.reused:
         yield f"It also used {earlier}."
 
 
 def _findings(result: Result) -> Iterator[str]:
-    if any(check.name == "feasible" and not check.passed for check in result.checks):
+    if not prose.is_feasible(result):
         yield "No point was found that meets all constraints; we report the one that comes closest."
         return
-    value = shown(result.fun, 7 if abs(result.fun) > 1e-6 else 2)
     if prose.is_noisy(result):
         yield f"The objective is noisy; its expected value at the estimate is about {shown(result.fun, 4)}."
     else:
-        yield f"The best value found was {value}."
-    count = next((check for check in result.checks if check.name == "values_agree"), None)
-    hits = sum(optimum.hits for optimum in result.optima[:1])
-    if count and count.figure > 1:
-        yield f"In all, {count.message.partition(',')[0].rstrip('.')}."
-    if count and (chosen := hits - int(count.figure)) > 1:
-        also = "also " * (count.figure > 1)
-        yield f"The search {also}led there from {chosen} independent starts that were chosen by their values."
+        yield f"The best value found was {shown(result.fun, 7 if abs(result.fun) > 1e-6 else 2)}."
+    if count := {check.name: check for check in result.checks}.get("values_agree"):
+        if count.figure > 1:
+            yield f"In all, {count.message.partition(',')[0].rstrip('.')}."
+        if (chosen := sum(optimum.hits for optimum in result.optima[:1]) - int(count.figure)) > 1:
+            also = "also " * (count.figure > 1)
+            yield f"The search {also}led there from {chosen} independent starts that were chosen by their values."
     flat = listing(result.unidentified) or "the parameters"
     yield {
         "agree": "A local search confirmed an optimum there.",
         "several_optima": "The best value was reached at separate points, of which we report one.",
         "not_identified": f"The objective is flat along a direction in {flat}, so the point reported is one of many.",
     }.get(result.verdict, prose.reservation(result))
-    if bound := [entry.name for entry in entries(result) if entry.on_a_bound]:
+    if bound := on_a_bound(result):
         yield f"A bound binds for {some(bound, 'parameter')}."
 
 
 def _inference(result: Result) -> Iterator[str]:
     yield uncertainty.sentence(result)
     yield uncertainty.intervals(result)
-    if uncertainty.worst_case(result):
+    if worst_case(result):
         yield "The standard errors take the targets to be independent; worst-case ones allow for any correlation."
-    if result.inference and result.inference.profile_intervals:
-        yield uncertainty.PROFILE
+    yield uncertainty.profiles(result)
     yield notes.j_test(result)
-    yield from posterior.sentences(result)
+    yield posterior.sentences(result)
     yield posterior.reservation(result)

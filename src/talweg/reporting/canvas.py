@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import io
-import itertools
 import logging
 import math
 import warnings
@@ -18,12 +17,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis, YAxis
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
 from talweg.reporting import labels
 
 WIDTH = 8.6  # inches
+LABEL_SIZE = 8.5  # points
+MAX_PANELS = 60
 INK, GREY, FAILED = "#1c2430", "#9aa3ad", "#d1372c"
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 STAGE_COLOURS = {
@@ -42,6 +42,8 @@ _STYLE = {
     "font.size": 9,
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
     "axes.titlesize": 9,
+    "axes.labelsize": LABEL_SIZE,
+    "figure.labelsize": LABEL_SIZE,
     "axes.titley": 1.0,  # or matplotlib measures every label to place the title
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -85,44 +87,46 @@ def drawn(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
         with styled():
             figure = draw(*args, **kwargs)
             for axes in figure.axes:
-                _space_ticks(axes.yaxis, axes.get_position().height * figure.get_figheight())
-                _make_room(axes)
-                _space_ticks(axes.xaxis, axes.get_position().width * WIDTH)
+                if _has_numbers(axes.yaxis):
+                    _space_ticks(axes.yaxis, axes.get_position().height * figure.get_figheight())
+                    _make_room(axes)
+                if _has_numbers(axes.xaxis):
+                    _space_ticks(axes.xaxis, axes.get_position().width * WIDTH)
         return figure
 
     return styled_and_spaced
 
 
+def _has_numbers(axis: Axis) -> bool:
+    """Else it has names, which were fitted to their room."""
+    return getattr(axis.get_major_formatter(), "func", None) is number
+
+
 def _make_room(axes: Axes) -> None:
     """A panel gives way to ticks that would run into its label."""
-    if getattr(axes.yaxis.get_major_formatter(), "func", None) is not number or axes.get_box_aspect():
-        return
     box, (low, high) = axes.get_position(), sorted(axes.get_ylim())
     room = -axes.yaxis.label.get_position()[0] * box.width * WIDTH
     ticks = (labels.inches(number(tick)) for tick in axes.get_yticks() if low <= tick <= high)
-    if room > 0 and (lack := max(ticks, default=0) + 1.5 * _TICK_GAP - room) > 0:
+    if (lack := max(ticks, default=0) + 1.5 * _TICK_GAP - room) > 0:
         axes.set_position((box.x0 + lack / WIDTH, box.y0, box.width - lack / WIDTH, box.height))
         axes.yaxis.set_label_coords(-(room + lack) / (box.width * WIDTH - lack), 0.5)
 
 
 def _space_ticks(axis: XAxis | YAxis, length: float) -> None:
-    if getattr(axis.get_major_formatter(), "func", None) is not number:
-        return  # names, which were fitted to their room
-    ticks, across = np.asarray(axis.get_majorticklocs()), isinstance(axis, XAxis)
+    """Those that would leave the panel go, and the rest are thinned evenly, from the one nearest to zero."""
+    ticks = np.asarray(axis.get_majorticklocs(), dtype=float)
     low, high, *places = axis.get_transform().transform(np.r_[sorted(axis.get_view_interval()), ticks])
-    spans = {}
-    for tick, place in zip(ticks.tolist(), places, strict=True):
-        middle, half = (place - low) / (high - low) * length, labels.inches(number(tick)) / 2 if across else _HALF_LINE
-        if -1e-9 <= middle <= length + 1e-9:
-            spans[tick] = middle - half, middle + half
+    middles = (np.array(places) - low) / (high - low) * length
+    halves = np.array([labels.inches(number(tick)) / 2 if isinstance(axis, XAxis) else _HALF_LINE for tick in ticks])
     overhang = _OVERHANG * (2.5 if length > 2.5 else 1)  # wide panels stand further apart, or at the edge
-    inside = [tick for tick, (left, right) in spans.items() if left > -overhang and right < length + overhang]
-    for stride in range(1, len(inside) + 1):
-        kept = inside[inside.index(0) % stride if 0 in inside else 0 :: stride]
-        if all(spans[a][1] + _TICK_GAP <= spans[b][0] for a, b in itertools.pairwise(kept)):
-            if len(kept) < len(spans):
-                axis.set_major_locator(FixedLocator(kept))
-            return
+    inside = np.flatnonzero(np.abs(middles - length / 2) <= length / 2 + np.minimum(1e-9, overhang - halves))
+    if inside.size:
+        needs = halves[inside][1:] + halves[inside][:-1] + _TICK_GAP
+        stride = math.ceil((needs / np.diff(middles[inside])).max(initial=1))
+        if stride > 1 or (halves > overhang).any():
+            axis.set_major_locator(
+                FixedLocator(ticks[inside][np.abs(ticks[inside]).argmin() % stride :: stride].tolist())
+            )
 
 
 class Drawing(Figure):
@@ -163,14 +167,30 @@ def panels(
     return figure, axes
 
 
-def legend(figure: Figure, anneal: str = "anneal") -> None:
-    """One row above the panels, with each label once. ``anneal`` is what that stage is called."""
+def columns_for(count: int) -> int:
+    """Panels shrink as they multiply, and their rows are about equally full."""
+    most = min(5, max(3, math.ceil(math.sqrt(count))))
+    return math.ceil(count / math.ceil(count / most))
+
+
+def label_rows(figure: Figure, text: str) -> None:
+    """One label for the vertical axes of all panels."""
+    figure.supylabel(text, x=0.2 / WIDTH, horizontalalignment="right")
+
+
+def dots(axes: Axes, x: Any, y: Any, label: str, marker: str = "o", **style: Any) -> None:
+    """Where there are none, the legend does not list them."""
+    if len(x):
+        axes.plot(x, y, marker=marker, linestyle="", label=label, **style)
+
+
+def legend(figure: Figure, **titles: str) -> None:
+    """One row above the panels, with each label once. ``titles`` replace labels."""
     handles = {str(line.get_label()): line for axes in figure.axes for line in axes.get_legend_handles_labels()[0]}
-    titles = [anneal if title == "anneal" else title for title in handles]
-    key = figure.legend(handles.values(), titles, loc="upper right", ncols=8, borderaxespad=0.1, handletextpad=0.4)
-    for handle in key.legend_handles:
-        if isinstance(handle, Line2D):
-            handle.set(alpha=1, markersize=11 if handle.get_marker() == "*" else 6)
+    names = [titles.get(label, label) for label in handles]
+    key = figure.legend(handles.values(), names, loc="upper right", ncols=8, borderaxespad=0.1, handletextpad=0.4)
+    for handle in key.get_lines():
+        handle.set(alpha=1, markersize=11 if handle.get_marker() == "*" else 6)
 
 
 def number(value: float, place: int | None = None) -> str:
@@ -191,10 +211,8 @@ def plain_ticks(axis: Axis, most: int, *, integer: bool = False) -> None:
 def decade_ticks(axis: Axis, low: float, high: float, most: int, *, zero: bool = False) -> None:
     """Ticks for a logarithmic axis: powers of ten, with 2 and 5 between them if those are too few."""
     first, last = math.ceil(math.log10(low) - 1e-9), math.floor(math.log10(high) + 1e-9)
-    step = max(1, math.ceil((last - first + 1) / most))
-    ticks = [10.0**power for power in range(first, last + 1) if power % step == 0]
-    if len(ticks) < 2 <= last - first:
-        ticks = [10.0**first, 10.0**last]
+    step = max(1, min(math.ceil((last - first + 1) / most), (last - first + 1) // 2))  # which leaves two at least
+    ticks = [10.0**power for power in range(first + -first % step, last + 1, step)]
     if len(ticks) < 2:
         between = (digit * 10.0**power for power in range(first - 1, last + 1) for digit in (1, 2, 5))
         ticks = [tick for tick in between if low <= tick <= high]

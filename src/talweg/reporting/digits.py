@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -17,6 +18,10 @@ _ROUNDING = 1e-6  # numbers whose relative difference is smaller need not print 
 
 def is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _is_finite(value: Any) -> bool:
+    return isinstance(value, float) and math.isfinite(value)
 
 
 def shown(value: Any, digits: int = 6) -> str:
@@ -41,17 +46,17 @@ def shown_value(value: float) -> str:
 
 
 def places_for(size: Any, digits: int) -> int | None:
-    """The decimal places that give a number so many significant digits; None if it has no size."""
-    if not (is_number(size) and 0 < abs(size) < math.inf):
+    """The decimal places that give a number so many significant digits; None if it is no float with a size."""
+    if not (isinstance(size, float) and 0 < abs(size) < math.inf):
         return None
     return digits - 1 - math.floor(math.log10(abs(size)))
 
 
 def places_with_error(value: Any, error: float, digits: int = 4) -> int | None:
     """Enough for two digits of the error and ``digits`` of the value. An error is the scale of a value near zero."""
-    if not (isinstance(value, float) and 0 < error < math.inf):
-        return places_for(value, digits) if isinstance(value, float) else None
-    own, errors = places_for(value, digits), places_for(error, 2) or 0
+    own, errors = places_for(value, digits), places_for(error, 2)
+    if errors is None:
+        return own
     return errors + 1 if own is None else min(max(own, errors), errors + 1, own + 4)
 
 
@@ -62,15 +67,16 @@ def aligned(needs: Iterable[int | None]) -> list[int]:
     return [common if need is None or 0 <= common - need <= _ALIGNED else need for need in needs]
 
 
-def rounded(value: float, places: int) -> str:
+def rounded(value: Any, places: int) -> str:
     """To so many decimal places, with an exponent where zeros would take over. What rounds to nothing is zero."""
-    if not math.isfinite(value):
+    if not _is_finite(value):
         return shown(value)
     if places <= _MOST_PLACES and abs(value) < _LARGE:
         return f"{value:z.{max(places, 0)}f}"
-    if abs(value) < 0.5 * 10.0**-places or not value:
+    size = places_for(value, 1)
+    if size is None or abs(value) < 0.5 * 10.0**-places:
         return "0"
-    digits = min(places - (places_for(value, 1) or 0), 16 if abs(value) < _LARGE or places < 0 else 3)
+    digits = min(places - size, 16 if abs(value) < _LARGE or places < 0 else 3)
     return f"{value:.{places}f}" if 1e-4 <= abs(value) < _LARGE else _short_exponent(f"{value:.{max(digits, 0)}e}")
 
 
@@ -81,12 +87,14 @@ def rounded_error(error: float, places: int) -> str:
 
 def told_apart(values: Sequence[Any], digits: int = 4, rounding: float = _ROUNDING) -> list[str]:
     """With ``digits`` significant digits, or as many more as it takes for different numbers to look different."""
-    reals = sorted({value for value in values if isinstance(value, float) and math.isfinite(value)})
+    reals = sorted({value for value in values if _is_finite(value)})
     noise = rounding * 1e-3 * max(map(abs, reals), default=0)  # beside the largest, this much is zero
-    pairs = [(a, b) for a, b in itertools.pairwise(reals) if b - a > max(rounding * max(-a, b), 2 * noise)]
-    needs = {value: places_for(value, digits) if abs(value) > noise else None for value in reals}
-    for pair in pairs:
-        enough = places_for(pair[1] - pair[0], 2) or 0
-        needs |= {value: max(enough, enough if (need := needs[value]) is None else need) for value in pair}
-    places = dict(zip(needs, aligned(needs.values()), strict=True))
-    return [rounded(v, places[v]) if isinstance(v, float) and v in places else shown(v) for v in values]
+    needs: dict[float, list[Any]] = {
+        value: [places_for(value, digits)] if abs(value) > noise else [] for value in reals
+    }
+    for low, high in itertools.pairwise(reals):
+        if high - low > max(rounding * max(-low, high), 2 * noise):
+            needs[low].append(enough := places_for(min(high - low, sys.float_info.max), 2))
+            needs[high].append(enough)
+    places = dict(zip(needs, aligned(max(own, default=None) for own in needs.values()), strict=True))
+    return [rounded(value, places[value]) if _is_finite(value) else shown(value) for value in values]

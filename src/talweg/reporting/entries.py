@@ -6,23 +6,31 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from talweg.reporting.notes import concentrated_names
-from talweg.reporting.table import Name
+from talweg.reporting.cells import Name
+from talweg.reporting.digits import is_number
+from talweg.reporting.notes import concentrated_names, inference_of
 from talweg.space.kinds import Real
 from talweg.space.parameters import Parameters
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
 
+FIXED = "fixed"
+_UNKNOWN = (math.nan, math.nan)
+
 
 class Entry(NamedTuple):
+    """All that is known of one number. What is not is NaN."""
+
     name: str
-    label: str | None
     value: Any
     se: float
-    lower: float  # NaN for a kind that has no bounds
-    upper: float
-    identified: bool
+    remark: str
+    label: str = ""
+    bounds: tuple[float, float] = _UNKNOWN
+    worst_case: float = math.nan
+    interval: tuple[float, float] = _UNKNOWN
+    profile: tuple[float, float] = _UNKNOWN
 
     @property
     def title(self) -> Name:
@@ -30,17 +38,11 @@ class Entry(NamedTuple):
 
     @property
     def is_fixed(self) -> bool:
-        return self.lower == self.upper
+        return self.remark == FIXED
 
     @property
     def on_a_bound(self) -> bool:
-        return not self.is_fixed and self.value in (self.lower, self.upper)
-
-    @property
-    def remark(self) -> str:
-        if self.is_fixed or not self.identified:
-            return "fixed" if self.is_fixed else "not identified"
-        return "on a bound" if self.on_a_bound else ""
+        return not self.is_fixed and self.value in self.bounds
 
 
 def flat(result: Result, *points: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -49,35 +51,48 @@ def flat(result: Result, *points: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def entries(result: Result) -> list[Entry]:
-    parameters, found = Parameters(result.parameters), []
+    parameters, found, worst = Parameters(result.parameters), inference_of(result), worst_case(result)
     values, errors, labels = parameters.flat(result.params), parameters.flat(result.standard_errors), parameters.labels
-    for parameter in parameters.all:
-        name, limits = parameter.name, parameter.limits if isinstance(parameter, Real) else (math.nan, math.nan)
-        error, identified = errors.get(name, math.nan), name not in result.unidentified
-        found.append(Entry(name, labels.get(name), values[name], error, *limits, identified))
-    return found
+
+    def entry(name: str, bounds: tuple[float, float]) -> Entry:
+        if bounds[0] == bounds[1]:
+            remark = FIXED
+        elif name in result.unidentified:
+            remark = "not identified"
+        else:
+            remark = "on a bound" if values[name] in bounds else ""
+        return Entry(
+            *(name, values[name], errors.get(name, math.nan), remark, labels.get(name, ""), bounds),
+            worst_case=worst.get(name, math.nan),
+            interval=found.intervals.get(name, _UNKNOWN),
+            profile=found.profile_intervals.get(name, _UNKNOWN),
+        )
+
+    return [entry(p.name, p.limits if isinstance(p, Real) else _UNKNOWN) for p in parameters.all]
+
+
+def worst_case(result: Result) -> dict[str, float]:
+    """The errors that stand beside the quoted ones."""
+    found = inference_of(result)
+    errors = found.standard_errors.get("worst_case", {}) if found.method != "worst_case" else {}
+    return {name: error for name, error in errors.items() if math.isfinite(error)}
+
+
+def on_a_bound(result: Result) -> list[str]:
+    return [entry.name for entry in entries(result) if entry.on_a_bound]
 
 
 def searched(result: Result) -> set[str]:
     """The entries that are neither fixed nor concentrated."""
-    solved = concentrated_names(result)
-    concentrated = flat(result, {name: result.params[name] for name in solved})[0]
-    return {entry.name for entry in entries(result) if not entry.is_fixed and entry.name not in concentrated}
+    (concentrated,) = flat(result, {name: result.params[name] for name in concentrated_names(result)})
+    return {entry.name for entry in entries(result) if not entry.is_fixed} - concentrated.keys()
 
 
-def fixed_values(result: Result) -> dict[str, Any]:
-    return dict(result.settings.get("fixed", {}))
+def fixed_entries(result: Result) -> list[Entry]:
+    """The values under ``fixed``. Of an array, a result holds only a description."""
+    errors, given = inference_of(result).fixed_se, result.settings.get("fixed", {})
+    return [Entry(name, value, errors.get(name, math.nan), FIXED) for name, value in given.items()]
 
 
-def fixed_entry(result: Result, name: str) -> Entry | None:
-    """A value under ``fixed`` as a parameter whose bounds meet. A result does not hold the entries of a fixed array."""
-    given, errors = fixed_values(result), result.inference.fixed_se if result.inference else {}
-    if not {name, name.partition("[")[0]} & given.keys():
-        return None
-    return Entry(name, None, given.get(name, math.nan), errors.get(name, math.nan), 0, 0, identified=True)
-
-
-def fixed_numbers(result: Result) -> dict[str, float]:
-    """The values under ``fixed`` that are numbers."""
-    given = fixed_values(result)
-    return {name: value for name, value in given.items() if isinstance(value, int | float) and value is not bool(value)}
+def fixed_numbers(result: Result) -> list[Entry]:
+    return [entry for entry in fixed_entries(result) if is_number(entry.value)]

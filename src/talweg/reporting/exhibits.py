@@ -38,7 +38,7 @@ _FIGURES = ("pdf", "png")
 def table(result: Result, name: str, form: str) -> str:
     if name not in _TABLES:
         raise InputError(f"there is no table {name!r}; {suggest(name, _TABLES)}")
-    if not (found := _TABLES[name](result)).visible:
+    if not (found := _TABLES[name](result)).columns:
         raise InputError(_LACKING[name])
     return found.form(form)
 
@@ -53,16 +53,14 @@ def write(result: Result, folder: Path, *, with_figures: bool) -> Path:
         "appendix.txt": _encoded(paragraph + "\n"),
         "appendix.tex": _encoded(_wrapped(markup.latex(paragraph))),
     }
-    for name, build in _TABLES.items():
+    for name, build in (_TABLES | {"specifications": specifications}).items():
         files |= _forms(name, build(result))
-    files |= _forms("specifications", specifications(result) or Table([]))
-    if with_figures:
-        files |= {f"{name}.{suffix}": None for name in plots.__all__ for suffix in _FIGURES}
+    suffixes = _FIGURES if with_figures else ()
+    files |= {f"{name}.{suffix}": None for name in plots.__all__ for suffix in suffixes}
     drawings, problems = {}, list[str]()
     for name, figure, svg in page.figures(result, problems):
         drawings[name] = svg
-        for suffix in _FIGURES if with_figures else ():
-            files[f"{name}.{suffix}"] = rendered(figure, suffix)
+        files |= {f"{name}.{suffix}": rendered(figure, suffix) for suffix in suffixes}
     report = _encoded(page.report(_shareable(result), result.name or folder.resolve().name, drawings, problems))
     paths = {REPORT: report} | {f"{EXHIBITS}/{name}": content for name, content in files.items()}
     refusals = write_each(own := OwnFiles(folder), paths)
@@ -84,7 +82,7 @@ def _shareable(result: Result) -> Result:
 
 
 def _forms(name: str, table: Table) -> dict[str, bytes | None]:
-    return {f"{name}.{end}": _encoded(table.form(form)) if table.visible else None for form, end in SUFFIXES.items()}
+    return {f"{name}.{end}": _encoded(table.form(form)) if table.columns else None for form, end in SUFFIXES.items()}
 
 
 def write_each(own: OwnFiles, files: Mapping[str, bytes | None]) -> list[str]:

@@ -5,15 +5,17 @@ A bare tabular cannot measure itself, so widths are estimated, in ems of Compute
 
 from __future__ import annotations
 
-import itertools
+import functools
 import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from talweg.reporting import markup
-from talweg.reporting.table import Column, Lines, Name, Number, Table, cut
+import numpy as np
+
+from talweg.reporting.cells import Lines, Name, Number
+from talweg.reporting.table import Column, Table, across
 
 GAP, _NARROW_GAP = 1.2, 0.8  # between two columns
 _NARROWEST, _COMFORTABLE, _RAGGED = 8.5, 17.0, 2.0  # of a column whose text wraps; what its lines leave empty
@@ -45,44 +47,35 @@ class Piece(NamedTuple):
 
 def pieces(table: Table, page: Page) -> list[Piece]:
     """The columns are cut in parts that fit the page's width, and each part at its height."""
-    parts = _parts(_with_room(table.visible, page.width), page.width)
-    tables = [Table(part, table.notes if part is parts[-1] else [], table.panels) for part in parts]
-    return [piece for part in tables for piece in _down(_across(part, page.width), page)]
+    first, *rest = columns = _with_room(table, page.width)
+    least = {column: _need(_narrowed(column), 0, _NARROWEST) for column in rest} | {first: _need(first, 0, _NARROWEST)}
+    parts = replace(table, columns=columns).parts(lambda column: least[column] + _NARROW_GAP, page.width + _NARROW_GAP)
+    return [piece for part in parts for piece in _down(_across(part, page.width), page)]
 
 
-def _with_room(columns: list[Column], room: float) -> list[Column]:
+def _with_room(table: Table, room: float) -> list[Column]:
     """Less the dispensable ones, from the right, for as long as the table is too wide."""
-    needs = [_need(column, room, _COMFORTABLE) for column in columns]
-    kept = list(range(len(columns)))
-    for place in reversed(range(len(columns))):
-        if columns[place].dispensable and _total([needs[i] for i in kept]) > room:
-            kept.remove(place)
-    return [columns[place] for place in kept]
-
-
-def _parts(columns: list[Column], room: float) -> list[list[Column]]:
-    """As few as may be, of like sizes, and each with the first column."""
-    first, *rest = columns
-    needs = {id(column): _need(_narrowed(column), 0, _NARROWEST) for column in columns}
-    for count in range(1, len(rest)):
-        parts = [[first, *part] for part in cut(rest, count)]
-        if all(_total([needs[id(column)] for column in part]) <= room for part in parts):
-            return parts
-    return [[first, column] for column in rest] or [columns]
+    needs = {column: _need(column, room, _COMFORTABLE) for column in table.columns}
+    for column in reversed(table.columns):
+        if column.title in table.dispensable and _total([*needs.values()]) > room:
+            del needs[column]
+    return list(needs)
 
 
 def _across(table: Table, room: float) -> Piece:
-    """Titles wrap first and the gaps shrink. Then intervals take two lines, and at last the text wraps."""
+    """Titles wrap first and the gaps shrink. Then intervals take two lines, and at last the widest texts wrap."""
     columns, titles, gap = table.columns, [_title(column, room) for column in table.columns], GAP
     if _total(list(map(_column_width, columns, titles)), gap) > room:
         if _total([_need(column, 0, _COMFORTABLE) for column in columns]) > room:
-            columns = list(map(_narrowed, columns))
+            columns = [columns[0], *map(_narrowed, columns[1:])]
         titles, gap = [_title(column, 0) for column in columns], _NARROW_GAP
-    natural = list(map(_column_width, columns, titles))
-    widths, floors = list(natural), [_need(column, 0, _NARROWEST) for column in columns]
-    while _total(widths, gap) > room and (loose := [i for i, floor in enumerate(floors) if widths[i] > floor]):
-        widest = max(loose, key=widths.__getitem__)
-        widths[widest] = max(widths[widest] - 0.5, floors[widest])
+    natural, floors = list(map(_column_width, columns, titles)), [_need(column, 0, _NARROWEST) for column in columns]
+
+    def capped(cap: float) -> list[float]:
+        return [min(max(cap, floor), whole) for floor, whole in zip(floors, natural, strict=True)]
+
+    caps = sorted({*natural, *floors})  # between these, the table's width is linear in the cap
+    widths = capped(float(np.interp(room, [_total(capped(cap), gap) for cap in caps], caps)))
     wraps = [width if width < whole else None for width, whole in zip(widths, natural, strict=True)]
     return Piece(replace(table, columns=columns), titles, wraps, gap, _total(widths, gap))
 
@@ -90,10 +83,9 @@ def _across(table: Table, room: float) -> Piece:
 def _down(whole: Piece, page: Page) -> Iterator[Piece]:
     """A row stays whole, and so do the figures below the last rule, with the notes."""
     table = whole.table
-    rows = zip(*(column.cells for column in table.columns), strict=True)
-    heights = [_height(cells, whole.wraps) + _HEADING * (row in table.panels) for row, cells in enumerate(rows)]
-    if table.notes:
-        heights[-1] += page.notes * lines_of(" ".join(table.notes), whole.width / page.notes)
+    heights = [_height(cells, whole.wraps) + _HEADING * (row in table.panels) for row, cells in enumerate(table.rows)]
+    if table.footnote:
+        heights[-1] += page.notes * lines_of(table.footnote, whole.width / page.notes)
     last = max(table.panels, default=0)
     last = last if table.panels.get(last) == "" else len(heights) - 1
     room, first, used = page.height - _RULES - max(map(len, whole.titles)), 0, 0.0
@@ -106,18 +98,16 @@ def _down(whole: Piece, page: Page) -> Iterator[Piece]:
 
 
 def _rows(table: Table, first: int, stop: int) -> Table:
-    headings = {row - first: heading for row, heading in table.panels.items() if first <= row < stop}
-    earlier = [heading for row, heading in table.panels.items() if row < first]
-    if earlier and earlier[-1]:
-        headings.setdefault(0, f"{earlier[-1]} (continued)")
-    columns = [replace(column, values=column.cells[first:stop], right=column.numeric) for column in table.columns]
-    return Table(columns, panels=headings)
+    headings = {row - first: heading for row, heading in table.panels.items()}
+    if earlier := headings.get(max((row for row in headings if row < 0), default=0)):
+        headings.setdefault(0, f"{earlier} (continued)")
+    return Table([replace(column, cells=column.cells[first:stop]) for column in table.columns], panels=headings)
 
 
 def _height(cells: Sequence[Lines], wraps: list[float | None]) -> int:
     """A name that wraps runs down beside the other cells' lines."""
-    lines = [line for line in itertools.zip_longest(*cells[1:], fillvalue="") if any(line)]
-    return max(lines_of("".join(cells[0]), wraps[0]), sum(max(map(lines_of, line, wraps[1:])) for line in lines))
+    beside = sum(max(map(lines_of, texts, wraps[1:])) for texts in across(cells[1:]))
+    return max(lines_of("".join(cells[0]), wraps[0]), beside)
 
 
 def lines_of(text: str, width: float | None) -> int:
@@ -135,10 +125,8 @@ def _need(column: Column, title: float, text: float) -> float:
 
 
 def _narrowed(column: Column) -> Column:
-    """A result's column, in which an interval or a remark of two words takes two lines."""
-    if not column.right:
-        return column
-    return replace(column, values=[Lines(line for text in cell for line in _halves(text)) for cell in column.cells])
+    """An interval or a remark of two words takes two lines."""
+    return replace(column, cells=[tuple(line for text in cell for line in _halves(text)) for cell in column.cells])
 
 
 def _halves(text: str) -> list[str]:
@@ -153,7 +141,12 @@ def _width(text: str) -> float:
     if isinstance(text, Name) and text.label:
         text = re.sub(r"\\[a-zA-Z]+", "x", re.sub(r"[$_^{}]", "", text.label))
     extra = 1.5 * text.count("e") + 0.3 * text.count("-") if isinstance(text, Number) else 0
-    return extra + sum(_WIDTHS.get(letter, 0.72 if letter.isupper() else 0.51) for letter in text)
+    return extra + _letters(text)
+
+
+@functools.lru_cache(maxsize=2**16)
+def _letters(text: str) -> float:
+    return sum(_WIDTHS.get(letter, 0.72 if letter.isupper() else 0.51) for letter in text)
 
 
 def _column_width(column: Column, title: list[str]) -> float:
@@ -164,8 +157,8 @@ def _title(column: Column, room: float) -> list[str]:
     """In several lines, if it is wider than ``room`` and than the figures below it."""
     room = max(room, _NARROWEST / 2, *map(_width, column.texts))
     lines = [""]
-    for word in re.findall(f"[^ _]{{0,{_LONGEST_WORD}}}[ _]?", markup.printable(column.title)):
-        if lines[-1] and word and _width((lines[-1] + word).strip()) > room:
+    for word in re.findall(f"[^ _]{{0,{_LONGEST_WORD}}}[ _]?", column.title)[:-1]:  # the last match is empty
+        if lines[-1] and _width((lines[-1] + word).strip()) > room:
             lines.append("")
         lines[-1] += word
     return [line.strip() for line in lines]

@@ -5,15 +5,16 @@ Names wrap and figures do not. Where even so a table would not fit, the style sh
 
 from __future__ import annotations
 
+import bisect
+import math
 import re
 import unicodedata
-from collections.abc import Iterator
-from typing import NamedTuple
 
 from markupsafe import Markup, escape
 
+from talweg.reporting.cells import Number
 from talweg.reporting.markup import printable
-from talweg.reporting.table import Column, Number, Table, cut
+from talweg.reporting.table import Column, Table
 
 # In ems. A table becomes cards in a container narrower than the first of these that it needs.
 STEPS = (20, 24, 28, 32, 36, 40, 44, 48, 52, 56, 62, 68, 999)
@@ -22,21 +23,14 @@ _LETTER, _BOLD, _PADDING = 0.64, 0.76, 1.2  # a digit and a bold letter of a wid
 _NAME, _TITLE = 16, 12  # letters below which a name, and a word of a title, is not squeezed
 
 
-class Part(NamedTuple):
-    columns: list[Column]
-    step: int
+def parts(table: Table, cut: bool) -> list[tuple[list[Column], int]]:
+    """The columns of each part, with its step. A table that may be ``cut`` is, where it is too wide for paper."""
+    columns = [part.columns for part in table.parts(_need, PAPER if cut else math.inf)]
+    return [(some, STEPS[bisect.bisect_left(STEPS[:-1], sum(map(_need, some)))]) for some in columns]
 
 
-def parts(table: Table, keys: int = 1) -> Iterator[Part]:
-    """A table too wide for paper is cut in parts, each with its first ``keys`` columns again."""
-    first, rest = table.visible[:keys], table.visible[keys:]
-    count = next((n for n in range(1, len(rest)) if all(_need(first + c) <= PAPER for c in cut(rest, n))), len(rest))
-    for columns in cut(rest, count) if keys and rest else [rest]:
-        yield Part(first + columns, next((step for step in STEPS if step >= _need(first + columns)), STEPS[-1]))
-
-
-def _need(columns: list[Column]) -> float:
-    return sum(_PADDING + least_width(column) for column in columns)
+def _need(column: Column) -> float:
+    return _PADDING + least_width(column)
 
 
 def least_width(column: Column) -> float:

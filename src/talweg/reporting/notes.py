@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+
+from talweg.records import Inference
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
@@ -25,6 +28,12 @@ _WEIGHTS = {
     "relative": "relative (the inverse of each target's square)",
 }
 _STEPS = {1: "one-step", 2: "two-step", "iterate": "iterated"}
+_NO_INFERENCE = Inference(method="", standard_errors={}, covariance={}, intervals={}, notes={})
+
+
+def inference_of(result: Result) -> Inference:
+    """An empty one for a result that has none."""
+    return result.inference or _NO_INFERENCE
 
 
 def is_gmm(result: Result) -> bool:
@@ -72,6 +81,19 @@ def joined(parts: Iterable[str]) -> str:
     return " and ".join(filter(None, [", ".join(first), last]))
 
 
+def paragraph(*sentences: str) -> str:
+    return " ".join(sentence for sentence in sentences if sentence)
+
+
+def grouped(texts: Mapping[str, str]) -> dict[str, list[str]]:
+    """The names that each text is said of. An empty text says nothing."""
+    groups = defaultdict(list)
+    for name, text in texts.items():
+        groups[text].append(name)
+    groups.pop("", None)
+    return dict(groups)
+
+
 def some(names: list[str], noun: str) -> str:
     """The names, or their number if they are many."""
     return joined(names) if len(names) <= MAX_NAMES else counted(len(names), noun)
@@ -101,8 +123,8 @@ def scheme(result: Result) -> str:
 
 
 def _first_scheme(result: Result) -> str:
-    given = result.settings.get("weights")
-    return "" if not given else given if isinstance(given, str) and given in _WEIGHTS else "given"
+    given = result.settings.get("weights") or ""
+    return str(given) if given in ("", *_WEIGHTS) else "given"
 
 
 def scheme_in_a_word(result: Result) -> str:
@@ -124,7 +146,7 @@ def weights(result: Result) -> str:
 
 
 def p_value(value: float) -> str:
-    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def j_name(result: Result) -> str:
@@ -135,16 +157,15 @@ def is_f_test(result: Result) -> bool:
     """Whether J's p-value is another than the chi-squared law's, which a reader would otherwise take it for."""
     from scipy.special import chdtrc
 
-    if not ((found := result.inference) and math.isfinite(found.j_pvalue)):
-        return False
-    return not math.isclose(found.j_pvalue, chdtrc(found.j_degrees, found.j_statistic), abs_tol=1e-9)
+    found = inference_of(result)
+    return bool(abs(found.j_pvalue - chdtrc(found.j_degrees, found.j_statistic)) > 1e-9)
 
 
 def j_test(result: Result) -> str:
-    found = result.inference
-    if not (found and math.isfinite(found.j_pvalue)):
+    found = inference_of(result)
+    if not math.isfinite(found.j_pvalue):
         return ""
     degrees = counted(found.j_degrees, "degree of freedom", "degrees of freedom")
-    law = ", from an F distribution" * is_f_test(result)
-    test = f"{j_name(result)} = {found.j_statistic:z.2f} on {degrees} ({p_value(found.j_pvalue)}{law})"
+    p, law = f"p = {p_value(found.j_pvalue)}".replace("= <", "< "), ", from an F distribution" * is_f_test(result)
+    test = f"{j_name(result)} = {found.j_statistic:z.2f} on {degrees} ({p}{law})"
     return f"The test of the over-identifying restrictions gives {test}."

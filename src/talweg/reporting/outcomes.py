@@ -45,6 +45,11 @@ class Outcome:
         return (_CUT_SHORT if self.result else _WITHOUT_RESULT).get(self.stopped, "")
 
     @property
+    def finished(self) -> Result | None:
+        """Its result, if it got to its end."""
+        return None if self.shortfall else self.result
+
+    @property
     def status(self) -> str:
         """The same for a cell of a table."""
         return _STATUS.get(self.stopped, "complete")

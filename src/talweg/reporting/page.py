@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 from markupsafe import Markup
 
-from talweg.reporting import layout, markup, notes, posterior, prose, tables, uncertainty
+from talweg.reporting import layout, markup, notes, posterior, prose, search_tables, tables, uncertainty
 from talweg.reporting.appendix import appendix
 from talweg.reporting.digits import shown, shown_value
 from talweg.reporting.entries import searched
@@ -45,6 +45,7 @@ def _templates() -> jinja2.Environment:
     templates.filters["json"] = functools.partial(json.dumps, ensure_ascii=False)
     templates.globals |= {"prose": prose, "tables": tables, "notes": notes, "layout": layout, "posterior": posterior}
     templates.globals |= {"appendix": appendix, "specifications": specifications, "uncertainty": uncertainty}
+    templates.globals["search_tables"] = search_tables
     return templates
 
 

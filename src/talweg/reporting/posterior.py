@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from talweg.records import Posterior
-from talweg.reporting import notes, panels, tables
+from talweg.reporting import notes, panels
+from talweg.reporting.cells import Cell, Number, enclosed, interval, number
 from talweg.reporting.digits import aligned, places_for, places_with_error, rounded, rounded_error, shown
 from talweg.reporting.entries import Entry, entries
-from talweg.reporting.table import Column, Lines, Number, Table
+from talweg.reporting.notes import paragraph
+from talweg.reporting.panels import Panel, Row, each
+from talweg.reporting.table import Table
 from talweg.space.priors import Prior
 
 if TYPE_CHECKING:
@@ -20,14 +24,17 @@ if TYPE_CHECKING:
 JOURNAL = ("parameter", "prior", "prior_mean", "prior_sd", "mode", "mean", "5%", "95%")
 PRIORS = JOURNAL[:5]
 BRIEF = ("parameter", "mean", "sd", "5%", "50%", "95%", "mean error")
-_FIGURES = {
+_TITLES = {
+    "parameter": "Parameter",
+    "prior": "Prior",
+    "prior_mean": "Prior mean",
+    "prior_sd": "Prior s.d.",
     "mean": "Posterior mean",
     "sd": "Posterior s.d.",
-    "5%": "5%",
-    "50%": "50%",
-    "95%": "95%",
     "mean error": "MC error",
 }
+_STATISTICS = ["mean", "sd", "5%", "50%", "95%"]
+_WHOLE = ["log_marginal", "log_marginal_error", "failing_share", "effective_draws", "reliable"]
 _FAMILIES = {
     "norm": "normal",
     "lognorm": "lognormal",
@@ -48,19 +55,22 @@ class Belief(NamedTuple):
     sd: float
 
 
-def beliefs(result: Result) -> list[Belief]:
+def beliefs(result: Result, found: Posterior) -> list[Belief]:
+    return [_belief(result, entry) for entry in entries(result) if entry.name in found.summary.index]
+
+
+def _belief(result: Result, entry: Entry) -> Belief:
     """A parameter without a prior has a uniform one."""
-    sampled, found = result.posterior.summary.index if result.posterior else (), []
-    for entry in (entry for entry in entries(result) if entry.name in sampled):
-        table = result.parameters.get(entry.name) or result.parameters[entry.name.rpartition("[")[0]]
-        flat = {"scipy": "uniform", "loc": entry.lower, "scale": entry.upper - entry.lower}
-        given: dict[str, Any] = {
-            key: math.inf if value is None else value for key, value in table.get("prior", flat).items()
-        }
-        prior, family = Prior(given, entry.lower, entry.upper), given.get("family") or given["scipy"]
-        mean, sd = (given["mean"], given["sd"]) if "family" in given else (prior.law.mean(), prior.law.std())
-        found.append(Belief(entry, prior, _FAMILIES.get(family, family), float(mean), float(sd)))
-    return found
+    lower, upper = entry.bounds
+    table = result.parameters.get(entry.name) or result.parameters[entry.name.rpartition("[")[0]]
+    stored = table.get("prior", {"scipy": "uniform", "loc": lower, "scale": upper - lower})
+    given: dict[str, Any] = {key: math.inf if value is None else value for key, value in stored.items()}
+    prior = Prior(given, lower, upper)
+    if "family" in given:
+        family, mean, sd = given["family"], given["mean"], given["sd"]
+    else:
+        family, mean, sd = given["scipy"], prior.law.mean(), prior.law.std()
+    return Belief(entry, prior, _FAMILIES.get(family, family), float(mean), float(sd))
 
 
 def peak(result: Result) -> str:
@@ -71,50 +81,44 @@ def peak(result: Result) -> str:
 def table(result: Result, keys: Sequence[str] = JOURNAL) -> Table:
     if not (found := result.posterior):
         return Table([])
-    rows = beliefs(result)
-    figures: dict[str, list[Any]] = {
-        str(key): list(found.summary[key][[row.entry.name for row in rows]]) for key in found.summary
-    }
-    places = aligned(places_with_error(mean, sd, 3) for mean, sd in zip(figures["mean"], figures["sd"], strict=True))
-    data: dict[str, list[Any]] = {
-        "parameter": [row.entry.title for row in rows],
-        "prior": [row.family for row in rows],
-        "prior_mean": [row.mean for row in rows],
-        "prior_sd": [row.sd for row in rows],
-        "mode": [row.entry.value for row in rows],
-        **figures,
-    }
-    titles = {"parameter": "Parameter", "prior": "Prior", "prior_mean": "Prior mean", "prior_sd": "Prior s.d."}
-    titles |= {"mode": notes.capital(peak(result))} | _FIGURES
-
-    def cell(key: str, value: Any, places: int) -> str:
-        if isinstance(value, str):
-            return value
-        if key.startswith("prior"):
-            return Number(rounded(value, max(places_for(value, 2) or 2, 2)) if _is_short(value) else shown(value, 4))
-        return Number(rounded_error(value, places + 1) if key == "mean error" else rounded(value, places))
-
-    columns = [Column(k, titles[k], [cell(k, *pair) for pair in zip(data[k], places, strict=True)]) for k in keys]
-    cut = [row.entry.name for row in rows if row.prior.mass < _CUT and "prior" in keys]
-    lines = [f"The bounds cut the prior of {notes.some(cut, 'parameter')}; it is shown uncut."] * bool(cut)
-    lines += ["MC error is the Monte Carlo standard error of the mean."] * ("mean error" in keys)
-    lines += [*sentences(result) * ("mean" in keys), reservation(result) * (keys == JOURNAL)]
-    return Table(columns, list(filter(None, lines)), data=lambda: [Column(k, k, values) for k, values in data.items()])
+    priors, titles = beliefs(result, found), _TITLES | {"mode": notes.capital(peak(result))}
+    summary: Any = found.summary.to_dict("index")
+    records = [
+        dict(zip(PRIORS, (entry.title, family, mean, sd, entry.value), strict=True)) | summary[entry.name]
+        for entry, _, family, mean, sd in priors
+    ]
+    places = aligned(places_with_error(record["mean"], record["sd"], 3) for record in records)
+    rows = [{titles.get(key, key): cells[key] for key in keys} for cells in map(_cells, records, places)]
+    cut = [belief.entry.name for belief in priors if belief.prior.mass < _CUT and "prior" in keys]
+    remarks = paragraph(
+        f"The bounds cut the prior of {notes.some(cut, 'parameter')}; it is shown uncut." * bool(cut),
+        "MC error is the Monte Carlo standard error of the mean." * ("mean error" in keys),
+        sentences(result) * ("mean" in keys),
+        reservation(result) * (keys == JOURNAL),
+    )
+    return Table.of(rows, remarks, data=lambda: [list(records[0]), *(list(record.values()) for record in records)])
 
 
-def _is_short(value: float) -> bool:
-    """Whether two digits, or two decimals, are all that it has."""
-    return value in (float(f"{value:.2g}"), round(value, 2))
+def _cells(record: dict[str, Any], places: int) -> dict[str, str]:
+    cells = record | {key: number(record[key], places) for key in ("mode", *_STATISTICS)}
+    cells |= {key: _as_chosen(record[key]) for key in ("prior_mean", "prior_sd")}
+    return cells | {"mean error": Number(rounded_error(record["mean error"], places + 1))}
+
+
+def _as_chosen(value: float) -> str:
+    """With two digits or two decimals, if that is all that it has."""
+    is_short = value in (float(f"{value:.2g}"), round(value, 2))
+    return Number(rounded(value, max(places_for(value, 2) or 2, 2)) if is_short else shown(value, 4))
 
 
 def _percent(share: float) -> str:
     return "" if math.isnan(share) else f"{share:.{1 if 0 < min(share, 1 - share) < 0.01 else 0}%}"
 
 
-def sentences(result: Result) -> list[str]:
+def sentences(result: Result) -> str:
     """How it was sampled, and what else it says. They are fit to print."""
     if not (found := result.posterior):
-        return []
+        return ""
     lines = [
         f"The posterior is from importance sampling with {notes.counted(found.nfev, 'further evaluation')} "
         f"(effective sample size {found.effective_draws:,.0f}, seed {found.seed}).",
@@ -132,47 +136,51 @@ def sentences(result: Result) -> list[str]:
         what = "The model fails, or a constraint is broken," if result.settings["constraints"] else "The model fails"
         error = _percent(found.failing_share_error)
         lines.append(f"{what} on {_percent(found.failing_share)} of the prior (Monte Carlo error {error}).")
-    return list(filter(None, lines))
+    return paragraph(*lines)
 
 
 def verdict(found: Posterior) -> str:
     return f"The posterior is {'reliable' if found.reliable else 'not reliable'}. {found.message}"
 
 
-def reservation(result: Result) -> str:
-    """For a paper's readers; nothing if there is no doubt."""
+def warning(result: Result) -> str:
+    """For the user; nothing if there is no doubt."""
     found = result.posterior
-    return notes.without_advice(verdict(found)) if found and not found.reliable else ""
+    return verdict(found) if found and not found.reliable else ""
 
 
-def panel(results: list[Result]) -> panels.Panel:
+def reservation(result: Result) -> str:
+    """The same for a paper's readers."""
+    return notes.without_advice(warning(result))
+
+
+def panel(results: panels.Results) -> Panel:
     """For a table of several results."""
-    found = [result.posterior for result in results]
-    if not any(found):
-        return panels.Panel("", [], [])
-    titles = {entry.name: entry.title for result in reversed(results) for entry in entries(result)}
-    keys, lines, records = ["mean", "sd", "5%", "50%", "95%"], list[panels.Line](), list[panels.Record]()
-    rows = panels.by_name([p.summary[keys].T.to_dict("list") if p else {} for p in found])  # type: ignore[misc]
-    places = aligned(places_with_error(*next(filter(None, row))[:2], 3) for row in rows.values())  # type: ignore[call-arg]
-    for (name, row), n in zip(rows.items(), places, strict=True):
-        cells = [Lines([tables.number(c[0], n), tables.interval(c[2::2], n)] if c else []) for c in row]
-        lines.append((titles[name], cells, ""))
-        records += panels.records_of("posterior", name, " ".join(keys), row)
-    facts = [_facts(p) if p else {} for p in found]
-    lines += [(title, [cell or "" for cell in row], "") for title, row in panels.by_name(facts).items()]
-    whole = ["log_marginal", "log_marginal_error", "failing_share", "effective_draws", "reliable"]
-    records += panels.records_of(
-        "posterior", "", " ".join(whole), [[getattr(p, k) for k in whole] if p else None for p in found]
-    )
+    sampled = {column: result.posterior for column, result in results.items() if result.posterior}
+    if not sampled:
+        return Panel("")
+    titles = {entry.name: entry.title for result in reversed([*results.values()]) for entry in entries(result)}
+    rows = panels.by_name(each(sampled, lambda found: found.summary[_STATISTICS].T.to_dict("list")))
+    places = aligned(places_with_error(mean, sd, 3) for (mean, sd, *_), *_ in map(dict.values, rows.values()))
+    lines = [Row(titles[name], each(rows[name], _above_quantiles, n)) for name, n in zip(rows, places, strict=True)]
+    lines += (Row(*row) for row in panels.by_name(each(sampled, _facts)).items())
+    records = [
+        *panels.records("posterior", rows, " ".join(_STATISTICS), list),
+        *panels.records("posterior", {"": sampled}, " ".join(_WHOLE), operator.attrgetter(*_WHOLE)),
+    ]
     meaning = "The posterior's means stand above its 5% and 95% quantiles, and the log marginal likelihood above its "
-    return panels.Panel("Posterior", lines, records, [f"{meaning}Monte Carlo error."])
+    return Panel("Posterior", lines, records, f"{meaning}Monte Carlo error.")
 
 
-def _facts(found: Posterior) -> dict[str, Any]:
-    marginal = Lines([tables.number(found.log_marginal, 2), tables.enclosed(found.log_marginal_error, 2)])
+def _above_quantiles(statistics: list[float], places: int) -> Cell:
+    mean, _, low, _, high = statistics
+    return number(mean, places), interval((low, high), places)
+
+
+def _facts(found: Posterior) -> dict[str, Cell]:
     return {
-        "Log marginal likelihood": marginal,
-        "Share of each mode": Lines([Number(_percent(mode.share)) for mode in found.modes]),
+        "Log marginal likelihood": (number(found.log_marginal, 2), enclosed(found.log_marginal_error, 2)),
+        "Share of each mode": tuple(Number(_percent(mode.share)) for mode in found.modes),
         "Failing share of the prior": Number(_percent(found.failing_share)),
         "Reliable": "yes" if found.reliable else "no",
     }

@@ -10,10 +10,9 @@ from matplotlib.figure import Figure
 
 from talweg.arrays import Array
 from talweg.reporting import canvas, labels
-from talweg.reporting.canvas import STAGE_COLOURS, drawn
+from talweg.reporting.canvas import MAX_PANELS, STAGE_COLOURS, drawn
 from talweg.reporting.posterior import beliefs, peak
 from talweg.reporting.scales import NothingToPlot
-from talweg.reporting.space_plots import MAX_PANELS
 from talweg.space.priors import Prior
 
 if TYPE_CHECKING:
@@ -30,11 +29,11 @@ def posterior(result: Result) -> Figure:
     found = result.posterior
     if found is None or found.draws.empty:
         raise NothingToPlot("this result has no draws from a posterior; make them with result.sample(), or [posterior]")
-    rows = beliefs(result)[:MAX_PANELS]
-    columns = 2 if len(rows) == 4 else min(len(rows), 3 if len(rows) < 10 else 4)
+    rows = beliefs(result, found)[:MAX_PANELS]
+    columns = canvas.columns_for(len(rows))
     figure, axes = canvas.panels(len(rows), columns, 1.5 if rows[2:] else 2.4, left=0.3, right=0.3, gap=0.4)
     names, colour = [row.entry.name for row in rows], STAGE_COLOURS["polish"]
-    titles = labels.shortened(names, axes[0].get_position().width * canvas.WIDTH, 9)
+    titles = labels.shortened(names, axes[0].get_position().width * canvas.WIDTH, canvas.LABEL_SIZE)
     for (entry, prior, *_), panel, title in zip(rows, axes, titles, strict=True):
         at, density = _density(found.draws[entry.name].to_numpy(), prior, found.effective_draws)
         low, high = prior.values(np.array([-2.3, 2.3]))

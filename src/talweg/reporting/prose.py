@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections import defaultdict
 from typing import TYPE_CHECKING
 
 from talweg.errors import listing
-from talweg.records import Check
-from talweg.reporting import notes, posterior, tables
+from talweg.records import Check, Posterior
+from talweg.reporting import notes, posterior, search_tables, tables, uncertainty
 from talweg.reporting.digits import shown, shown_value
-from talweg.reporting.entries import entries
+from talweg.reporting.entries import on_a_bound
 from talweg.reporting.markup import filled, printable
-from talweg.reporting.notes import counted, joined
+from talweg.reporting.notes import counted, joined, paragraph
 from talweg.reporting.outcomes import Outcome
 from talweg.reporting.table import Table
 
@@ -23,10 +22,8 @@ if TYPE_CHECKING:
 UNFINISHED = ("interrupted", "max_time", "outage", "unfinished")
 _UNCONFIRMED = "The search did not confirm this point as the optimum."
 _LOCAL = "The search was local, from one starting point; a better optimum may exist elsewhere."
-_TROUBLES = _FAILED, _CUT_SHORT, _DOUBTED = "failed", "did not finish", "raised doubts"
 MAX_FITS = 12  # in the summary
 _HEADLINES = {
-    "agree": "Independent starts agree",
     "several_optima": "Several points are equally good",
     "not_identified": "The parameters are not identified",
     "unconfirmed": "The answer is not confirmed",
@@ -54,11 +51,18 @@ _DOUBTS = {  # what a failed check adds to the headline
 }
 
 
+def _passed(result: Result) -> dict[str, bool]:
+    return {check.name: check.passed for check in result.checks}
+
+
+def is_feasible(result: Result) -> bool:
+    return _passed(result).get("feasible", True)
+
+
 def _failed(result: Result) -> list[Check]:
     spoken_for = _IN_VERDICT if result.verdict != "agree" else ()
     failed = [check for check in result.checks if not check.passed and check.name not in spoken_for]
-    bound = [entry.name for entry in entries(result) if entry.on_a_bound]
-    if bound and not any(check.name == "interior" for check in result.checks):  # a run that was not checked
+    if "interior" not in _passed(result) and (bound := on_a_bound(result)):  # a run that was not checked
         failed.append(Check("interior", False, len(bound), f"On a bound: {listing(bound)}."))
     return failed
 
@@ -69,52 +73,53 @@ def doubts(result: Result) -> list[str]:
     found = [_DOUBTS.get(name, f"the check {name} failed") for name in serious]
     found += ["the model stopped working"] * (result.stopped == "outage")
     found += ["a profile found a better point"] * bool(better_profile(result))
-    found += ["the posterior is not reliable"] * bool(posterior.reservation(result))
-    troubles = list(map(trouble, result._specifications.values()))
-    return found + [f"{counted(troubles.count(t), 'specification')} {t}" for t in _TROUBLES if t in troubles]
+    found += ["the posterior is not reliable"] * bool(posterior.warning(result))
+    troubles = notes.grouped({name: trouble(outcome) for name, outcome in result._specifications.items()})
+    return found + [f"{counted(len(names), 'specification')} {text}" for text, names in troubles.items()]
 
 
 def trouble(outcome: Outcome) -> str:
     """Nothing if a specification is sound."""
     if outcome.error:
-        return _FAILED
-    if outcome.shortfall or not outcome.result:
-        return _CUT_SHORT
-    return "" if is_sound(outcome.result) else _DOUBTED
+        return "failed"
+    if not (result := outcome.finished):
+        return "did not finish"
+    return "" if is_sound(result) else "raised doubts"
 
 
 def account(outcome: Outcome) -> str:
     """What became of a specification, in a sentence."""
-    return f"{headline(outcome.result)}." if outcome.result and not outcome.shortfall else f"It {outcome.shortfall}."
+    return f"{headline(outcome.finished)}." if outcome.finished else f"It {outcome.shortfall}."
 
 
 def _troubled(result: Result) -> list[str]:
     """A line for each way in which specifications went wrong, with their names."""
-    names = defaultdict(list)
-    for name, outcome in result._specifications.items():
-        if trouble(outcome):
-            names[outcome.shortfall or f"is in doubt. {account(outcome)}".removesuffix(".")].append(repr(name))
-    return [f"{'Each of' if those[1:] else 'Specification'} {listing(those)} {text}." for text, those in names.items()]
+    troubled = {repr(name): outcome for name, outcome in result._specifications.items() if trouble(outcome)}
+    texts = {name: o.shortfall or f"is in doubt. {account(o)}".removesuffix(".") for name, o in troubled.items()}
+    groups = notes.grouped(texts).items()
+    return [f"{'Each of' if names[1:] else 'Specification'} {listing(names)} {text}." for text, names in groups]
 
 
 def is_noisy(result: Result) -> bool:
     """Whether the value is an expectation, and not that of any one call."""
-    return "averaging" in tables.methods(result, "polish")
+    return "averaging" in search_tables.methods(result, "polish")
 
 
 def _is_local_optimum(result: Result) -> bool:
-    converged = any(check.name == "polish_confirms" and check.passed for check in result.checks)
-    return converged and result.settings.get("search") == "local" and result.verdict == "unconfirmed"
+    is_local = result.settings.get("search") == "local" and result.verdict == "unconfirmed"
+    return is_local and _passed(result).get("polish_confirms", False)
 
 
 def headline(result: Result) -> str:
-    text, others = _HEADLINES.get(result.verdict, result.verdict), doubts(result)
-    text = "A local search converged" if _is_local_optimum(result) else text
-    if result.verdict == "agree" or _is_local_optimum(result):
-        return f"{text}, but {joined(others)}" if others else text
-    if any(check.name == "feasible" and not check.passed for check in result.checks):
+    if result.verdict == "agree":
+        text = "Independent starts agree"
+    elif _is_local_optimum(result):
+        text = "A local search converged"
+    elif not is_feasible(result):
         return "No point was found that meets the constraints"
-    return "The run has not ended" if result.stopped == "unfinished" else text
+    else:
+        return "The run has not ended" if result.stopped == "unfinished" else _HEADLINES[result.verdict]
+    return f"{text}, but {joined(others)}" if (others := doubts(result)) else text
 
 
 def is_sound(result: Result) -> bool:
@@ -147,9 +152,8 @@ def advice(result: Result) -> list[str]:
     """What else calls for action: the failed checks that the verdict has not dealt with, and the like."""
     failed = sorted(_failed(result), key=lambda check: check.name in _HARMLESS)
     messages = [check.message for check in failed if check.message not in result.message]
-    found = result.posterior
-    sampling = [posterior.verdict(found)] if found and not found.reliable else []
-    return [*sampling, *messages, *better_profile(result), *_troubled(result)]
+    lines = [posterior.warning(result), *messages, better_profile(result), *_troubled(result)]
+    return [line for line in lines if line]
 
 
 def unused_columns(result: Result) -> list[str]:
@@ -157,29 +161,30 @@ def unused_columns(result: Result) -> list[str]:
     return [f"Columns of {table} that were not used: {listing(names, most=30)}." for table, names in unused.items()]
 
 
-def better_profile(result: Result) -> list[str]:
+def better_profile(result: Result) -> str:
     """A warning, if a profile came upon a point that beats the result by more than rounding."""
     gains = (result.profiles["value"] - result.fun) * (1 if result.settings["maximize"] else -1)
     if not gains.max() > max(1e-6 * max(abs(result.fun), gains.abs().max()) + 1e-12, result.tolerance):
-        return []
+        return ""
     row = result.profiles.iloc[int(gains.argmax())]
     where = printable(f"{row['parameter']} = {shown(float(row['at']))}")
-    return [f"The profile at {where} found a better value, {shown_value(float(row['value']))}. Raise the run's budget."]
+    return f"The profile at {where} found a better value, {shown_value(float(row['value']))}. Raise the run's budget."
+
+
+def failed_calls(result: Result) -> str:
+    return f", of which {result.nfailed:,} failed" if result.nfailed else ""
 
 
 def effort(result: Result) -> str:
     """The calls, as in "after 40 calls"."""
-    failed = f", of which {result.nfailed:,} failed" if result.nfailed else ""
-    if not result.reused:
-        return f"after {counted(result.nfev, 'call')}{failed}"
-    earlier = counted(result.reused, "earlier answer")
-    return f"after {counted(result.nfev, 'call')}{failed}. It reused {earlier}"
+    reused = f". It reused {counted(result.reused, 'earlier answer')}" if result.reused else ""
+    return f"after {counted(result.nfev, 'call')}{failed_calls(result)}{reused}"
 
 
-def sampled(result: Result) -> Table:
+def sampled(result: Result, found: Posterior) -> Table:
     """The posterior's table, for the user, who is first told whether to trust it."""
-    table, found = posterior.table(result, posterior.BRIEF), result.posterior
-    return dataclasses.replace(table, notes=[posterior.verdict(found), *table.notes] if found else [])
+    table = posterior.table(result, posterior.BRIEF)
+    return dataclasses.replace(table, notes=[paragraph(posterior.verdict(found), table.footnote)])
 
 
 def summary(result: Result) -> str:
@@ -190,14 +195,11 @@ def summary(result: Result) -> str:
         *(filled(f"! {line}", " ") for line in advice(result)),
         *map(filled, unused_columns(result)),
     ]
-    shown_tables = [tables.estimates(result)]
+    parts = ["\n".join(lines) + "\n", tables.estimates(result).text()]
     if fits := [fit for fit in result.moments if len(result.moments) <= MAX_FITS or not math.isnan(fit.target)]:
-        shown_tables.append(tables.moments(dataclasses.replace(result, moments=fits), MAX_FITS))
+        fit = tables.moments(dataclasses.replace(result, moments=fits), MAX_FITS)
+        said = paragraph(*uncertainty.of_the_fit(result))  # below the estimates
+        parts.append(dataclasses.replace(fit, notes=[fit.footnote.removesuffix(said)]).text())
     if result.posterior:
-        shown_tables.append(sampled(result))
-    parts, said = ["\n".join(lines) + "\n"], set[str]()
-    for table in shown_tables:
-        new = " ".join(note for note in table.notes if note not in said)
-        said.update(table.notes)
-        parts.append(dataclasses.replace(table, notes=[new] if new else []).text())
+        parts.append(sampled(result, result.posterior).text())
     return "\n".join(parts).rstrip()

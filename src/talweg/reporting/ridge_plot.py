@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from talweg.arrays import Array
+from talweg.arrays import Array, Indices
 from talweg.reporting import canvas
 from talweg.reporting.canvas import BEST, GREY, STAGE_COLOURS
 from talweg.reporting.scales import Calls, Height, NothingToPlot, Ruler, thinned
@@ -32,33 +32,42 @@ def ridge(result: Result) -> Figure:
     calls = Calls(result)
     tolerance = result.tolerance if result.tolerance > 0 else _SAME * calls.spread
     same = np.flatnonzero(calls.gaps <= tolerance)
-    close = np.flatnonzero((calls.gaps > tolerance) & (calls.gaps <= max(100 * tolerance, _CLOSE * calls.spread)))
     reach = {ruler: np.ptp(ruler.share(np.r_[ruler.best, ruler.of(calls)[same]])) for ruler in rulers}
     lead, *others = sorted(rulers, key=lambda ruler: -reach[ruler])[: MAX_PANELS + 1]
-    columns = min(3, max(1, len(others)))
-    figure, axes = canvas.panels(max(1, len(others)), columns, 2.6 if columns < 3 else 2.0)
-    close = close if others else np.flatnonzero(calls.gaps > tolerance)
-    groups = (
-        (thinned(close, MAX_DOTS), GREY, "close" if others else "worse"),
-        (same, STAGE_COLOURS["polish"], "as good"),
-    )
-    height = Height(calls, calls.gaps, depth=_CLOSE)
-    for panel, other in itertools.zip_longest(axes, others):
-        x, y = lead.of(calls), other.of(calls) if other else height.of(calls.gaps)
-        if other:
-            panel.plot(*_curve(lead, other, x[same], y[same]), color=STAGE_COLOURS["polish"], lw=0.8, ls="--")
-        for places, colour, label in groups:
-            if (some := thinned(places, MAX_DOTS)).size:
-                panel.plot(x[some], y[some], "o", ms=4, mew=0, color=colour, label=label, rasterized=some.size > 200)
-        panel.plot(lead.best, other.best if other else height.of(0), label="estimate", **BEST)
-        lead.apply(panel, "x", 8 - columns, _window(lead, x[same]) if other else (0, 1))
-        if other:
-            other.apply(panel, "y", 4, _window(other, y[same]))
-        else:
-            height.apply(panel)
-            panel.set_ylabel(height.title)
+    figure = _in_pairs(calls, lead, others, same, tolerance) if others else _alone(calls, lead, same, tolerance)
     canvas.legend(figure)
     return figure
+
+
+def _alone(calls: Calls, ruler: Ruler, same: Indices, tolerance: float) -> Figure:
+    figure, (axes,) = canvas.panels()
+    height = Height(calls, calls.gaps, depth=_CLOSE)
+    _dots(axes, ruler.of(calls), height.of(calls.gaps), same, np.flatnonzero(calls.gaps > tolerance), "worse")
+    axes.plot(ruler.best, height.of(0), label="estimate", **BEST)
+    ruler.apply(axes, "x", 7)
+    height.apply(axes)
+    axes.set_ylabel(height.title)
+    return figure
+
+
+def _in_pairs(calls: Calls, lead: Ruler, others: list[Ruler], same: Indices, tolerance: float) -> Figure:
+    columns = canvas.columns_for(len(others))
+    figure, axes = canvas.panels(len(others), columns, 2.6 if columns < 3 else 2.0)
+    close = np.flatnonzero((calls.gaps > tolerance) & (calls.gaps <= max(100 * tolerance, _CLOSE * calls.spread)))
+    for panel, other in zip(axes, others, strict=True):
+        x, y = lead.of(calls), other.of(calls)
+        panel.plot(*_curve(lead, other, x[same], y[same]), color=STAGE_COLOURS["polish"], lw=0.8, ls="--")
+        _dots(panel, x, y, same, close, "close")
+        panel.plot(lead.best, other.best, label="estimate", **BEST)
+        lead.apply(panel, "x", 8 - columns, _window(lead, x[same]))
+        other.apply(panel, "y", 4, _window(other, y[same]))
+    return figure
+
+
+def _dots(axes: Axes, x: Array, y: Array, same: Indices, others: Indices, others_label: str) -> None:
+    for places, colour, label in ((others, GREY, others_label), (same, STAGE_COLOURS["polish"], "as good")):
+        some = thinned(places, MAX_DOTS)
+        canvas.dots(axes, x[some], y[some], label, ms=4, mew=0, color=colour, rasterized=some.size > 200)
 
 
 def _curve(across: Ruler, up: Ruler, x: Array, y: Array) -> tuple[Array, Array]:

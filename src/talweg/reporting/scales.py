@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from talweg.arrays import Array, Indices, Mask
 from talweg.calls.history import column_names
 from talweg.reporting import canvas, labels
 from talweg.reporting.digits import shown
+from talweg.reporting.search_tables import stage_title
 from talweg.space.kinds import Parameter, Real
 from talweg.space.parameters import Parameters
 
@@ -20,6 +23,9 @@ if TYPE_CHECKING:
     from talweg.results.result import Result
 
 _HUGE = 1e300
+_Scale = tuple[Callable[[Array], Array], Callable[[Array], Array]]  # there and back
+_LOG: _Scale = np.log, np.exp
+_LINEAR: _Scale = np.asarray, np.asarray
 
 
 def thinned(places: Indices, most: int) -> Indices:
@@ -67,8 +73,16 @@ class Calls:
         self.spread = float(np.clip(np.quantile(early, 0.25), 1 / _HUGE * 1e20, _HUGE / 1e20)) if early.size else 1.0
 
     def column(self, name: str) -> Any:
-        parts = [table[name].to_numpy() for table in self._tables]
-        return np.concatenate(parts) if parts[1:] else parts[0]
+        return np.concatenate([table[name].to_numpy() for table in self._tables])
+
+    def plot(self, axes: Axes, x: Array | Indices, y: Array, places: Indices, **style: Any) -> None:
+        """The calls at these places, each in the colour of its stage."""
+        for stage, within in self.stages.items():
+            own = within[places]
+            canvas.dots(axes, x[own], y[own], stage, color=canvas.STAGE_COLOURS[stage], mew=0, **style)
+
+    def legend(self, figure: Figure) -> None:
+        canvas.legend(figure, anneal=stage_title(self.result, "anneal"))
 
     def _is(self, column: str, value: str) -> Mask:
         return np.concatenate([(table[column] == value).to_numpy(dtype=bool) for table in self._tables])
@@ -87,7 +101,7 @@ class Height:
     def __init__(self, calls: Calls, gaps: Array, depth: float) -> None:
         self._calls = calls
         positive = np.minimum(gaps[gaps > 0], 1e4 * calls.spread)
-        self.top = float(positive.max()) if positive.size else 0.0
+        self.top = float(positive.max(initial=0))
         least = max(float(positive.min(initial=self.top)), depth * calls.spread)
         # Plain values also fail where they differ only in their last digits.
         self.logarithmic = self.top > 100 * least or least < self.top * 10 < 1e-5 * abs(calls.result.fun)
@@ -120,14 +134,14 @@ class Ruler:
         self._column = column_names(names)[self.name]
         self.logarithmic = isinstance(parameter, Real) and parameter.scale == "log"
         self.best = float(self.positions([best])[0])
-        self.low, self.high = map(float, parameter.limits)
+        self._scaled, self._unscaled = _LOG if self.logarithmic else _LINEAR
+        limits = np.array(parameter.limits, dtype=float)
         if isinstance(parameter, Real):
-            is_open = [math.isinf(self.low) or (self.logarithmic and self.low <= 0), math.isinf(self.high)]
-            reach = parameter.from_cube(np.array([0.1, 0.9]))
             inner = float(np.clip(parameter.to_cube(np.array(self.best)), 0, 1))
-            beyond = parameter.from_cube(np.array([inner * 0.7, 1 - (1 - inner) * 0.7]))
-            self.low = float(min(reach[0], beyond[0])) if is_open[0] else self.low
-            self.high = float(max(reach[1], beyond[1])) if is_open[1] else self.high
+            reach = parameter.from_cube(np.array([min(0.1, 0.7 * inner), max(0.9, 1 - 0.7 * (1 - inner))]))
+            with np.errstate(divide="ignore"):  # on a log scale, zero is an open side
+                limits = np.where(np.isinf(self._scaled(limits)), reach, limits)
+        self._low, self._high = self._scaled(limits)
 
     @classmethod
     def all(cls, result: Result) -> list[Ruler]:
@@ -137,9 +151,9 @@ class Ruler:
         on_axes = [p for p in parameters.all if p.type not in ("subset", "permutation") and np.ptp(p.limits)]
         return [cls(parameter, best[parameter.name], parameters.names) for parameter in on_axes]
 
-    def title(self, room: float, size: float = 9, lines: int = 1) -> str:
+    def title(self, room: float, lines: int = 1) -> str:
         """Its name in so many inches, unlike that of any other parameter."""
-        return _titles(tuple(self._names), round(room, 2), size, lines)[self.name]
+        return _titles(tuple(self._names), round(room, 2), lines)[self.name]
 
     def positions(self, values: Any) -> Array:
         if isinstance(self.parameter, Real):
@@ -153,14 +167,10 @@ class Ruler:
 
     def share(self, positions: Array) -> Array:
         """0 at the axis's low end and 1 at its high end."""
-        if self.logarithmic:
-            return np.log(positions / self.low) / math.log(self.high / self.low)
-        return (positions - self.low) / (self.high - self.low)
+        return np.asarray((self._scaled(positions) - self._low) / (self._high - self._low))
 
     def at(self, shares: Array) -> Array:
-        if self.logarithmic:
-            return np.asarray(self.low * (self.high / self.low) ** shares)
-        return self.low + shares * (self.high - self.low)
+        return np.asarray(self._unscaled(self._low + shares * (self._high - self._low)))
 
     def cells(self, positions: Array, count: int) -> Indices:
         """Which of ``count`` equal stretches each position lies in; ``count`` itself if it is off the axis."""
@@ -186,10 +196,9 @@ class Ruler:
             axis.set_ticks(codes, labels.shortened((shown(parameter.items[code]) for code in codes), each))
         margin = (0.025 if parameter.type == "real" else 0.1) * (window[1] - window[0])
         axes.set(**{f"{side}lim": self.at(np.array([window[0] - margin, window[1] + margin]))})
-        size = 9 if room > 2 else 8
-        axis.set_label_text(self.title(room + 0.08, size, lines), size=size)
+        axis.set_label_text(self.title(room + 0.08, lines))
 
 
 @functools.lru_cache(maxsize=8)
-def _titles(names: tuple[str, ...], room: float, size: float, lines: int) -> dict[str, str]:
-    return dict(zip(names, labels.shortened(names, room, size, lines=lines), strict=True))
+def _titles(names: tuple[str, ...], room: float, lines: int) -> dict[str, str]:
+    return dict(zip(names, labels.shortened(names, room, canvas.LABEL_SIZE, lines=lines), strict=True))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from talweg.reporting import canvas, labels, tables
+from talweg.reporting import canvas, labels
 from talweg.reporting.canvas import GREY, INK, STAGE_COLOURS
 from talweg.reporting.digits import shown_value
 from talweg.reporting.scales import Calls, Height, NothingToPlot, thinned
@@ -33,9 +33,7 @@ def progress(result: Result) -> Figure:
     figure, (axes,) = canvas.panels(height=2.4)
     steps = np.r_[gains, len(best) - 1]
     axes.plot(steps + offset, height.of(best[steps]), drawstyle="steps-post", color=GREY, linewidth=1)
-    for stage, within in calls.stages.items():
-        if (own := gains[within[first + gains]]).size:
-            axes.plot(own + offset, height.of(best[own]), "o", ms=4, mew=0, color=STAGE_COLOURS[stage], label=stage)
+    calls.plot(axes, gains + offset, height.of(best[gains]), first + gains, ms=4)
     height.apply(axes)
     # On a linear scale, all that happened might hug the left edge.
     if offset and len(best) > 100 and np.argmax(best <= 1e-8 * calls.spread) < len(best) / 8:
@@ -44,7 +42,7 @@ def progress(result: Result) -> Figure:
     else:
         canvas.plain_ticks(axes.xaxis, 8, integer=True)
     axes.set(xlabel="Calls", ylabel=height.title)
-    canvas.legend(figure, tables.stage_title(result, "anneal"))
+    calls.legend(figure)
     return figure
 
 
@@ -78,19 +76,17 @@ def annealing(result: Result) -> Figure:
         raise NothingToPlot("this result holds no annealing chain to plot")
     figure, axes = canvas.panels(2 * len(traces), 2, height=1.6, bottom=0.7)
     for (method, table), heat, rate in zip(traces.items(), axes[::2], axes[1::2], strict=True):
-        longest = table["search"].value_counts().index[:MAX_CHAINS]
-        colour = STAGE_COLOURS["anneal"]
-        for search in longest:
-            chain = table[table["search"] == search]
-            chain = chain.iloc[:: 1 + len(chain) // MAX_POINTS]
-            heat.plot(chain["step"], chain["temperature"], "-" if len(chain) > 1 else ".", color=colour, linewidth=1)
+        longest = table[table["search"].isin(table["search"].value_counts().index[:MAX_CHAINS])]
+        colour, heats = STAGE_COLOURS["anneal"], longest["temperature"]
+        for _, chain in longest.groupby("search"):
+            some = chain.iloc[:: 1 + len(chain) // MAX_POINTS]
+            heat.plot(some["step"], some["temperature"], ".-", markevery=[0], color=colour, linewidth=1)
         # Chains differ in length, so moves are pooled by how far along their chain they came.
         steps = table.groupby("search")["step"]
         first, stretches = steps.transform("min"), int(np.clip(len(table) // 20, 5, 20))
         along = (table["step"] - first + 0.5) / (steps.transform("max") - first + 1)
         shares = table["accepted"].astype(float).groupby(along * stretches // 1).mean()
         rate.plot(100 * (shares.index + 0.5) / stretches, 100 * shares, "o-", markersize=3.5, color=colour)
-        heats = table.loc[table["search"].isin(longest), "temperature"]
         if 0 < 30 * heats.min() < heats.max() < np.inf:
             heat.set_yscale("log")
             canvas.decade_ticks(heat.yaxis, heats.min(), heats.max(), 4)

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import functools
-import inspect
 import math
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from talweg.errors import InputError, brief, suggest
-from talweg.reporting import notes, panels, posterior, prose, tables, uncertainty
-from talweg.reporting.entries import fixed_values
+from talweg.reporting import notes, panels, posterior, prose, uncertainty
 from talweg.reporting.outcomes import BASELINE, Outcome
-from talweg.reporting.panels import Line, Panel, Quantities
+from talweg.reporting.panels import Panel, Quantities, Results, Row, each
 from talweg.reporting.table import Column, Table
 
 if TYPE_CHECKING:
@@ -47,7 +45,7 @@ def table(
     chosen = None if panels is None else _chosen(panels, has_function=derived is not None)
     outcomes = {str(name): Outcome(result, stopped=result.stopped) for name, result in results.items()}
     found = side_by_side(outcomes, chosen, derived)
-    if not found.visible:
+    if not found.rows:
         raise InputError(f"panels: these results have nothing under {brief(panels)}; add another, such as 'estimates'")
     return found.form(format)
 
@@ -64,10 +62,10 @@ def _chosen(given: Any, *, has_function: bool) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def specifications(baseline: Result) -> Table | None:
-    """The table of a config's specifications, if this result is their baseline."""
+def specifications(baseline: Result) -> Table:
+    """The table of a config's specifications. It has no columns unless this result is their baseline."""
     if not baseline._specifications:
-        return None
+        return Table([])
     return side_by_side({BASELINE: Outcome(baseline, stopped=baseline.stopped)} | baseline._specifications)
 
 
@@ -75,103 +73,83 @@ def side_by_side(
     outcomes: Mapping[str, Outcome], chosen: Sequence[str] | None = None, derived: Callable[..., Any] | None = None
 ) -> Table:
     """One that has no result keeps its column, which says why."""
-    named = {name: outcome.result for name, outcome in outcomes.items() if outcome.result}
-    results, most = list(named.values()), math.inf if chosen else MAX_MOMENTS
+    results = {name: outcome.result for name, outcome in outcomes.items() if outcome.result}
+    chosen, most = (chosen, math.inf) if chosen else (PANELS, MAX_MOMENTS)
     builders: dict[str, Callable[[], list[Panel]]] = {
         "estimates": lambda: [panels.estimates(results)],
         "posterior": lambda: [posterior.panel(results)],
-        "derived": lambda: [panels.derived(_derived(named, derived))] if derived else [],
+        "derived": lambda: [_derived(results, derived)] if derived else [],
         "fixed": lambda: [panels.fixed(results)],
-        "moments": lambda: [panels.moments(results, most), panels.conditions(results, most)],
-        "fit": lambda: [panels.fit(results)],
+        "moments": lambda: panels.moments(results, most),
+        "fit": lambda: [panels.fit(results, outcomes)],
     }
-    printed = [(name, panel) for name in chosen or PANELS for panel in builders[name]()]
-    rows: list[Line] = []
+    printed = [panel for name in chosen for panel in builders[name]()]
+    rows: list[Row] = []
     headings = {}
-    for name, panel in printed:
-        lines: list[Line] = [(title, _spread(cells, outcomes, ""), data) for title, cells, data in panel.rows]
-        lines += _endings(outcomes) if name == "fit" else []
-        if lines and (rows or panel.heading):
+    for panel in printed:
+        own = list(panel.rows)
+        if own and (rows or panel.heading):
             headings[len(rows)] = panel.heading
-        rows += lines
-    columns = [
-        Column("", "", [row[0] for row in rows]),
-        *(Column("", name, [row[1][place] for row in rows], right=True) for place, name in enumerate(outcomes)),
-        Column("", "Data", [row[2] for row in rows]),
-    ]
-    remarks = list(_notes(outcomes, chosen or PANELS)) + [note for _, panel in printed for note in panel.notes]
-    if "derived" in dict(printed):
-        remarks += [_about(names, text, outcomes) for text, names in _alike(named, _over_draws).items()]
-    return Table(columns, remarks, headings, functools.cache(lambda: _in_full(outcomes, printed)))
+        rows += own
+    columns = [Column.of("", (row.title for row in rows))]
+    columns += (replace(Column.of(name, (row.cells.get(name, "") for row in rows)), numeric=True) for name in outcomes)
+    columns += Table.of([{"Data": row.data} for row in rows]).columns
+    remarks = [*_notes(results, outcomes, chosen), *(panel.notes for panel in printed)]
+
+    @functools.cache
+    def data() -> list[Sequence[Any]]:
+        kinds = panels.records("fit", {"": results}, "se_kind", lambda result: [uncertainty.kind(result)])
+        records = [*(record for panel in printed for record in panel.records), *kinds]
+        figures = ((*record[:-1], *(record.values.get(name, "") for name in outcomes)) for record in records)
+        return [("panel", "name", "statistic", *outcomes), *figures]
+
+    return Table(columns, remarks, headings, data)
 
 
-def _derived(named: Mapping[str, Result], function: Callable[..., Any]) -> list[Quantities]:
+def _derived(results: Results, function: Callable[..., Any]) -> Panel:
     """A column stays blank if it lacks a parameter that the function needs, unless all do."""
-    columns: list[Quantities] = []
-    lacking = []
-    for name, result in named.items():
+    from talweg.inference.quantity import MissingArgument
+
+    known = each(results, lambda result: {*result.params, *result.settings.get("fixed", ())})
+    anywhere, lacking = set[str]().union(*known.values()), []
+    columns: dict[str, Quantities] = {}
+    for name, result in results.items():
         try:
             frame = result.derive(function)[["estimate", "se", "low", "high"]]
-            columns.append(dict(zip(frame.index, frame.to_numpy(float).tolist(), strict=True)))
+            columns[name] = dict(zip(frame.index, frame.to_numpy(float).tolist(), strict=True))
         except Exception as error:
-            if not _is_for_want_of_a_parameter(error, function, result):
+            lacks_key = isinstance(error, KeyError) and (anywhere - known[name]).intersection(error.args)  # of **kwargs
+            if not (isinstance(error, MissingArgument) or lacks_key):
                 error.add_note(f"This is from derived=, for the column {name!r}.")
                 raise
-            columns.append({})
             lacking.append(error)
-    if len(lacking) == len(named):
+    if not columns:
         raise lacking[0]
-    return columns
+    panel = panels.derived(columns)
+    return panel._replace(notes=notes.paragraph(panel.notes, *_said(each(results, _over_draws))))
 
 
-def _is_for_want_of_a_parameter(error: Exception, function: Callable[..., Any], result: Result) -> bool:
-    if not isinstance(error, InputError | KeyError):
-        return False
-    known, arguments = {*result.params, *fixed_values(result)}, inspect.signature(function).parameters.values()
-    if isinstance(error, KeyError):  # as from lambda **p: p["sigma"]
-        return any(a.kind is a.VAR_KEYWORD for a in arguments) and known.isdisjoint(error.args)
-    named = [a for a in arguments if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)]
-    return any(a.default is a.empty and a.name not in known for a in named)
-
-
-def _spread(cells: Iterable[Any], outcomes: Mapping[str, Outcome], blank: Any) -> list[Any]:
-    """The results' cells, with a blank for each column that has no result."""
-    rest = iter(cells)
-    return [next(rest) if outcome.result else blank for outcome in outcomes.values()]
-
-
-def _verdict(outcome: Outcome) -> str:
-    return outcome.result.verdict if outcome.result else "no result"
-
-
-def _endings(outcomes: Mapping[str, Outcome]) -> Iterator[Line]:
-    yield "Verdict", [_verdict(outcome).replace("_", " ") for outcome in outcomes.values()], ""
-    if any(outcome.shortfall for outcome in outcomes.values()):
-        yield "Run", [outcome.status for outcome in outcomes.values()], ""
-
-
-def _notes(outcomes: Mapping[str, Outcome], chosen: Sequence[str]) -> Iterator[str]:
+def _notes(results: Results, outcomes: Mapping[str, Outcome], chosen: Sequence[str]) -> Iterator[str]:
     """How each column was estimated, and what casts doubt on it, whichever panels are printed."""
-    named = {name: outcome.result for name, outcome in outcomes.items() if outcome.result}
-    has_errors = not {"estimates", "derived", "moments"}.isdisjoint(chosen)
-    yield from (_about(names, text, outcomes) for text, names in _alike(named, notes.posterior_mode).items())
-    differ = len(_alike(named, uncertainty.sentence)) > 1
-    if has_errors and differ:
-        yield "Standard errors are in parentheses."
-    errors = functools.partial(uncertainty.sentence, where=", in parentheses," * (has_errors and not differ))
-    for sentence in (errors, notes.weights):
-        groups = _alike(named, sentence)
-        usual = max(groups, key=lambda text: len(groups[text]), default="")
-        is_the_rest = sum(map(len, groups.values())) == len(named) and len(groups.get(usual, ())) > 1
-        yield from (_about(names, text, outcomes) for text, names in groups.items() if text != usual or not is_the_rest)
-        if is_the_rest:
-            yield f"Elsewhere {usual[0].lower()}{usual[1:]}" if len(groups) > 1 else usual
-    doubts = prose.reservation, posterior.reservation
-    for sentence in (notes.concentrated, uncertainty.simulation, *doubts, *[_f_law] * ("fit" in chosen)):
-        yield from (_about(names, text, outcomes) for text, names in _alike(named, sentence).items())
-    for shortfall in filter(None, dict.fromkeys(outcome.shortfall for outcome in outcomes.values())):
-        names = [name for name, outcome in outcomes.items() if outcome.shortfall == shortfall]
-        yield _about(names, f"The estimation {shortfall}.", outcomes)
+    errors = each(results, uncertainty.sentence)
+    yield from _said(each(results, notes.posterior_mode))
+    if not {"estimates", "derived", "moments"}.isdisjoint(chosen):
+        if len(set(errors.values()) - {""}) > 1:
+            yield "Standard errors are in parentheses."
+        else:
+            errors = each(results, uncertainty.sentence, ", in parentheses,")
+    yield from _said(errors)
+    for sentence in (
+        notes.weights,
+        notes.concentrated,
+        uncertainty.simulation,
+        prose.reservation,
+        posterior.reservation,
+    ):
+        yield from _said(each(results, sentence))
+    if "fit" in chosen:
+        yield from _said(each(results, _f_law))
+    yield from _said(each(outcomes, lambda outcome: outcome.shortfall and f"The estimation {outcome.shortfall}."))
 
 
 def _over_draws(result: Result) -> str:
@@ -183,26 +161,14 @@ def _f_law(result: Result) -> str:
     return "The p-value is from an F distribution." * notes.is_f_test(result)
 
 
-def _alike(named: Mapping[str, Result], sentence: Callable[[Result], str]) -> dict[str, list[str]]:
-    """The columns that each sentence holds for."""
-    groups = defaultdict(list)
-    for name, result in named.items():
-        groups[sentence(result)].append(name)
-    return {text: names for text, names in groups.items() if text}
-
-
-def _about(names: list[str], text: str, outcomes: Mapping[str, Outcome]) -> str:
-    return text if len(names) == len(outcomes) else f"{notes.joined(names)}: {text[0].lower()}{text[1:]}"
-
-
-def _in_full(outcomes: Mapping[str, Outcome], printed: list[tuple[str, Panel]]) -> list[Column]:
-    """A row for each figure that any result has: its panel, whose it is, and what it is."""
-    records = []
-    for name, panel in printed:
-        records += [(*keys, *_spread(row, outcomes, math.nan)) for *keys, row in panel.records]
-        if name == "fit":
-            records.append(("fit", "", "verdict", *map(_verdict, outcomes.values())))
-            records.append(("fit", "", "run", *(outcome.status for outcome in outcomes.values())))
-    kinds = [uncertainty.kind(outcome.result) if outcome.result else "" for outcome in outcomes.values()]
-    records += [("fit", "", "se_kind", *kinds)] * any(kinds)
-    return tables.in_columns(["panel", "name", "statistic", *outcomes], records)
+def _said(sentences: Mapping[str, str]) -> list[str]:
+    """Each column's sentence once, after the columns that it holds for. The commonest may stand for the rest."""
+    groups = notes.grouped(sentences)
+    if len(set(sentences.values())) == 1:
+        return list(groups)
+    places = {text: f"{notes.joined(names)}:" for text, names in groups.items()}
+    usual = max(groups, key=lambda text: len(groups[text]))
+    if all(sentences.values()) and len(groups[usual]) > 1:
+        del places[usual]
+        places[usual] = "Elsewhere"
+    return [f"{place} {text[0].lower()}{text[1:]}" for text, place in places.items()]

@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from talweg.arrays import Array, Indices
-from talweg.reporting import canvas, notes, tables
-from talweg.reporting.canvas import BEST, FAILED, INK, STAGE_COLOURS
+from talweg.reporting import canvas, notes
+from talweg.reporting.canvas import BEST, FAILED, INK, MAX_PANELS, STAGE_COLOURS
 from talweg.reporting.entries import flat, searched
 from talweg.reporting.notes import has_priors
 from talweg.reporting.scales import Calls, Height, NothingToPlot, Ruler, lowest_in_cells, thinned
@@ -21,8 +21,11 @@ from talweg.reporting.scales import Calls, Height, NothingToPlot, Ruler, lowest_
 if TYPE_CHECKING:
     from talweg.results.result import Result
 
-MAX_PANELS, MAX_PATHS, MAX_LINES = 60, 8, 3
-_CROSS: dict[str, Any] = {"marker": "x", "ls": "", "ms": 3.5, "mew": 0.8, "color": FAILED, "label": "failed"}
+MAX_PATHS, MAX_LINES = {"anneal": 4, "polish": 8}, 3
+_PATH_WIDTHS = {"anneal": 0.7, "polish": 1.3}
+_CROSS: dict[str, Any] = {"marker": "x", "ms": 3.5, "mew": 0.8, "color": FAILED, "label": "failed"}
+# Of a panel, by the number in a row.
+_HEIGHTS, _TICKS = {1: 2.6, 2: 2.0, 3: 1.5, 4: 1.15, 5: 0.85}, {1: 8, 2: 5, 3: 4, 4: 3, 5: 3}
 _LIKELIHOOD_RATIO = 1.920729  # half the 95% point of chi-squared with one degree of freedom
 
 
@@ -37,9 +40,8 @@ def _rulers(result: Result) -> list[Ruler]:
 
 def _row_of_panels(rulers: list[Ruler], gap: float) -> tuple[Figure, list[Axes], int, int]:
     """Panels that shrink as they multiply, the number in a row, and the lines that a name may take below one."""
-    count = len(rulers)
-    columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4 if count <= 20 else 5
-    height = {1: 2.6, 2: 2.0, 3: 1.5, 4: 1.15, 5: 0.85}[columns]
+    columns = canvas.columns_for(count := len(rulers))
+    height = _HEIGHTS[columns]
     width = (canvas.WIDTH - 1.1 + gap) / columns - gap
     lines = max(ruler.title(width, lines=MAX_LINES).count("\n") + 1 for ruler in rulers)
     return *canvas.panels(count, columns, height, bottom=0.41 + 0.14 * lines, gap=gap), columns, lines
@@ -57,18 +59,15 @@ def slices(result: Result) -> Figure:
     for place, (ruler, panel) in enumerate(zip(rulers, axes, strict=True)):
         positions = ruler.of(calls)
         drawn = np.union1d(sample, good[lowest_in_cells(ruler.cells(positions[good], 100), gaps)])
-        for stage, within in calls.stages.items():
-            if (own := drawn[within[drawn]]).size:
-                dots: Any = {"ms": 3.6 - 0.35 * columns, "mew": 0, "alpha": 0.65, "color": STAGE_COLOURS[stage]}
-                panel.plot(positions[own], height.of(calls.gaps[own]), "o", label=stage, rasterized=True, **dots)
+        style = {"ms": 3.6 - 0.35 * columns, "alpha": 0.65, "rasterized": True}
+        calls.plot(panel, positions[drawn], height.of(calls.gaps[drawn]), drawn, **style)
         panel.plot(ruler.best, height.of(0), label="best", **BEST)
-        ruler.apply(panel, "x", {1: 8, 2: 5, 3: 4}.get(columns, 3), lines=lines)
+        ruler.apply(panel, "x", _TICKS[columns], lines=lines)
         height.apply(panel, 7 - columns)
         if place % columns:
             panel.set_yticks([])
-        elif columns < 4 or place == 0:
-            panel.set_ylabel(height.title if columns < 4 else height.title.split()[0])
-    canvas.legend(figure, tables.stage_title(result, "anneal"))
+    canvas.label_rows(figure, height.title)
+    calls.legend(figure)
     return figure
 
 
@@ -88,13 +87,13 @@ def scan(result: Result) -> Figure:
     marked, others = (failed, good) if failed.size else (good[ranks < 0.1], good[ranks >= 0.1])
     telling = sorted(rulers, key=lambda ruler: -_separation(positions[ruler], marked, others))[:3]
     pairs = list(itertools.combinations(sorted(telling, key=rulers.index), 2))
-    figure, axes = canvas.panels(len(pairs), len(pairs), 2.0 if pairs[1:] else 3.2, right=0.25 if pairs[1:] else 1.75)
+    height, right = (2.0, 0.25) if pairs[1:] else (3.2, 1.75)
+    figure, axes = canvas.panels(len(pairs), len(pairs), height, right=right)
     for (across, up), panel in zip(pairs, axes, strict=True):
         x, y = positions[across], positions[up]
         size = np.clip(15000 / good.size / len(pairs), 5, 25)
         panel.scatter(x[good], y[good], size, ranks, cmap="Blues_r", vmin=0, vmax=1.35, lw=0, rasterized=True)
-        if failed.size:
-            panel.plot(x[failed], y[failed], rasterized=failed.size > 100, **_CROSS)
+        canvas.dots(panel, x[failed], y[failed], rasterized=failed.size > 100, **_CROSS)
         panel.plot(across.best, up.best, label="best", **BEST)
         across.apply(panel, "x", 4)
         up.apply(panel, "y", 4)
@@ -113,10 +112,10 @@ def _separation(positions: Array, some: Indices, others: Indices) -> float:
 def landscape(result: Result) -> Figure:
     """The objective over one or two parameters, interpolated between the calls, with the searches' paths."""
     rulers, calls = _rulers(result), Calls(result)
-    if len(rulers) > 2 or len(rulers) < len(searched(result)):
+    if len(searched(result)) > min(2, len(rulers)):
         raise NothingToPlot("a landscape needs one or two free parameters; slices() shows any number")
     figure = (_curve if len(rulers) == 1 else _map)(calls, *rulers)
-    canvas.legend(figure, tables.stage_title(result, "anneal"))
+    calls.legend(figure)
     return figure
 
 
@@ -132,8 +131,8 @@ def _curve(calls: Calls, ruler: Ruler) -> Figure:
     paths = [] if notes.is_reweighted(calls.result) else _paths(calls.result, [ruler], "current_value")
     for stage, (x, value) in paths:
         axes.plot(x, height.of(calls.gap(value)), "o-", ms=3, lw=0.6, color=STAGE_COLOURS[stage], label=stage)
-    if (failed := line[calls.failed[line]]).size:
-        axes.plot(positions[failed], np.full(failed.size, 0.98), transform=axes.get_xaxis_transform(), **_CROSS)
+    failed = line[calls.failed[line]]
+    canvas.dots(axes, positions[failed], np.full(failed.size, 0.98), transform=axes.get_xaxis_transform(), **_CROSS)
     values = [calls.result.fun, *(optimum.fun for optimum in calls.result.optima[1:])]
     places = _optima(calls.result, ruler)
     _mark_optima(axes, places, height.of(calls.gap(values[: len(places)])))
@@ -152,11 +151,10 @@ def _map(calls: Calls, across: Ruler, up: Ruler) -> Figure:
     failed = thinned(np.flatnonzero(calls.failed), 500)
     _shade(axes, calls, across, up, np.r_[nodes, failed[(columns[failed] < 60) & (rows[failed] < 60)]])
     axes.plot(x[nodes], y[nodes], ".", ms=2, mew=0, color=INK, alpha=0.45, rasterized=True, label="calls")
-    if failed.size:
-        axes.plot(x[failed], y[failed], rasterized=True, **_CROSS)
+    canvas.dots(axes, x[failed], y[failed], rasterized=True, **_CROSS)
     for stage, path in _paths(calls.result, [across, up]):
-        wide = stage == "polish"
-        axes.plot(*path, ".-", ms=4 if wide else 2, lw=1.3 if wide else 0.7, color=STAGE_COLOURS[stage], label=stage)
+        width = _PATH_WIDTHS[stage]
+        axes.plot(*path, ".-", ms=3 * width, lw=width, color=STAGE_COLOURS[stage], label=stage)
     _mark_optima(axes, _optima(calls.result, across), _optima(calls.result, up))
     across.apply(axes, "x")
     up.apply(axes, "y")
@@ -188,7 +186,7 @@ def _paths(result: Result, rulers: list[Ruler], *others: str) -> list[tuple[str,
         if not {"search", *others, *(f"current.{ruler.name}" for ruler in rulers)} <= set(table.columns):
             continue
         stage = "anneal" if "temperature" in table else "polish"
-        for search in table["search"].unique()[: MAX_PATHS if stage == "polish" else MAX_PATHS // 2]:
+        for search in table["search"].unique()[: MAX_PATHS[stage]]:
             rows = table[table["search"] == search]
             rows = rows.iloc[np.unique(np.linspace(0, len(rows) - 1, 60).round().astype(int))]
             columns = [ruler.positions(rows[f"current.{ruler.name}"]) for ruler in rulers]
@@ -202,8 +200,7 @@ def _optima(result: Result, ruler: Ruler) -> Array:
 
 
 def _mark_optima(axes: Axes, x: Array, y: Array) -> None:
-    if len(x) > 1:
-        axes.plot(x[1:], y[1:], "o", ms=6, color="white", mec=INK, zorder=4, label="other optima")
+    canvas.dots(axes, x[1:], y[1:], "other optima", ms=6, color="white", mec=INK, zorder=4)
     axes.plot(x[0], y[0], label="best", **BEST)
 
 
@@ -218,14 +215,13 @@ def profiles(result: Result) -> Figure:
     rulers = [ruler for ruler in Ruler.all(result) if (table["parameter"] == ruler.name).any()][:MAX_PANELS]
     figure, axes, columns, lines = _row_of_panels(rulers, gap=0.6)
     sign, colour = -1 if result.settings["maximize"] else 1, STAGE_COLOURS["polish"]
-    for place, (ruler, panel) in enumerate(zip(rulers, axes, strict=True)):
+    for ruler, panel in zip(rulers, axes, strict=True):
         rows = table[table["parameter"] == ruler.name].sort_values("at")
         change, rough = rows["value"] - result.fun, ~rows["converged"]
         panel.plot(rows["at"], change, "o-", ms=3.5, color=colour, label="profile")
-        if rough.any():
-            panel.plot(rows["at"][rough], change[rough], "o", ms=5, color="white", mec=colour, label="not converged")
+        canvas.dots(panel, rows["at"][rough], change[rough], "not converged", ms=5, color="white", mec=colour)
         panel.plot(ruler.best, 0, label="best", **BEST)
-        if ends := result.inference and result.inference.profile_intervals.get(ruler.name):
+        if ends := notes.inference_of(result).profile_intervals.get(ruler.name):
             seen = rows["at"].min(), rows["at"].max()
             low, high = np.clip(np.where(np.isnan(ends), seen, ends), *seen)
             panel.axvspan(low, high, color=colour, alpha=0.12, linewidth=0, label="95% interval")
@@ -235,9 +231,9 @@ def profiles(result: Result) -> Figure:
         least = 1e-4 * Calls(result).spread if ruler.name in result.unidentified else 0
         panel.update_datalim([(ruler.best, sign * least)])
         panel.margins(0.07, 0.1)
-        canvas.plain_ticks(panel.xaxis, 7 - columns if columns > 1 else 8, integer=ruler.parameter.type == "integer")
+        canvas.plain_ticks(panel.xaxis, _TICKS[columns], integer=ruler.parameter.type == "integer")
         canvas.plain_ticks(panel.yaxis, 4)
         panel.set_xlabel(ruler.title(panel.get_position().width * canvas.WIDTH + 0.4, lines=lines))
-        panel.set_ylabel("" if place % columns else "Change in value" if columns < 4 else "Change")
+    canvas.label_rows(figure, "Change in value")
     canvas.legend(figure)
     return figure

@@ -7,135 +7,115 @@ import functools
 import io
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from talweg.errors import InputError, suggest
 from talweg.reporting import markup
+from talweg.reporting.cells import Cell, Lines, Number
 from talweg.reporting.digits import is_number, shown
+from talweg.reporting.notes import paragraph
 
 SUFFIXES = {"latex": "tex", "csv": "csv", "markdown": "md"}
 _WIDEST_PADDING = 64
 
 
-class Number(str):
-    """Figures that are already rounded, such as ``(0.004)``. They are set as mathematics, to the right."""
-
-
-class Name(str):
-    """A name, for which LaTeX alone gets the ``label``, as it is written."""
-
-    label: str | None
-
-    def __new__(cls, name: str, label: str | None = None) -> Name:
-        self = super().__new__(cls, markup.printable(name))
-        self.label = label
-        return self
-
-
-class Lines(tuple[str, ...]):
-    """A cell of several lines, such as an estimate above its standard error."""
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
-    """``key`` heads the column in CSV, which keeps every digit; ``title`` heads it for a reader."""
-
-    key: str
     title: str
-    values: Sequence[Any]
-    show: Callable[[Any], str] = shown
-    dispensable: bool = False  # LaTeX leaves it out if the page is too narrow
-    right: bool = False  # a result's: shown, and set like figures, even if it has none
+    cells: list[Lines]
+    numeric: bool
 
-    @functools.cached_property
-    def cells(self) -> list[Lines]:
-        return [value if isinstance(value, Lines) else Lines([self._cell(value)]) for value in self.values]
-
-    def _cell(self, value: Any) -> str:
-        if isinstance(value, Number | Name):
-            return value
-        return Number(self.show(value)) if is_number(value) else self.show(value)
+    @classmethod
+    def of(cls, title: str, given: Iterable[Cell]) -> Column:
+        cells = [(cell,) if isinstance(cell, str) else cell for cell in given]
+        return cls(markup.printable(title), cells, any(isinstance(line, Number) for cell in cells for line in cell))
 
     @functools.cached_property
     def texts(self) -> list[str]:
         return [line for cell in self.cells for line in cell]
 
-    @functools.cached_property
-    def numeric(self) -> bool:
-        return self.right or any(isinstance(text, Number) and text for text in self.texts)
 
+class Line(NamedTuple):
+    """A text for each column, or else the heading of a panel."""
 
-class Row(NamedTuple):
-    """A line of cells, or else the heading of a panel."""
-
-    cells: Sequence[str]
+    texts: Sequence[str]
     heading: str | None = None
 
 
 @dataclass(frozen=True)
 class Table:
-    """A reader sees only the columns that have something in them. CSV has all of ``data``, or else of ``columns``."""
+    """The ``columns`` are for a reader. CSV has the ``data``, with every digit: the keys, and then the records."""
 
     columns: list[Column]
-    notes: list[str] = field(default_factory=list)
+    notes: Sequence[str] = ()  # on a terminal, each begins a line
     panels: dict[int, str] = field(default_factory=dict)  # the heading above a row; an empty one is a rule
-    data: Callable[[], list[Column]] | None = None
+    data: Callable[[], Iterable[Sequence[Any]]] = list
+    dispensable: Collection[str] = ()  # the titles of the columns that LaTeX leaves out if the page is too narrow
+
+    @classmethod
+    def of(cls, rows: Sequence[Mapping[str, Cell]], *notes: str, **others: Any) -> Table:
+        """From cells by their column's title. A column with nothing in it is left out."""
+        titles = dict.fromkeys(title for row in rows for title in row)
+        columns = (Column.of(title, (row.get(title, "") for row in rows)) for title in titles)
+        return cls([column for column in columns if any(column.texts)], notes, **others)
 
     @property
-    def visible(self) -> list[Column]:
-        return [column for column in self.columns if any(column.texts) or (column.right and column.values)]
+    def rows(self) -> list[tuple[Lines, ...]]:
+        return list(zip(*(column.cells for column in self.columns), strict=True))
 
-    def lines(self, columns: Sequence[Column], cell: Callable[[str], str] = str) -> Iterator[Row]:
-        """The titles, then the panels' headings and each line of each row, with ``cell`` applied."""
-        yield Row([cell(markup.printable(column.title)) for column in columns])
-        for place, cells in enumerate(zip(*(column.cells for column in columns), strict=True)):
+    @property
+    def footnote(self) -> str:
+        return paragraph(*self.notes)
+
+    def parts(self, width: Callable[[Column], float], room: float) -> list[Table]:
+        """As few as fit the room, of like sizes. Each has the first column, and the last has the notes."""
+        first, *rest = self.columns
+        room, widths = room - width(first), list(map(width, rest))
+        for count in range(1, max(1, len(rest)) + 1):
+            spans = list(itertools.pairwise(len(rest) * n // count for n in range(count + 1)))
+            if all(sum(widths[start:stop]) <= room for start, stop in spans):
+                break
+        *others, last = (Table([first, *rest[start:stop]], panels=self.panels) for start, stop in spans)
+        return [*others, replace(last, notes=self.notes)]
+
+    def padded(self, written: Callable[[str], str] = str) -> list[Line]:
+        """The titles, then the panels' headings and the lines of each row, with each text as it is ``written``."""
+        lines = [Line([written(column.title) for column in self.columns])]
+        for place, row in enumerate(self.rows):
             if place in self.panels:
-                yield Row([], self.panels[place])
-            for line in itertools.zip_longest(*cells, fillvalue=""):
-                if any(line):
-                    yield Row([cell(text) for text in line])
-
-    def padded(self, columns: Sequence[Column], cell: Callable[[str], str] = str) -> list[Row]:
-        rows = list(self.lines(columns, cell))
-        texts = zip(*(row.cells for row in rows if row.cells), strict=True)
-        widths = [max(3, min(_WIDEST_PADDING, max(map(len, column)))) for column in texts]
-        pads = [str.rjust if column.numeric else str.ljust for column in columns]
-        return [Row([p(c, w) for p, c, w in zip(pads, cells, widths, strict=False)], head) for cells, head in rows]
+                lines.append(Line([], self.panels[place]))
+            lines += (Line(list(map(written, texts))) for texts in across(row))
+        columns = itertools.zip_longest(*(line.texts for line in lines), fillvalue="")
+        widths = [max(3, min(_WIDEST_PADDING, max(map(len, texts)))) for texts in columns]
+        pads = [str.rjust if column.numeric else str.ljust for column in self.columns]
+        return [Line([p(t, w) for p, t, w in zip(pads, texts, widths, strict=False)], head) for texts, head in lines]
 
     def form(self, name: str) -> str:
-        if not isinstance(name, str) or name not in SUFFIXES:
+        if name not in list(SUFFIXES):
             raise InputError(f"there is no format {name!r}; {suggest(name, SUFFIXES)}")
         return str(getattr(self, name)())
 
     def text(self) -> str:
-        rows = (heading or "  ".join(cells).rstrip() for cells, heading in self.padded(self.visible))
-        return "\n".join([*rows, *map(markup.filled, self.notes)]) + "\n"
+        lines = (heading or "  ".join(texts).rstrip() for texts, heading in self.padded())
+        notes = (line for note in self.notes for line in markup.filled(note).splitlines())
+        return "\n".join([*lines, *notes]) + "\n"
 
     def text_in_parts(self) -> str:
-        """For a table with any number of columns: cut to the terminal's width, with the first column in each part."""
-        (first, *rest), room = self.visible, markup.terminal_width()
-        parts = [[first]]
-        for column in rest:
-            if parts[-1][1:] and sum(map(_text_width, [*parts[-1], column])) - 2 > room:
-                parts.append([first])
-            parts[-1].append(column)
-        tables = [Table(part, self.notes if part is parts[-1] else [], self.panels) for part in parts]
-        return "\n".join(table.text() for table in tables)
+        """For a table with any number of columns: cut to the terminal's width."""
+        return "\n".join(part.text() for part in self.parts(_text_width, markup.terminal_width() + 2))
 
     def markdown(self) -> str:
-        head, *body = self.padded(self.visible, markup.markdown)
-        rule = ["-" * (len(h) - 1) + (":" if c.numeric else "-") for h, c in zip(head.cells, self.visible, strict=True)]
-        rows = [cells or [f"**{heading}**", *[""] * len(rule[1:])] for cells, heading in body if cells or heading]
-        lines = [f"| {' | '.join(row)} |" for row in (head.cells, rule, *rows)]
-        return "\n".join(lines + (["", markup.markdown(" ".join(self.notes))] if self.notes else [])) + "\n"
+        (head, _), *body = self.padded(markup.markdown)
+        rule = ["-" * (len(h) - 1) + (":" if c.numeric else "-") for h, c in zip(head, self.columns, strict=True)]
+        rows = [texts or [f"**{heading}**", *[""] * len(rule[1:])] for texts, heading in body if heading != ""]
+        lines = [f"| {' | '.join(row)} |" for row in (head, rule, *rows)]
+        return "\n".join([*lines, "", markup.markdown(self.footnote)]).rstrip() + "\n"
 
     def csv(self) -> str:
-        file, columns = io.StringIO(), self.data() if self.data else self.columns
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(markup.spreadsheet(column.key) for column in columns)
-        writer.writerows(zip(*(map(_csv_cell, column.values) for column in columns), strict=True))
+        file = io.StringIO()
+        csv.writer(file, lineterminator="\n").writerows(map(_csv_cell, record) for record in self.data())
         return file.getvalue()
 
     def latex(self) -> str:
@@ -144,9 +124,9 @@ class Table:
         return tabular(self)
 
 
-def cut(columns: list[Column], count: int) -> list[list[Column]]:
-    """In so many parts of like sizes."""
-    return [columns[len(columns) * n // count : len(columns) * (n + 1) // count] for n in range(count)]
+def across(cells: Iterable[Lines]) -> Iterator[tuple[str, ...]]:
+    """The lines of a row that have something in them."""
+    return (texts for texts in itertools.zip_longest(*cells, fillvalue="") if any(texts))
 
 
 def _text_width(column: Column) -> int:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import replace
 
 from talweg.reporting import fitting, markup
+from talweg.reporting.cells import Lines, Name, Number
 from talweg.reporting.fitting import Piece
-from talweg.reporting.table import Lines, Name, Number, Table
+from talweg.reporting.table import Table, across
 
 _IN_PIECES = "% Several tabulars, since one would not fit the page. Outside a float, pages can break between them.\n"
 # Ragged, and with a break allowed after an underscore. \raggedright would take \\ away from the last column.
@@ -39,15 +39,15 @@ def _piece(piece: Piece) -> str:
     head = " & ".join(map(_heading, piece.titles))
     lines = [rf"\begin{{tabular}}{{@{{}}{layout}@{{}}}}", r"\toprule", head + r" \\", r"\midrule"]
     lines += [*_body(_stacked(table, piece.wraps), piece.wraps), r"\bottomrule"]
-    if table.notes:
-        notes = _breakable(markup.latex(" ".join(table.notes)))
+    if table.footnote:
+        notes = _breakable(markup.latex(table.footnote))
         style = r"\footnotesize\rightskip0pt plus3em\def\_{\textunderscore\allowbreak}\emph{Notes:}"
         lines.append(rf"\multicolumn{{{len(pairs)}}}{{@{{}}p{{{piece.width:.1f}em}}@{{}}}}{{{style} {notes}\par}} \\")
     return "\n".join([*lines, r"\end{tabular}"])
 
 
 def _body(table: Table, wraps: list[float | None]) -> Iterator[str]:
-    _, *body = table.padded(table.columns, _cell)
+    _, *body = table.padded(_cell)
     for place, (cells, heading) in enumerate(body):
         if heading is None:
             cells = [_wrapped(cell) if wrap else cell for cell, wrap in zip(cells, wraps, strict=True)]
@@ -60,14 +60,17 @@ def _body(table: Table, wraps: list[float | None]) -> Iterator[str]:
 
 
 def _stacked(table: Table, wraps: list[float | None]) -> Table:
+    rows = [(name, *_boxes(name, cells, wraps)) for name, *cells in table.rows]
+    return replace(table, columns=[replace(c, cells=[row[i] for row in rows]) for i, c in enumerate(table.columns)])
+
+
+def _boxes(name: Lines, cells: list[Lines], wraps: list[float | None]) -> list[Lines]:
     """Beside a name that wraps, a cell's lines make one box. Else the name would part an estimate from its error."""
-    rows = [list(cells) for cells in zip(*(column.cells for column in table.columns), strict=True)]
-    for cells in rows:
-        lines = [line for line in itertools.zip_longest(*cells[1:], fillvalue="") if any(line)]
-        if lines[1:] and fitting.lines_of("".join(cells[0]), wraps[0]) > 1 and not any(wraps[1:]):
-            stacks = ("".join(rf"{_cell(text)}\cr " for text in texts) for texts in zip(*lines, strict=True))
-            cells[1:] = [Lines([_Code(rf"\vtop{{\ialign{{\hfil\strut#\cr {stack}}}}}")]) for stack in stacks]
-    return replace(table, columns=[replace(c, values=[row[i] for row in rows]) for i, c in enumerate(table.columns)])
+    lines = list(across(cells))
+    if not lines[1:] or fitting.lines_of("".join(name), wraps[0]) == 1 or any(wraps[1:]):
+        return cells
+    stacks = ("".join(rf"{_cell(text)}\cr " for text in texts) for texts in zip(*lines, strict=True))
+    return [(_Code(rf"\vtop{{\ialign{{\hfil\strut#\cr {stack}}}}}"),) for stack in stacks]
 
 
 def _heading(title: list[str]) -> str:

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from talweg.errors import listing
-from talweg.records import Inference
+from talweg.reporting import notes
 from talweg.reporting.digits import shown
-from talweg.reporting.entries import entries
-from talweg.reporting.notes import counted, has_priors, is_gmm, joined, some, without_advice
+from talweg.reporting.entries import on_a_bound
+from talweg.reporting.notes import counted, has_priors, inference_of, is_gmm, joined, paragraph, some, without_advice
 
 if TYPE_CHECKING:
     from talweg.results.result import Result
@@ -26,40 +25,37 @@ _TEXTBOOK = {  # a name for a cell, and what follows "Standard errors are"
     "worst_case": ("worst case", "the largest that any correlations between the targets could bring"),
 }
 WORST_CASE = "Worst-case errors, in brackets, hold whatever the correlations between the targets are."
-PROFILE = "Profile intervals invert the profile of the objective at the 5% level."
 
 
-def _quoted(result: Result) -> Inference | None:
-    return result.inference if any(np.isfinite(error).any() for error in result.standard_errors.values()) else None
+def _has_errors(result: Result) -> bool:
+    return any(np.isfinite(error).any() for error in result.standard_errors.values())
 
 
 def kind(result: Result) -> str:
     """In a word or two; nothing for a result that has no standard errors."""
-    found = _quoted(result)
-    return _kind(result, found)[0] if found else ""
+    return _kind(result)[0] if _has_errors(result) else ""
 
 
 def sentence(result: Result, where: str = "") -> str:
     """Their kind, what they allow for, and what else a reader must know of them."""
-    if not (found := _quoted(result)):
+    if not _has_errors(result):
         return ""
-    allowances = joined(_allowances(result, found))
-    text = f"Standard errors{where} are {_kind(result, found)[1]}."
-    text += f" They {allowances}." if allowances else ""
-    return f"{text} {without_advice(found.caveat)}".rstrip()
+    allowances, caveat = joined(_allowances(result)), without_advice(inference_of(result).caveat)
+    return paragraph(f"Standard errors{where} are {_kind(result)[1]}.", allowances and f"They {allowances}.", caveat)
 
 
-def _kind(result: Result, found: Inference) -> tuple[str, str]:
+def _kind(result: Result) -> tuple[str, str]:
     if has_priors(result):
         return "Laplace", "from Laplace's approximation to the posterior"
-    dependence = _dependence(result)
-    if dependence and found.method in ("clustered", "newey_west"):
-        return dependence[0], f"{dependence[1]}, with a small-sample correction"
-    if dependence and found.method == "sandwich":
-        return f"{dependence[0]}, uncorrected", f"{dependence[1]}, with no small-sample correction"
-    if found.method == "robust":
+    method = inference_of(result).method
+    if dependence := _dependence(result):
+        if method in ("clustered", "newey_west"):
+            return dependence[0], f"{dependence[1]}, with a small-sample correction"
+        if method == "sandwich":
+            return f"{dependence[0]}, uncorrected", f"{dependence[1]}, with no small-sample correction"
+    if method == "robust":
         return _robust(result)
-    return _TEXTBOOK.get(found.method.removeprefix("released_"), (found.method, f"of the kind {found.method}"))
+    return _TEXTBOOK.get(method.removeprefix("released_"), (method, f"of the kind {method}"))
 
 
 def _dependence(result: Result) -> tuple[str, str] | None:
@@ -77,22 +73,19 @@ def _robust(result: Result) -> tuple[str, str]:
         return "HC3", "robust to heteroskedasticity (HC3)"
     if is_gmm(result):
         return "robust", "robust to heteroskedasticity, with a small-sample correction"
-    if result.settings["kind"] == "moments" and not result.settings.get("degrees"):  # their covariance is known
-        return _TEXTBOOK["sandwich"]
-    if result.settings["kind"] == "moments":
+    if result.settings["kind"] != "moments":
+        return "robust", "robust to misspecification (the sandwich formula, with a correction for leverage)"
+    if result.settings.get("degrees"):
         return "robust", "from the sandwich formula, corrected for the estimation of the targets' covariance"
-    return "robust", "robust to misspecification (the sandwich formula, with a correction for leverage)"
+    return _TEXTBOOK["sandwich"]  # the targets' covariance is known
 
 
-def _on_a_bound(result: Result) -> list[str]:
-    return [entry.name for entry in entries(result) if entry.on_a_bound]
-
-
-def _allowances(result: Result, found: Inference) -> Iterator[str]:
+def _allowances(result: Result) -> Iterator[str]:
+    found = inference_of(result)
     if found.fixed_se:
         source = "the first-step estimation of" if result.settings.get("fixed_from") else "the uncertainty in"
         yield f"allow for {source} {some(list(found.fixed_se), 'fixed value')}"
-    if found.method not in _TEXTBOOK and (bound := _on_a_bound(result)):
+    if found.method not in _TEXTBOOK and (bound := on_a_bound(result)):
         yield f"do not hold {some(bound, 'parameter')} fixed at {'their bounds' if bound[1:] else 'its bound'}"
 
 
@@ -104,36 +97,37 @@ def of_conditions(result: Result) -> str:
 
 def intervals(result: Result) -> str:
     """Nothing where they are normal."""
-    found = _quoted(result)
-    degrees = [v for name, v in found.degrees.items() if math.isfinite(v) and name in found.intervals] if found else []
+    found = inference_of(result)
+    degrees = [v for name, v in found.degrees.items() if math.isfinite(v) and name in found.intervals]
     if not degrees:
         return ""
     ends = " to ".join(dict.fromkeys(f"{v:,.{int(v < 10)}f}".removesuffix(".0") for v in (min(degrees), max(degrees))))
     return f"Intervals use Student's t with {ends} {'degree' if ends == '1' else 'degrees'} of freedom."
 
 
-def worst_case(result: Result) -> dict[str, float]:
-    """Those that stand beside the quoted ones."""
-    found = result.inference
-    errors = found.standard_errors.get("worst_case", {}) if found and found.method != "worst_case" else {}
-    return {name: error for name, error in errors.items() if math.isfinite(error)}
+def profiles(result: Result) -> str:
+    text = "Profile intervals invert the profile of the objective at the 5% level."
+    return text if inference_of(result).profile_intervals else ""
 
 
 def missing(result: Result) -> list[str]:
     """Each reason once, with the parameters that it holds for."""
-    names = defaultdict(list)
-    for name, note in (result.inference.notes if result.inference else {}).items():
-        names[without_advice(note).rstrip(".")].append(name)
-    return [f"No standard error for {listing(those)}: {note}." for note, those in names.items()]
+    reasons = {name: without_advice(note).rstrip(".") for name, note in inference_of(result).notes.items()}
+    return [f"No standard error for {listing(names)}: {reason}." for reason, names in notes.grouped(reasons).items()]
 
 
 def simulation(result: Result) -> str:
-    found, ratio = _quoted(result), result.settings.get("simulation_ratio")
+    has_errors, ratio = _has_errors(result), result.settings.get("simulation_ratio")
     subject = "The simulation ratio (simulated observations for each one in the data)"
-    if found and found.simulation == "redrawn":
+    how = inference_of(result).simulation if has_errors else ""
+    if how == "redrawn":
         return "Inference allows for simulation error, as measured by redrawing the simulation at the estimate."
-    if found and found.simulation == "assumed":
+    if how == "assumed":
         return f"{subject} is assumed to be 1."
-    if not ratio or ratio == math.inf:
+    if ratio in (None, math.inf):
         return ""
-    return f"{subject} is {shown(float(ratio))}{'; inference allows for simulation error' if found else ''}."
+    return f"{subject} is {shown(float(ratio))}{'; inference allows for simulation error' if has_errors else ''}."
+
+
+def of_the_fit(result: Result) -> list[str]:
+    return [notes.weights(result), simulation(result), notes.j_test(result)]
