@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from types import CodeType, FunctionType
 from typing import Any
 
-from talweg.objectives.parsed import DEFINITIONS, FUNCTIONS, READ_DOCSTRINGS, fingerprint
+from talweg.objectives.parsed import DEFINITIONS, READ_DOCSTRINGS, fingerprint
 
 _FAR = 10**7  # a line that no file has
 _UNREADABLE = (SyntaxError, ValueError, RecursionError)
@@ -31,7 +31,7 @@ class Source:
             if isinstance(node, ast.Lambda):  # several may share a line
                 node.lineno, node.end_lineno, node.col_offset, node.end_col_offset = number, number, 0, 0
                 self._lines[number] = node
-            elif isinstance(node, FUNCTIONS):
+            elif isinstance(node, DEFINITIONS):
                 self._lines[min(part.lineno for part in (node, *node.decorator_list))] = node
             elif isinstance(node, ast.Global):
                 self.rebound.update(node.names)
@@ -46,10 +46,8 @@ class Source:
         return [node for node in map(self._lines.get, lines) if node and _has_defaults(function, node.args)][:1]
 
     def classes(self, qualname: str) -> list[ast.AST]:
-        found: list[ast.AST] = [self.tree]
-        for name in qualname.replace(".<locals>", "").split("."):
-            found = [node for outer in found for node in _defined_in(outer) if node.name == name]
-        return found
+        """A class's body is compiled like a function, under the class's name."""
+        return [self._lines[code.co_firstlineno] for code in self._codes[qualname]]
 
 
 def tree_of(text: str) -> ast.Module:
@@ -57,14 +55,6 @@ def tree_of(text: str) -> ast.Module:
     with contextlib.suppress(*_UNREADABLE), warnings.catch_warnings(action="ignore"):
         return ast.parse(text)
     return ast.Module([], [])
-
-
-def _defined_in(outer: ast.AST) -> Iterator[Any]:
-    for node in ast.iter_child_nodes(outer):
-        if isinstance(node, DEFINITIONS):
-            yield node
-        elif not isinstance(node, ast.expr):
-            yield from _defined_in(node)
 
 
 def _has_defaults(function: FunctionType, arguments: ast.arguments) -> bool:

@@ -32,6 +32,7 @@ from talweg.search.context import Context, given
 
 Notify = Callable[[str], None]
 _WANTS = Wants(gradient=True)
+_UNFINISHED = " The budget ended before they did; a larger budget (--budget) adds only the difference."
 _SAME = 1e-4  # by which the value at the estimate may differ from the result's
 
 
@@ -84,11 +85,7 @@ def profile(
             _save(made, run)
         if session.stopper.reason == INTERRUPTED:
             raise Interrupted(f"interrupted after {len(session.ledger):,} calls; the same command resumes the profiles")
-        more = (
-            ""
-            if finished
-            else " The budget ended before they did; a larger budget (--budget) adds only the difference."
-        )
+        more = "" if finished else _UNFINISHED
         notify(f"The profiles have {len(made.profiles):,} points, from {len(session.ledger):,} calls.{more}")
         return dataclasses.replace(made, _runs=held([*runs, sequel.as_stored(session)]))
 
@@ -98,7 +95,7 @@ def _chosen(problem: Problem, names: Sequence[str]) -> list[str]:
     if problem.conditions:
         raise InputError("profiles cannot keep to exact targets or nonlinear constraints; use the standard errors")
     numbers = [p.name for p in problem.parameters.all if p.type in ("real", "integer") and p.limits[0] < p.limits[1]]
-    chosen = [] if names else numbers
+    chosen = list[str]()
     for name in names:
         if str(name).partition("[")[0] in problem.estimated.concentrated:
             advice = "search it like the others to profile it, or use its standard error"
@@ -106,9 +103,9 @@ def _chosen(problem: Problem, names: Sequence[str]) -> list[str]:
         if not (found := [flat for flat in numbers if name in (flat, flat.partition("[")[0])]):
             raise InputError(f"profile: {brief(name)} is no free real or integer parameter; {suggest(name, numbers)}")
         chosen += found
-    if not chosen:
+    if not numbers:
         raise InputError("this run has no free real or integer parameter to profile; leave out --profile")
-    return list(dict.fromkeys(chosen))
+    return list(dict.fromkeys(chosen or numbers))
 
 
 def _walk(context: Context, result: Result, names: list[str], profiles: list[Profile]) -> bool:

@@ -22,7 +22,7 @@ from talweg.objectives.access import Log
 from talweg.objectives.identity import Stamp, digest, files_in, own_file, source_of
 from talweg.objectives.inputs.mentions import Mentions
 from talweg.objectives.inputs.places import FILE, Places, shown, whole
-from talweg.objectives.inputs.reach import Reach
+from talweg.objectives.inputs.reach import Reach, unbound
 from talweg.objectives.inputs.states import ABSENT, MIXED, OWN, Role
 from talweg.objectives.inputs.watch import SCRIPTS, Watch
 from talweg.objectives.source import Loaded
@@ -48,14 +48,19 @@ class Inputs:
     def begin(self) -> None:
         self._watch  # noqa: B018 (cached now)
 
+    @property
+    def _function(self) -> Any:
+        """None for a program."""
+        return unbound(getattr(self._model, "function", None))
+
     @functools.cached_property
     def _slopes(self) -> dict[str, Any]:
         return {key: given for key in ("gradient", "jacobian") if callable(given := getattr(self._settings, key))}
 
     @functools.cached_property
     def _functions(self) -> list[Any]:
-        settings, function = self._settings, getattr(self._model, "function", None)
-        given = [function, settings.setup, *self._slopes.values(), *settings.fixed.values(), *settings.args]
+        settings = self._settings
+        given = [self._function, settings.setup, *self._slopes.values(), *settings.fixed.values(), *settings.args]
         return [item for item in given if callable(item)]
 
     @functools.cached_property
@@ -64,8 +69,7 @@ class Inputs:
 
     @functools.cached_property
     def _places(self) -> Places:
-        function = getattr(self._model, "function", None)
-        file = None if isinstance(function, Loaded) else own_file(inspect.getmodule(_innermost(function)))
+        file = None if isinstance(self._function, Loaded) else own_file(inspect.getmodule(self._function))
         project = file.parent if file else getattr(self._model, "folder", self._config_folder or Path())
         return Places(whole(project), self._settings.out)
 
@@ -87,7 +91,8 @@ class Inputs:
         for path in sorted(self._mentions.composed() - watch.files.keys()):
             watch.guess(path, self._places.name(path))
         with contextlib.suppress(TypeError):  # not everything can be a weak key
-            watch.inherit(_READ_ONCE.setdefault(_innermost(getattr(self._model, "function", None)), {}))
+            lasting = inspect.unwrap(getattr(self._function, "__func__", self._function))  # a method is made anew
+            watch.inherit(_READ_ONCE.setdefault(lasting, {}))
         for item in loaded:
             watch.review(item.on_import, -math.inf)
         return watch
@@ -155,9 +160,3 @@ class Inputs:
 
 def _differ(before: str, now: str) -> bool:
     return before == MIXED or (now != before and OWN not in (before, now))
-
-
-def _innermost(function: Any) -> Any:
-    while isinstance(function, functools.partial):
-        function = function.func
-    return function.__wrapped__ if isinstance(function, Loaded) else getattr(function, "__func__", function)

@@ -47,9 +47,7 @@ class Reach:
         self.paths = {value for value in values if isinstance(value, Path)}
 
     def _value(self, value: Any) -> None:
-        while isinstance(value, functools.partial):
-            value = value.func
-        if isinstance(value, Loaded):
+        if isinstance(value := unbound(value), Loaded):
             self.nodes += value.live.statements
         if inspect.getattr_static(value, "__wrapped__", None):
             value = inspect.unwrap(value)
@@ -108,6 +106,12 @@ class Reach:
         for module, _, attribute in (dotted.rpartition(".") for dotted in _imports(nodes, space)):
             if own_file(modules.get(module)):
                 self._queue.append((_space_of(module), name if attribute == "*" else attribute))
+
+
+def unbound(value: Any) -> Any:
+    while isinstance(value, functools.partial):
+        value = value.func
+    return value
 
 
 def _space_of(module: str) -> Space:
