@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from talweg.decoding import decoded
-from talweg.errors import InputError, suggest
+from talweg.errors import InputError, Key, suggest
 
 MAX_BYTES = 4_000_000
-Key = tuple[str | int, ...]
 
 _TOKEN = re.compile(
     r'''"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?'{3,5}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#[^\n]*'''  # strings and comments

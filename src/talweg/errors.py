@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from talweg.disclosure import masked
@@ -11,11 +12,13 @@ from talweg.disclosure import masked
 if TYPE_CHECKING:
     from talweg.results.result import Result
 
+Key = tuple[str | int, ...]
+
 
 class InputError(ValueError):
     """Bad input. ``key`` is the setting at fault as a path, such as ``("scan", "points")``."""
 
-    def __init__(self, message: str, key: tuple[str | int, ...] = ()) -> None:
+    def __init__(self, message: str, key: Key = ()) -> None:
         super().__init__(masked(message))
         self.key = key
 
@@ -37,6 +40,17 @@ class Interrupted(KeyboardInterrupt):
     def _render_traceback_(self) -> list[str]:
         """What a notebook shows in place of a traceback."""
         return [f"Interrupted: {self}"]
+
+
+@contextlib.contextmanager
+def blamed(place: str, *key: str | int) -> Iterator[None]:
+    """Make bad input of a ``ValueError``, which says what is wrong but does not know where."""
+    try:
+        yield
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{place}: {error}", key) from None
 
 
 def suggest(found: object, known: Iterable[str]) -> str:

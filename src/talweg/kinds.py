@@ -1,4 +1,4 @@
-"""The kinds of standard error that each kind of problem has, and the settings that need them."""
+"""What each kind of problem can have: settings, kinds of standard error, constraints and priors."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from talweg.objectives.dependence import Dependence
 from talweg.objectives.gmm import Gmm
 from talweg.objectives.moments import Moments
 from talweg.objectives.readings import Reading
+from talweg.schema import Conflict, refuse_conflicts
 from talweg.settings import Settings
 from talweg.space.constraints import Formula, parse_constraints
 from talweg.space.names import array_of
@@ -25,27 +26,51 @@ RELEASED = "released_hessian"  # of a likelihood without scores, whose parameter
 
 CORRECTED = ("robust", "clustered", "newey_west")  # the defaults, which allow for small samples and for limits
 
+_OF_ERRORS = {"errors", "groups", "lags"}
+_NO_ERRORS = "{key}: this problem has no standard errors; "
+_IN_THE_TARGETS = "{key}: the targets' covariance says how the data depend on one another, so give data_moments "
+_CONFLICTS = [
+    Conflict(_OF_ERRORS, {"priors"}, "{key}: with priors the spread is the posterior's; remove it"),
+    Conflict(_OF_ERRORS, {"value"}, _NO_ERRORS + "set likelihood if it is one, or remove {key}"),
+    Conflict(_OF_ERRORS, {"targets without errors"}, _NO_ERRORS + "give the targets theirs, or remove {key}"),
+    Conflict({"groups"}, {"targets"}, _IN_THE_TARGETS + "cluster instead"),
+    Conflict({"lags"}, {"targets"}, _IN_THE_TARGETS + "block instead"),
+    Conflict({"vectorized"}, {"command"}, "vectorized: a command takes one point a call; remove it"),
+    Conflict({"vectorized"}, {"concentrated"}, "vectorized: it cannot go with a concentrated parameter; remove either"),
+    Conflict({"gradient", "jacobian"}, {"vectorized"}, "{key}: a vectorised objective cannot have one; remove either"),
+    Conflict(
+        {"jacobian"}, {"value", "likelihood"}, "jacobian: it is for residuals or moments; for one number use gradient"
+    ),
+    Conflict({"setup", "args"}, {"command"}, "{key}: it is for a Python function, not a command; remove it"),
+]
+
 
 def has_errors(reading: Reading) -> bool:
     """A plain value has none, nor have targets of unknown precision."""
     return reading.covariance is not None if isinstance(reading, Moments) else reading.kind in TEXTBOOK
 
 
-def check_errors(reading: Reading, settings: Settings) -> None:
-    for key in (key for key in ("errors", "groups", "lags") if getattr(settings, key) is not None):
-        if not has_errors(reading):
-            advice = "give the targets theirs" if isinstance(reading, Moments) else "set likelihood if it is one"
-            raise InputError(f"{key}: this problem has no standard errors; {advice}, or remove {key}", (key,))
-        if key != "errors" and isinstance(reading, Moments):
-            advice = "the targets' covariance says how the data depend on one another, so give data_moments"
-            raise InputError(f"{key}: {advice} {'cluster' if key == 'groups' else 'block'} instead", (key,))
-    kinds = ["robust", "sandwich", TEXTBOOK.get(reading.kind), *["outer_product"] * (reading.kind == "likelihood")]
-    kinds += ["worst_case"] * (isinstance(reading, Moments) and getattr(reading.covariance, "ndim", 0) == 1)
-    kinds += ["newey_west"] if settings.lags is not None else ["clustered"] * (settings.groups is not None)
-    kinds += ["without_fixed"] * bool(settings.fixed_se or settings.fixed_from)
+def check_settings(reading: Reading, estimated: Parameters, settings: Settings, *, is_command: bool) -> None:
+    traits = {"priors": estimated.priors, "concentrated": estimated.concentrated, "command": is_command}
+    if isinstance(reading, Moments):
+        traits |= {"targets": True, "targets without errors": reading.covariance is None}
+    refuse_conflicts({*settings.in_use, reading.kind, *(trait for trait in traits if traits[trait])}, _CONFLICTS)
+    if settings.gradient is settings.jacobian is True:
+        raise InputError("gradient: the second of the model's pair cannot be both kinds; remove one", ("gradient",))
+
+
+def check_errors(reading: Reading, settings: Settings, dependence: Dependence) -> None:
+    """That the kind of standard error to be quoted is one that this problem has."""
+    kinds = ["robust", "sandwich", TEXTBOOK.get(reading.kind), dependence.kind]
+    if reading.kind == "likelihood":
+        kinds.append("outer_product")
+    if isinstance(reading, Moments) and getattr(reading.covariance, "ndim", 0) == 1:
+        kinds.append("worst_case")
+    if settings.in_use & {"fixed_se", "fixed_from"}:
+        kinds.append("without_fixed")
     if (kind := settings.errors) is not None and kind not in kinds:
         needs = {"clustered": "it needs groups, and no lags; else ", "newey_west": "it needs lags; else "}.get(kind, "")
-        choices = listing(map(repr, dict.fromkeys(kinds)), len(kinds))
+        choices = listing(map(repr, dict.fromkeys(kinds)))
         raise InputError(f"errors: found {brief(kind)}; {needs}choose among {choices}", ("errors",))
 
 
@@ -59,7 +84,7 @@ def check_constraints(
     certain = {name: value for name, value in settings.fixed.items() if name not in uncertain}
     parsed = parse_constraints(space.texts, space.parameters, certain, uncertain)
     for text, name in ((item.text, name) for item in parsed if isinstance(item, Formula) for name in item.outputs):
-        if array_of(name) in concentrated or name in concentrated:
+        if {name, array_of(name)}.intersection(concentrated):
             cause = f"the model solves for {name!r} without it; search that parameter"
         elif name in uncertain:
             cause = f"it would ignore the error of {name!r}; build it into the model, or make it an exact target"
@@ -85,7 +110,7 @@ def check_answer(reading: Reading, settings: Settings, dependence: Dependence, a
     if answer.failure:
         return
     count = _observations(reading, answer)
-    asked = [key for key in ("groups", "lags") if getattr(settings, key) is not None]
+    asked = sorted(settings.in_use & {"groups", "lags"})
     asked += ["errors"] * (settings.errors in ("sandwich", "outer_product"))
     if reading.kind == "likelihood" and count == 1 and asked:
         raise InputError(f"{asked[0]}: it needs the likelihood's terms; return one for each observation", (asked[0],))
@@ -109,13 +134,11 @@ def chi_square(reading: Reading, key: str) -> Reading:
     return reading.as_chi_square()
 
 
-def with_priors(reading: Reading, estimated: Parameters, settings: Settings) -> Reading:
+def with_priors(reading: Reading, estimated: Parameters) -> Reading:
     """A copy. With priors its value is minus the log posterior, or for moments twice that."""
     if not estimated.priors:
         return copy.copy(reading)
     found = copy.copy(chi_square(reading, "prior"))
-    for key in (key for key in ("errors", "groups", "lags") if getattr(settings, key) is not None):
-        raise InputError(f"{key}: with priors the spread is the posterior's; remove it", (key,))
     for name in estimated.concentrated:
         raise InputError(f"prior: it cannot go with the concentrated {name!r}; search that", ("parameters", name))
     if isinstance(reading, Moments) and isinstance(found, Moments) and reading.is_weighted:
@@ -128,7 +151,7 @@ def with_priors(reading: Reading, estimated: Parameters, settings: Settings) -> 
 
 def idle_settings(reading: Reading, settings: Settings) -> list[str]:
     """Warnings of those that have no effect."""
-    keys = [key for key in ("fixed_se", "fixed_from", "draws") if getattr(settings, key) and not has_errors(reading)]
+    keys = [] if has_errors(reading) else sorted(settings.in_use & {"fixed_se", "fixed_from", "draws"}, reverse=True)
     idle = [f"{key}: it has no effect on standard errors, since this problem gives none" for key in keys]
     if settings.draws and getattr(reading, "simulation_ratio", None):
         idle.append("simulation_ratio: it has no effect, since draws measures the simulation's error")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -15,16 +14,16 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.disclosure import Disclosure, public
 from talweg.errors import InputError, brief
-from talweg.kinds import check_constraints, check_errors, idle_settings, with_priors
+from talweg.kinds import check_constraints, check_errors, check_settings, idle_settings, with_priors
 from talweg.objectives.concentrated import Concentration, Solved
 from talweg.objectives.conditions import Conditions
 from talweg.objectives.dependence import Dependence
-from talweg.objectives.function import FunctionModel, identity_of, setup_of, takes
+from talweg.objectives.function import FunctionModel, Signature, identity_of, setup_of
 from talweg.objectives.gmm import Gmm
 from talweg.objectives.identity import digest, file_digest, source_of
 from talweg.objectives.inputs import Inputs
 from talweg.objectives.moments import Moments
-from talweg.objectives.objective import Model, Objective, Parser
+from talweg.objectives.objective import Objective, Parser
 from talweg.objectives.readings import Likelihood, Reading, Value, is_scalar
 from talweg.objectives.slopes import Paired, Slopes
 from talweg.objectives.uncertain import Uncertain
@@ -59,36 +58,32 @@ class Problem:
         settings: Settings,
         project: Path | None = None,
     ) -> None:
+        is_function, fixed = not hasattr(model, "isolated"), settings.fixed
         self.estimated, self.concentration = parameters, Concentration(parameters)
-        self.reading, self.settings = (reading := with_priors(reading, parameters, settings)), settings
-        self.parameters = parameters = self.concentration.searched
+        self.parameters, self.settings = self.concentration.searched, settings
+        self.reading = reading = with_priors(reading, parameters)
         self.has_residuals = not is_scalar(reading.kind)
-        fixed, command = settings.fixed, " ".join(getattr(model, "command", ()) if hasattr(model, "isolated") else ())
-        self.disclosure = Disclosure(project, [fixed, settings.args, command], digest)
-        for name in self.estimated.arguments:
-            if name in fixed:
-                raise InputError(f"{name!r} is both a parameter and fixed; remove one of them", ("fixed", name))
-        self.uncertain = Uncertain.of(settings.fixed_se, fixed, settings.fixed_from)
-        self.dependence = Dependence.of(settings.groups, settings.lags)
-        check_errors(reading, settings)
+        check_settings(reading, parameters, settings, is_command=not is_function)
+        for name in sorted(fixed.keys() & parameters.arguments):
+            raise InputError(f"{name!r} is both a parameter and fixed; remove one of them", ("fixed", name))
         for path in settings.data:
             if not path.exists():
                 raise InputError(f"data: there is no file {path}; correct the path", ("data",))
+        command = "" if is_function else " ".join(getattr(model, "command", ()))
+        self.disclosure = Disclosure(project, [fixed, settings.args, command], digest)
+        self.uncertain = Uncertain.of(settings.fixed_se, fixed, settings.fixed_from)
+        self.dependence = Dependence.of(settings.groups, settings.lags)
+        check_errors(reading, settings, self.dependence)
         self.warnings: list[str] = []
         self._as_text = False
-        objective, feasible = self._objective(model)
-        targets = reading.listed if isinstance(reading, Moments) else ()
-        self.space = Space(parameters, settings.constraints, fixed, feasible, targets)
-        check_constraints(self.space, self.estimated.concentrated, self.uncertain.entries, settings)
-        outputs = [name for formula in self.space.formulas for name in formula.outputs]
-        needed = frozenset([*outputs, *map(array_of, (*outputs, *targets))])
-        parse: Parser = functools.partial(reading.parse, needed=needed)
-        parse = Solved(parse, self.concentration.solved) if self.concentration.solved else parse
-        if objective.slopes and (key := next((key for key in _SLOPES if getattr(settings, key) is True), None)):
-            parse = Paired(parse, key, objective.slopes)
-        self.inputs = Inputs(objective.model, settings, project, self.warnings)
-        self.objective = dataclasses.replace(objective, parse=parse, inputs=self.inputs)
-        exact = reading.measure_exact if isinstance(reading, Moments) and reading.exact.any() else None
+
+        self._setup = settings.setup and setup_of(settings.setup, parameters, fixed)
+        model = self._function_model(model) if is_function else model
+        targets, exact = (reading.listed, reading.exact_gaps) if isinstance(reading, Moments) else ((), None)
+        self.space = Space(self.parameters, settings.constraints, fixed, self._helper("feasible"), targets)
+        check_constraints(self.space, parameters.concentrated, self.uncertain.entries, settings)
+        self.inputs = Inputs(model, settings, project, self.warnings)
+        self.objective = self._objective(model, targets)
         is_constrained = exact or self.space.formulas or self.space.cheap
         self.conditions = reading.conditions = (
             Conditions(self.space, reading.outputs, exact) if is_constrained else None
@@ -96,15 +91,12 @@ class Problem:
 
         self.choices = {role: choose(role, getattr(settings, role)) for role in METHODS}
         for role, choice in self.choices.items():
-            if choice.stage and choice.stage.needs_residuals and not self.has_residuals:
+            if getattr(choice.stage, "needs_residuals", False) and not self.has_residuals:
                 raise InputError(f"{role}: this method needs residuals or moments; choose another", (role, "method"))
+            self.warnings += choice.review(role, max(self.space.dim, 1), settings.budget)
         scan = self.choices["scan"]
         self.one_pass = settings.rounds == 1 or scan.skipped or scan.stage is not None  # the textbook workflow
-        dim = max(self.space.dim, 1)
-        self.warnings += [w for role, choice in self.choices.items() for w in choice.review(role, dim, settings.budget)]
-        self.warnings += [
-            public(note, project) for note in (*self.estimated.warnings, *getattr(reading, "warnings", ()))
-        ]
+        self.warnings += [public(note, project) for note in (*parameters.warnings, *getattr(reading, "warnings", ()))]
         self.warnings += idle_settings(reading, settings)
         self.starts = self._starts()
         if settings.search == "none" and len(self.starts) != 1:
@@ -118,41 +110,47 @@ class Problem:
         usual = CAP_PER_PARAMETER * max(self.space.dim, 1) + sum(map(self.demand, METHODS))
         self.budget = self.settings.budget or usual
 
-    def _objective(self, model: Any) -> tuple[Objective, Model | None]:
-        """The model with its slopes, and the function ``feasible``."""
-        settings, parameters, solved = self.settings, self.parameters, self.estimated.concentrated
-        fixed = settings.fixed | dict.fromkeys(solved)
-        if solved and settings.vectorized:
-            raise InputError("vectorized: it cannot go with a concentrated parameter; remove either", ("vectorized",))
-        for name, key in [*((name, "parameters") for name in solved), (settings.draws, "draws")]:
-            if name and not hasattr(model, "isolated") and not takes(model, name):
+    @property
+    def _further(self) -> dict[str, Any]:
+        """The arguments beside those that are searched. A concentrated one is None, for the model to solve for."""
+        return self.settings.fixed | dict.fromkeys(self.estimated.concentrated)
+
+    def _function_model(self, function: Any) -> FunctionModel:
+        settings, signature = self.settings, Signature(function)
+        for name, key in [*((name, "parameters") for name in self.estimated.concentrated), (settings.draws, "draws")]:
+            if name and not signature.takes(name):
                 raise InputError(f"{key}: the model does not take {name!r}; add that argument to it", (key,))
-        for key in _SLOPES:
-            if getattr(settings, key) and settings.vectorized:
-                raise InputError(f"{key}: a vectorised objective cannot have one; remove either", (key,))
-        if settings.gradient is settings.jacobian is True:
-            raise InputError("gradient: the second of the model's pair cannot be both kinds; remove one", ("gradient",))
-        if settings.jacobian and not self.has_residuals:
-            raise InputError("jacobian: it is for residuals or moments; for one number use gradient", ("jacobian",))
-        setup = setup_of(settings.setup, self.estimated, settings.fixed) if settings.setup else None
+        key = {Gmm: "conditions", Moments: "model"}.get(type(self.reading), "objective")
+        model = FunctionModel(
+            function, self.parameters, self._further, key, settings.args, self._setup, vectorized=settings.vectorized
+        )
+        model.fixed.warnings = self.warnings
+        return model
 
-        def called(function: Any, key: str, args: tuple[Any, ...] = settings.args, **options: bool) -> Any:
-            return function and FunctionModel(function, parameters, fixed, key, args=args, setup=setup, **options)
-
-        if hasattr(model, "isolated"):
-            for key in (key for key in ("setup", "args") if getattr(settings, key)):
-                raise InputError(f"{key}: it is for a Python function, not a command; remove it", (key,))
-        else:
-            key = {Gmm: "conditions", Moments: "model"}.get(type(self.reading), "objective")
-            model = FunctionModel(
-                model, parameters, fixed, key, vectorized=settings.vectorized, args=settings.args, setup=setup
+    def _helper(self, key: str) -> FunctionModel | None:
+        """The slopes' function takes the model's arguments; ``feasible`` only the fixed ones that it names."""
+        if not callable(function := getattr(self.settings, key)):
+            return None
+        if key == "feasible":
+            return FunctionModel(
+                function, self.parameters, Signature(function).among(self._further), key, (), self._setup
             )
-            model.fixed.warnings = self.warnings
-        given = {key: getattr(settings, key) for key in _SLOPES}
-        gradient, jacobian = (called(None if given[key] is True else given[key], key) for key in _SLOPES)
-        slopes = Slopes(parameters, fixed | dict.fromkeys(solved, 0.0), getattr(model, "arguments", ()))
-        objective = Objective(model, self.reading.parse, gradient, settings.vectorized, jacobian, slopes)
-        return objective, called(settings.feasible, "feasible", (), lenient=True)
+        return FunctionModel(function, self.parameters, self._further, key, self.settings.args, self._setup)
+
+    def _objective(self, model: Any, targets: Sequence[str]) -> Objective:
+        """The model with its slopes, and the way from what it returns to an answer."""
+        settings, solved = self.settings, self.concentration.solved
+        outputs = [name for formula in self.space.formulas for name in formula.outputs]
+        needed = frozenset([*outputs, *map(array_of, (*outputs, *targets))])
+        held = settings.fixed | dict.fromkeys(self.estimated.concentrated, 0.0)
+        slopes = Slopes(self.parameters, held, getattr(model, "arguments", ()))
+        parse: Parser = functools.partial(self.reading.parse, needed=needed)
+        parse = Solved(parse, solved) if solved else parse
+        for key in _SLOPES:
+            if getattr(settings, key) is True:
+                parse = Paired(parse, key, slopes)
+        gradient, jacobian = map(self._helper, _SLOPES)
+        return Objective(model, parse, slopes, gradient, jacobian, settings.vectorized, inputs=self.inputs)
 
     def demand(self, role: str) -> int:
         """The calls that a stage's own settings ask for; 0 if they leave that open."""
@@ -162,19 +160,18 @@ class Problem:
 
     def _starts(self) -> Array:
         """The user's starting rows: ``x0``, which may list several, or else the parameters' own."""
-        given = self.settings.x0
-        if given is None:
-            own = {parameter.name: parameter.start for parameter in self.parameters.all if parameter.start is not None}
-            given = [own] if own else []
-        elif self.estimated.is_one_point(given):
-            given = [given]
+        if self.settings.x0 is not None:
+            given = self.estimated.points(self.settings.x0)
+        else:
+            given = [self._own_start] if self._own_start else []
         return np.array([self._row(point, "x0") for point in given]).reshape(-1, self.parameters.width)
 
+    @functools.cached_property
+    def _own_start(self) -> dict[str, Any]:
+        return {parameter.name: parameter.start for parameter in self.parameters.all if parameter.start is not None}
+
     def _row(self, point: Any, key: str) -> Array:
-        default = self.space.middle.copy()
-        for parameter, columns in self.parameters:
-            if parameter.start is not None:
-                default[columns] = parameter.encode(parameter.start)
+        default = self.parameters.row(self._own_start, key, self.space.middle)
         row = self.parameters.row(self.concentration.narrowed(point), key, default)[None]
         given = row.copy()
         if self.space.region and not self.space.region.holds(row)[0]:
@@ -199,6 +196,10 @@ class Problem:
     def _source(self, function: Any) -> Any:
         return source_of(function, as_text=self._as_text)
 
+    @property
+    def _feasible_source(self) -> Any:
+        return self.settings.feasible and self._source(self.settings.feasible)
+
     def has_hash(self, model_hash: str) -> bool:
         """Whether a result with this ``model_hash`` is of this problem, whichever version made it."""
         return model_hash == self.model_hash or model_hash == self.as_text.model_hash
@@ -217,10 +218,9 @@ class Problem:
     def hash_within(self, parameters: Parameters, constraints: Sequence[Any], *, square: bool = True) -> str:
         """The ``model_hash`` under other limits. Journals of format 1 name their model by it alone."""
         settings, (model, data), reading = self.settings, self._sources, self.reading
-        limits = _bounds(parameters), constraints, settings.feasible and self._source(settings.feasible)
+        limits = _bounds(parameters), constraints, self._feasible_source
         scoring = reading.identity()
-        is_moments = isinstance(reading, Moments) and not reading.exact.any()
-        if isinstance(reading, Moments) and is_moments and (square or len(reading.names) <= _MOST_SQUARED):
+        if isinstance(reading, Moments) and not reading.exact.any() and (square or len(reading.names) <= _MOST_SQUARED):
             root = np.diag(reading.root) if reading.root.ndim == 1 else reading.root
             scoring = reading.kind, reading.names, reading.targets, root
         return self._digest((model, scoring, settings.fixed, limits, data))
@@ -255,7 +255,7 @@ class Problem:
         settings, parameters, feasible = self.settings, self.parameters, None
         if settings.feasible or self.space.cheap:  # they are quick, so what they say can stand for whatever they read
             rows = self.space.from_cube(np.random.RandomState(0).random((_FEASIBLE_POINTS, self.space.dim)))
-            said = [self._source(settings.feasible) if settings.feasible else None, self.space.allows(rows)]
+            said = [self._feasible_source, self.space.allows(rows)]
             if cheap := self.space.cheap:  # to six digits, on which processors agree
                 said.append([f"{gap:.6g}" for row in rows[:5] for gap in cheap.measure(row).gaps])
             feasible = self._digest(said)

@@ -14,6 +14,7 @@ from pydantic import BeforeValidator
 if TYPE_CHECKING:
     import pandas as pd
 
+_NUMPY, _SIMPLE = (np.ndarray, np.generic), (str, int, type(None))
 Figure = Annotated[float, BeforeValidator(lambda value: math.nan if value is None else value)]  # JSON has no NaN
 
 
@@ -127,18 +128,16 @@ class Posterior:
 
 def plain(value: Any) -> Any:
     """``value`` in JSON's own types."""
-    if type(value) is float:  # most values are of these types, and the tests below are slow
-        return value if math.isfinite(value) else None
-    if type(value) in (str, int, bool):
-        return value
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, _NUMPY):
         value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, _SIMPLE):
+        return value
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if isinstance(value, str | int | None) else getattr(value, "__name__", type(value).__name__)
+    return getattr(value, "__name__", type(value).__name__)

@@ -125,6 +125,11 @@ def test_args_follow_the_vector_and_are_part_of_the_model(tmp_path):
         talweg.minimize(lambda p, a: p, LINE, args=(1,))
 
 
+def test_a_function_may_gather_its_args():
+    result = unsaved(lambda x, *args: (x[0] - sum(args)) ** 2, [(0, 1)], args=(0.2, 0.3), budget=60)
+    assert result.x == pytest.approx([0.5], abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("bounds", "x0"),
     [

@@ -79,6 +79,10 @@ class Answer(NamedTuple):
     prior: Array = NOTHING
     prior_slopes: Array | None = None
 
+    @classmethod
+    def of(cls, parsed: float | Answer) -> Answer:
+        return parsed if isinstance(parsed, Answer) else cls(np.array([parsed]))
+
 
 class Answers(NamedTuple):
     """For rows in order: ``values`` has each bare number, and ``full`` has, by place, the answers that are more."""
@@ -120,6 +124,11 @@ class Changed(Malformed):
 
 class ModelFailed(Exception):
     """A failure that a model describes itself: ``ModelFailed(message, its error output)``."""
+
+
+def gave_up(returned: Any) -> bool:
+    """A bare NaN or infinity is a failure, whatever else is due."""
+    return isinstance(returned, float) and not math.isfinite(returned)
 
 
 def numbers(answer: Any, due: str) -> Array:

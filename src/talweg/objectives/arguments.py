@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import operator
 import random
 import threading
 import uuid
@@ -27,7 +28,7 @@ class Fixed:
 
     def __init__(self, values: Mapping[Any, Any]) -> None:
         self.values, self.warnings = dict(values), list[str]()
-        self._copied = [name for name, value in values.items() if _holds_data(value)]
+        self._copied = [name for name, value in values.items() if _copy(value) is not value]
         shared = (name for name, value in values.items() if name not in self._copied and _may_change(value))
         self._watched, self._calls = dict.fromkeys(shared, ""), 0
 
@@ -63,14 +64,6 @@ def _copies_on_write() -> bool:
     return int(pd.__version__.partition(".")[0]) >= 3
 
 
-def _holds_data(value: Any, depth: int = 0) -> bool:
-    if type(value) in (dict, list, tuple) and depth < 3 and len(value) <= 1000:
-        return any(_holds_data(item, depth + 1) for item in (value.values() if isinstance(value, dict) else value))
-    if _is_table(value):
-        return _copies_on_write() or 8 * value.size <= MAX_COPIED
-    return type(value) in (np.ndarray, np.ma.MaskedArray) and value.flags.writeable and value.nbytes <= MAX_COPIED
-
-
 def _may_change(value: Any) -> bool:
     """An empty container is there to be filled: it is a cache or a log."""
     if isinstance(value, dict | list | set):
@@ -81,13 +74,19 @@ def _may_change(value: Any) -> bool:
 
 
 def _copy(value: Any, depth: int = 0) -> Any:
-    if not _holds_data(value, depth):
-        return value
-    if isinstance(value, dict):
-        return {key: _copy(item, depth + 1) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return type(value)(_copy(item, depth + 1) for item in value)
-    return value.copy(deep=not _copies_on_write()) if _is_table(value) else value.copy(order="K")
+    """With copies of the arrays and tables in it; the value itself if it holds none."""
+    kind = type(value)
+    if kind in (np.ndarray, np.ma.MaskedArray):
+        return value.copy(order="K") if value.flags.writeable and value.nbytes <= MAX_COPIED else value
+    if kind in (dict, list, tuple) and depth < 3 and len(value) <= 1000:
+        items = list(value.values() if kind is dict else value)
+        copies = [_copy(item, depth + 1) for item in items]
+        if all(map(operator.is_, copies, items)):
+            return value
+        return dict(zip(value, copies, strict=True)) if kind is dict else kind(copies)
+    if _is_table(value) and (_copies_on_write() or 8 * value.size <= MAX_COPIED):
+        return value.copy(deep=not _copies_on_write())
+    return value
 
 
 class Setup:
@@ -132,11 +131,12 @@ class Setup:
         finally:
             np.random.set_state(state[0])
             random.setstate(state[1])
-        if not isinstance(made, Mapping | None) or not all(isinstance(name, str) for name in made or ()):
+        made = {} if made is None else made
+        if not isinstance(made, Mapping) or not all(isinstance(name, str) for name in made):
             raise Malformed(f"could not be set up: setup returned {described(made)}; return a dict of arguments")
-        for name in self._taken & set(made or ()):
+        for name in self._taken & set(made):
             raise Malformed(f"could not be set up: setup returned {name!r}, a parameter or a fixed value; rename it")
-        return dict(made or {})
+        return dict(made)
 
 
 _LAST: dict[str, dict[str, Any]] = {}  # serves a worker that is sent its own copy of the model with every call

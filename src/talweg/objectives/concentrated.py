@@ -11,7 +11,7 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import InputError
-from talweg.objectives.answers import Answer, Changed, Malformed, Wants, numbers
+from talweg.objectives.answers import Answer, Changed, Malformed, Wants, gave_up, numbers
 from talweg.space.parameters import Parameters
 
 OUTSIDE = ", outside its bounds; widen them"
@@ -33,8 +33,6 @@ class Concentration:
             raise InputError("parameters: a concentrated one is returned by its name; name the parameters", key)
         if len(marked) == len(tables):
             raise InputError("parameters: all are concentrated; leave at least one to be searched", key)
-        for name in (name for name in marked if tables[name]["type"] != "real"):
-            raise InputError(f"parameter {name!r}: only real numbers can be concentrated; search it", (key[0], name))
         self.searched = Parameters({name: table for name, table in tables.items() if name not in marked})
         self.solved = Parameters({name: tables[name] for name in marked})
         self.order = np.argsort(np.r_[tuple(estimated.spans[n] for n in (*self.searched.arguments, *marked))])
@@ -67,27 +65,26 @@ class Solved:
     parameters: Parameters
 
     def __call__(self, returned: Any, wants: Wants) -> float | Answer:
-        if isinstance(returned, float) and not math.isfinite(returned):  # a failure has solved for nothing
-            return returned
+        if gave_up(returned):
+            return float(returned)
         named = dict(returned.items()) if hasattr(returned, "items") else {}
         if "value" in named:
             returned = {name: item for name, item in named.items() if name not in self.parameters.arguments}
-        found = self.parse(returned["value"] if "value" in named and len(returned) == 1 else returned, wants)
-        answer, given = found if isinstance(found, Answer) else Answer(np.array([found])), named | dict(wants.fixed)
-        values: dict[str, float] = {}
-        for name in self.parameters.arguments:
-            values |= self._read(name, given.get(name))
+            returned = returned["value"] if len(returned) == 1 else returned
+        answer, given = Answer.of(self.parse(returned, wants)), named | dict(wants.fixed)
+        cells = [cell for name in self.parameters.arguments for cell in self._read(name, given.get(name))]
+        values = dict(zip(self.parameters.names, cells, strict=True))
         for parameter in self.parameters.all if np.isfinite(answer.numbers).any() else ():
             low, high = parameter.limits
             if not low <= (value := values[parameter.name]) <= high:
                 raise Changed(f"solved for {parameter.name} = {value:.6g}{OUTSIDE}")
         return answer._replace(extras={**answer.extras, **values})
 
-    def _read(self, name: str, value: Any) -> dict[str, float]:
+    def _read(self, name: str, value: Any) -> list[float]:
         if value is None:
             advice = f'solve for it when it is None, and return it by name, as in {{"value": ..., "{name}": ...}}'
             raise Malformed(f"did not return the concentrated parameter {name!r}; {advice}")
         cells, entries = numbers(value, f"a value for {name!r}"), self.parameters.names[self.parameters.spans[name]]
         if cells.size != len(entries):
             raise Malformed(f"returned {cells.size} numbers for {name!r}, which has {len(entries)}; correct its shape")
-        return dict(zip(entries, cells.tolist(), strict=True))
+        return list(cells.tolist())

@@ -34,6 +34,11 @@ class Dependence:
         """Of the standard errors that allow for it."""
         return "newey_west" if self.lags is not None else "robust" if self.groups is None else "clustered"
 
+    @property
+    def _width(self) -> int:
+        """Of Bartlett's window."""
+        return (self.lags or 0) + 1
+
     def describe(self) -> dict[str, Any]:
         groups = None if self.groups is None else {"count": self.units(0), "digest": digest(self.groups.tolist())}
         return {"groups": groups, "lags": self.lags}
@@ -43,7 +48,7 @@ class Dependence:
 
     def degrees(self, observations: int) -> float:
         """Of freedom, of a covariance that is estimated from them. Bartlett's weights use up 2/3 of a unit a lag."""
-        return (self.units(observations) - 1) / max(1, 2 * ((self.lags or 0) + 1) / 3)
+        return (self.units(observations) - 1) / max(1, 2 * self._width / 3)
 
     @property
     def balance(self) -> float:
@@ -73,8 +78,8 @@ class Dependence:
     def covariance(self, units: Array) -> Array:
         """Of the sum of these rows, whose mean is 0. With lags it is Newey and West's (1987)."""
         found = units.T @ units
-        for lag in range(1, (self.lags or 0) + 1):
-            cross = (1 - lag / ((self.lags or 0) + 1)) * units[lag:].T @ units[:-lag]
+        for lag in range(1, self._width):
+            cross = (1 - lag / self._width) * units[lag:].T @ units[:-lag]
             found += cross + cross.T
         return np.asarray(found)
 

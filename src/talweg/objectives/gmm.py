@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import InputError, brief
-from talweg.objectives.answers import OBSERVATIONS, Answer, Failure, Malformed, Wants, described, numbers
+from talweg.objectives.answers import OBSERVATIONS, Answer, Failure, Malformed, Wants, described, gave_up, numbers
 from talweg.objectives.dependence import Dependence
 from talweg.objectives.identity import digest, file_digest
 from talweg.objectives.moments import Moments
@@ -60,12 +59,11 @@ class Gmm(Value):
 
     @staticmethod
     def parse(returned: Any, wants: Wants, /, needed: Container[str] = ()) -> float | Answer:
-        if isinstance(returned, float) and not np.isfinite(returned):
-            return returned
-        is_beside = isinstance(returned, Mapping) and "value" in returned
-        returned, extras = (
-            (returned["value"], split(returned | {"value": 0}, needed)[1]) if is_beside else (returned, {})
-        )
+        if gave_up(returned):
+            return float(returned)
+        extras: dict[str, float] = {}
+        if isinstance(returned, Mapping) and "value" in returned:
+            returned, extras = returned["value"], split({**returned, "value": 0}, needed)[1]
         rows, names = _table(returned)
         with np.errstate(all="ignore"):
             means = rows.mean(axis=0)
@@ -147,9 +145,10 @@ class Gmm(Value):
             advice = "drop one of them, or use steps = 1"
             raise InputError(f"steps: there are no optimal weights, since {culprits} depend on one another; {advice}")
         change = np.inf if self.root is None else self.root @ covariance @ self.root.T - np.eye(len(covariance))
-        self.begin(
-            *((self.step + 1, covariance) if np.abs(change).max() > _SETTLED else (_MOST_STEPS, self.covariance))
-        )
+        if np.abs(change).max() > _SETTLED:
+            self.begin(self.step + 1, covariance)
+        else:
+            self.step = _MOST_STEPS
 
 
 def shares_of(answer: Answer) -> Array:
@@ -172,7 +171,7 @@ def _table(returned: Any) -> tuple[Array, tuple[str, ...]]:
             raise Malformed(f"gave {found} of plain text; write {due} to {{output}}, a row to a line, or give JSON")
         returned = np.reshape(returned, (len(returned.widths), -1))
     is_named = isinstance(returned, Mapping) or getattr(getattr(returned, "columns", None), "dtype", int) != int  # noqa: E721
-    names = tuple(map(str, returned)) if is_named else None
+    names = tuple(map(str, returned)) if is_named else ()
     if isinstance(returned, Mapping):
         columns = [numbers(column, f"a column for {name!r}") for name, column in returned.items()]
         if len({column.size for column in columns}) != 1:
@@ -182,9 +181,4 @@ def _table(returned: Any) -> tuple[Array, tuple[str, ...]]:
     if len(shape) not in (1, 2) or shape[0] ** 2 <= cells.size:
         advice = "transpose it" if len(shape) == 2 and 1 < shape[0] < shape[1] else "do not average over them"
         raise Malformed(f"returned {described(returned)} of shape {shape}; return {due}: {advice}")
-    return cells.reshape(shape[0], -1), names or _numbered(cells.size // shape[0])
-
-
-@functools.lru_cache(maxsize=8)  # so that answers share one tuple
-def _numbered(count: int) -> tuple[str, ...]:
-    return tuple(entry_names("condition", (count,)))
+    return cells.reshape(shape[0], -1), names or entry_names("condition", (cells.size // shape[0],))

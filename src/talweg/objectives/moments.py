@@ -5,25 +5,22 @@ from __future__ import annotations
 import collections
 import math
 import re
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from talweg.arrays import Array, Indices, Mask
-from talweg.errors import InputError, brief, listing, suggest
+from talweg.errors import listing, suggest
 from talweg.objectives.answers import COUNTED, Answer, Malformed, Wants, named_answer, numbers
 from talweg.objectives.conditions import Conditions
 from talweg.objectives.readings import sum_of_squares
-from talweg.objectives.targets.weights import chosen_weights, weight_root
+from talweg.objectives.targets.weights import weight_root
 from talweg.space.cheap import TOLERANCE, Measured
 from talweg.space.names import array_of
-from talweg.tables.cells import locate
 from talweg.tables.labels import paired
-from talweg.tables.matrices import read_matrix
-from talweg.tables.targets import Targets, read_targets
+from talweg.tables.targets import Targets
 
 if TYPE_CHECKING:
     from talweg.space.priors import Priors
@@ -31,15 +28,14 @@ if TYPE_CHECKING:
 _NUMBERED = re.compile(r".\[[\d,]+\]$")
 _HIT = 0.01  # of its standard error: how near a simulated moment, which moves in steps, must come to an exact target
 
-_TOKEN = 1e-6  # of an exact target
-
 
 class _Pairing(NamedTuple):
-    """How the answers that have these ``names`` meet the targets."""
+    """How the answers that have the same names, or else the same length, meet the targets."""
 
-    names: tuple[str, ...]
+    key: tuple[str, ...] | int
     places: Indices  # of each target's moment
-    in_order: tuple[str, ...]  # the entries that are paired with a target of another name
+    by_label: bool
+    in_order: tuple[str, ...] | None  # the entries that are paired with a target of another name
 
 
 @dataclass(eq=False)
@@ -73,9 +69,7 @@ class Moments:
     bias: Array | None = None  # the shift of the targets that weights from the same sample amount to
 
     def __post_init__(self) -> None:
-        places = {name: place for place, name in enumerate(self.listed)}
-        self._in_order = np.array([places[name] for name in self.names])
-        self._last = _Pairing((), np.arange(0), ())
+        self._last = _Pairing(-1, np.arange(0), False, None)
 
     @classmethod
     def of(
@@ -88,39 +82,9 @@ class Moments:
         untargeted: Any = None,
     ) -> Moments:
         """Read and check the arguments of ``calibrate``."""
-        settings = {"weights": weights, "untargeted": untargeted}
-        table = read_targets(targets, [key for key, given in settings.items() if given is not None])
-        ratio, notes = _ratio(simulation_ratio), list(table.warnings)
-        covariance = _covariance(covariance, table, notes)
-        if ratio and covariance is None:
-            notes.append("simulation_ratio: it has no effect unless the targets have standard errors or a covariance")
-        must, aside = _chosen(exact, table.names, "exact"), _chosen(untargeted, table.names, "untargeted")
-        for place in np.flatnonzero(must & aside):
-            raise InputError(f"exact: {table.names[place]!r} is untargeted too; choose one", ("exact",))
-        if aside.all():
-            raise InputError("untargeted: it names every target; leave some to be fitted", ("untargeted",))
-        covariance = covariance if covariance is None else _without_tokens(covariance, must, table.values)
-        weights, root = _weighting(weights, table, covariance, ~must & ~aside)
-        kept, errors = np.flatnonzero(~aside), _errors(covariance, len(table.names))
-        return cls(
-            names=tuple(table.names[place] for place in kept.tolist()),
-            targets=table.values[kept],
-            weights=weights,
-            root=_part(root, kept),
-            covariance=None if covariance is None else _part(covariance, kept),
-            simulation_ratio=ratio,
-            exact=must[kept],
-            untargeted={table.names[i]: (float(table.values[i]), float(errors[i])) for i in np.flatnonzero(aside)},
-            labels=dict(table.labels),
-            listed=table.names,
-            by_position=not table.named,
-            warnings=tuple(notes),
-            unused=table.unused,
-            total=table.total,
-            degrees=table.degrees,
-            is_weighted=settings["weights"] is not None or table.weights is not None,
-            bias=_bias(table, weights, ~must & ~aside, kept),
-        )
+        from talweg.objectives.fitting import fitted  # a worker, which only parses answers, needs no pydantic
+
+        return fitted(targets, covariance, weights, simulation_ratio, exact, untargeted)
 
     @staticmethod
     def parse(returned: Any, wants: Wants, /, needed: Container[str] = ()) -> float | Answer:
@@ -142,7 +106,7 @@ class Moments:
 
     def score(self, answer: Answer, /) -> tuple[float, Array | None]:
         with np.errstate(all="ignore"):
-            residuals = self._weighted(answer.numbers[self._places(answer)] - self.targets)
+            residuals = self._weighted(answer.numbers[self._pairing(answer).places] - self.targets)
             return sum_of_squares(np.concatenate([residuals, answer.prior]) if answer.prior.size else residuals)
 
     def _weighted(self, gaps: Array) -> Array:
@@ -151,29 +115,30 @@ class Moments:
     def slopes(self, answer: Answer, /) -> Array | None:
         if answer.jacobian is None:
             return None
-        found = answer.jacobian.reshape(answer.numbers.size, -1)[self._places(answer)]
+        found = answer.jacobian.reshape(answer.numbers.size, -1)[self._pairing(answer).places]
         if not np.isfinite(found).all():
             return None
         return np.vstack([self._weighted(found), *([] if answer.prior_slopes is None else [answer.prior_slopes])])
 
     def form(self, answer: Answer, /) -> dict[str, object]:
-        if answer.names is None:
-            return {}
-        return {"its moments": answer.names if self._follows_order(answer) else self._pairing(answer).in_order}
+        return {} if answer.names is None else {"its moments": self._pairing(answer).in_order}
 
-    def measure_exact(self, answer: Answer) -> Measured:
+    @property
+    def exact_gaps(self) -> Callable[[Answer], Measured] | None:
+        return self._measure_exact if self.exact.any() else None
+
+    def _measure_exact(self, answer: Answer) -> Measured:
         """The gaps to the targets that must be hit."""
         places = np.flatnonzero(self.exact)
-        targets, errors = self.targets[places], np.nan_to_num(_errors(self.covariance, len(self.names))[places])
+        targets, errors = self.targets[places], np.nan_to_num(errors_of(self.covariance, len(self.names))[places])
         texts = [f"{self.names[place]} == {target:g}" for place, target in zip(places, targets, strict=True)]
-        found = Measured.between(texts, answer.numbers[self._places(answer)[places]], targets, True)
+        found = Measured.between(texts, answer.numbers[self._pairing(answer).places[places]], targets, True)
         sizes = np.where((targets == 0) & (errors > 0), errors, found.sizes)
         return found._replace(sizes=sizes, bands=np.maximum(TOLERANCE * sizes, _HIT * errors))
 
     def by_name(self, answer: Answer, /) -> dict[str, float]:
         """The targets' moments in their order, and then the others."""
-        self._places(answer)
-        return named_numbers(answer._replace(names=None) if self._follows_order(answer) else answer, self.listed)
+        return named_numbers(answer if self._pairing(answer).by_label else answer._replace(names=None), self.listed)
 
     def outputs(self, answer: Answer, /) -> dict[str, float]:
         """Under the targets' spelling and the model's, but no entry twice in one array."""
@@ -182,27 +147,23 @@ class Moments:
         found = {name: number for name, number in own if name in spelt or array_of(name) not in arrays}
         return {name: number for name, number in answer.extras.items() if name != COUNTED} | found | spelt
 
-    def _follows_order(self, answer: Answer) -> bool:
-        """Row numbers count as names if the model uses any of them."""
-        return answer.names is None or (self.by_position and set(answer.names).isdisjoint(self.listed))
-
-    def _places(self, answer: Answer) -> Indices:
-        """Where each target's moment stands in an answer."""
-        if answer.names is None or self._follows_order(answer):
-            if answer.numbers.size != len(self.listed):
-                raise Malformed(
-                    f"returned {answer.numbers.size} {'' if answer.names else 'unnamed '}numbers for "
-                    f"{len(self.listed)} targets; "
-                    + ("name the targets" if self.by_position else "return a dict by name")
-                    + f", or one number each for {listing(self.listed)}"
-                )
-            return self._in_order
-        return self._pairing(answer).places
-
     def _pairing(self, answer: Answer) -> _Pairing:
-        names, last = answer.names or (), self._last
-        if names is last.names or names == last.names:
-            return last
+        key, last = answer.names or answer.numbers.size, self._last
+        if key is not last.key and key != last.key:  # most answers share one tuple, which is quick to tell
+            # Row numbers count as names if the model uses any of them.
+            names = () if self.by_position and set(self.listed).isdisjoint(answer.names or ()) else answer.names
+            self._last = last = self._by_label(names, answer) if names else self._by_order(key, answer)
+        return last
+
+    def _by_order(self, key: tuple[str, ...] | int, answer: Answer) -> _Pairing:
+        if answer.numbers.size != len(self.listed):
+            found = f"{answer.numbers.size} {'' if answer.names else 'unnamed '}numbers for {len(self.listed)} targets"
+            advice = "name the targets" if self.by_position else "return a dict by name"
+            raise Malformed(f"returned {found}; {advice}, or one number each for {listing(self.listed)}")
+        places = {name: place for place, name in enumerate(self.listed)}
+        return _Pairing(key, np.array([places[name] for name in self.names]), False, answer.names)
+
+    def _by_label(self, names: tuple[str, ...], answer: Answer) -> _Pairing:
         if self.total in names:
             advice = "write the row's name in lower case if it is a target, or else remove it"
             raise Malformed(f"returned {self.total!r}, whose row among the targets is the sum of the others; {advice}")
@@ -216,8 +177,7 @@ class Moments:
         for label in (label for label in taken if counts[label] > 1):
             raise Malformed(f"returned two moments named {label!r}; give each its own label")
         in_order = tuple(labels[name] for name in self.names if array_of(name) and labels[name] != name)
-        self._last = last = _Pairing(names, np.array([places[label] for label in taken]), in_order)
-        return last
+        return _Pairing(names, np.array([places[label] for label in taken]), True, in_order)
 
     def identity(self) -> Any:
         found = self.kind, "\n".join(self.names), self.targets, self.weights, self.covariance, self.simulation_ratio
@@ -225,7 +185,7 @@ class Moments:
 
     def describe(self) -> dict[str, Any]:
         """The question, as plain values."""
-        errors = _errors(self.covariance, len(self.names)).tolist()
+        errors = errors_of(self.covariance, len(self.names)).tolist()
         pairs = dict(zip(self.names, zip(self.targets.tolist(), errors, strict=True), strict=True)) | self.untargeted
         return {
             "weights": self.weights if isinstance(self.weights, str) else "matrix",
@@ -267,81 +227,11 @@ def _lacking(missing: list[str], answer: Answer, taken: set[str]) -> str:
     return f"returned no moment for the target {listing(map(repr, missing))}; {advice}"
 
 
-def _covariance(given: Any, table: Targets, notes: list[str]) -> Array | None:
-    if given is None:
-        return table.se**2 if table.covariance is None and table.se is not None else table.covariance
-    covariance = read_matrix(given, table.names, "covariance")
-    implied = _errors(covariance, len(table.names))
-    if table.se is not None and (off := ~np.isclose(table.se, implied, rtol=0.1, atol=0)).any():
-        names = listing(repr(table.names[i]) for i in np.flatnonzero(off))
-        notes.append(f"covariance: its diagonal does not match the se of {names}; the covariance is used")
-    return covariance
-
-
-def _bias(table: Targets, weights: str | Array, fitted: Mask, kept: Indices) -> Array | None:
-    if not isinstance(weights, str) or weights not in table.bias:
-        return None
-    shift = np.zeros(fitted.size)
-    shift[fitted] = table.only(np.flatnonzero(fitted)).bias[weights]
-    return shift[kept]
-
-
-def _without_tokens(covariance: Array, exact: Mask, values: Array) -> Array:
-    """An exact target is often given a tiny standard error that stands for none."""
-    kept = ~exact | (_errors(covariance, values.size) > _TOKEN * np.where(values != 0, np.abs(values), 1))
-    return covariance if kept.all() else covariance * kept * (kept if covariance.ndim == 1 else kept[:, None])
-
-
-def _errors(covariance: Array | None, count: int) -> Array:
+def errors_of(covariance: Array | None, count: int) -> Array:
+    """The standard errors of so many targets; NaN if they have none."""
     if covariance is None:
         return np.full(count, math.nan)
     return np.sqrt(covariance if covariance.ndim == 1 else np.diag(covariance))
-
-
-def _part(matrix: Array, places: Indices) -> Array:
-    if len(places) == len(matrix):
-        return matrix
-    return matrix[places] if matrix.ndim == 1 else matrix[np.ix_(places, places)]
-
-
-def _weighting(given: Any, table: Targets, covariance: Array | None, fitted: Mask) -> tuple[str | Array, Array]:
-    """The weights of the fitted targets, and their root among all. The user's own may cover all, or just those."""
-    places = np.flatnonzero(fitted)
-    if not places.size:
-        return "identity", np.zeros(fitted.size)
-    own = table if fitted.all() else table.only(places)
-    own_covariance = None if covariance is None else _part(covariance, places)
-    try:
-        weights = chosen_weights(given, table, covariance)
-        weights = weights if isinstance(weights, str) else _part(weights, places)
-    except InputError:
-        if fitted.all():
-            raise
-        weights = chosen_weights(given, own, own_covariance)
-    root = weight_root(weights, own, own_covariance)
-    if fitted.all():
-        return weights, root
-    whole = np.zeros((fitted.size,) * root.ndim)
-    whole[np.ix_(*[places] * root.ndim)] = root
-    return weights, whole
-
-
-def _chosen(given: Any, names: Sequence[str], key: str) -> Mask:
-    """The targets that ``exact`` or ``untargeted`` names. The name of an array stands for all its entries."""
-    given = [] if given is None else [given] if isinstance(given, str) else given
-    is_list = hasattr(given, "__iter__") and not isinstance(given, Mapping | bytes)
-    wanted = list(given) if is_list else []
-    if not is_list or not all(isinstance(name, str | int) for name in wanted):
-        raise InputError(f"{key}: found {brief(given)}; give a list of the targets' names", (key,))
-    if not wanted:
-        return np.zeros(len(names), dtype=bool)
-    stems = [array_of(name) or name for name in names]
-    found = locate(map(str, wanted), {*names, *stems})
-    for name in wanted:
-        if str(name) not in found:
-            raise InputError(f"{key}: {name!r} is not a target; {suggest(name, names)}", (key,))
-    chosen = set(found.values())
-    return np.array([name in chosen or stem in chosen for name, stem in zip(names, stems, strict=True)])
 
 
 def _counts_rows(answer: Any) -> bool:
@@ -353,14 +243,3 @@ def _counts_rows(answer: Any) -> bool:
 def _is_counted(answer: Any) -> bool:
     """Whether it comes from pandas' ``value_counts``."""
     return type(answer).__name__ == "Series" and answer.name in ("proportion", "count")
-
-
-def _ratio(given: Any) -> float | None:
-    if given is None:
-        return None
-    if isinstance(given, bool) or not isinstance(given, Real) or not 0 < float(given) <= math.inf:
-        raise InputError(
-            f"simulation_ratio: found {brief(given)}; give the simulated sample's size over the data's, above 0",
-            ("simulation_ratio",),
-        )
-    return float(given)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -43,10 +44,10 @@ class Seen:
 class Objective:
     model: Model
     parse: Parser
+    slopes: Slopes  # reads either kind
     gradient: Model | None = None
-    vectorized: bool = False
     jacobian: Model | None = None
-    slopes: Slopes | None = None  # needed with either kind
+    vectorized: bool = False
     seen: Seen = dataclasses.field(default_factory=Seen, compare=False)
     inputs: Inputs | None = dataclasses.field(default=None, compare=False)  # they stay in the run's own process
 
@@ -61,7 +62,7 @@ class Objective:
     def with_slopes(self, row: Array, found: float | Answer) -> float | Answer:
         """An answer with the gradient and the Jacobian, as far as the user gave them."""
         for key, model in (("gradient", self.gradient), ("jacobian", self.jacobian)):
-            if model and self.slopes:
+            if model:
                 found = self.slopes.added(found, key, functools.partial(model, row.copy()))
         return found
 
@@ -69,8 +70,7 @@ class Objective:
         """One call of a vectorised model. If it raises, halves are tried, to find the rows at fault."""
         try:
             returned = self.model(rows.copy())
-            count = len(returned) if hasattr(returned, "__len__") and getattr(returned, "shape", None) != () else None
-            if count != len(rows):
+            if operator.length_hint(returned) != len(rows):
                 raise Malformed(f"returned {brief(returned)} for {len(rows)} points; return one answer for each row")
             if scalar and isinstance(returned, np.ndarray) and returned.ndim == 1 and returned.dtype.kind in "fiu":
                 return Answers(returned.astype(float), {})

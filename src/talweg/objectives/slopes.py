@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -12,97 +13,98 @@ import numpy as np
 
 from talweg.arrays import Array, Indices
 from talweg.errors import suggest
-from talweg.objectives.answers import Answer, Malformed, Wants, described
+from talweg.objectives.answers import Answer, Malformed, Wants, described, gave_up
 from talweg.space.names import array_of
 from talweg.space.parameters import Parameters
+
+_DUE = {
+    "gradient": "one for each of the {1} parameters; the slopes of residuals or moments go under jacobian",
+    "jacobian": "({0}, {1}), with a row for each number that the model returns and a column for each parameter",
+}
 
 
 class Slopes:
     """Slopes along what is ``fixed`` are left out. A matrix has them where the model's ``arguments`` do."""
 
     def __init__(self, parameters: Parameters, fixed: Mapping[str, Any], arguments: Sequence[str] = ()) -> None:
-        self._parameters, self._fixed = parameters, set(fixed)
-        self._layouts = [np.arange(parameters.width), self._cells(parameters.spans)]
-        if [name for name in arguments if name in parameters.spans] == list(parameters.spans):
-            for kind in (float, Real):  # whole numbers, such as a grid's size, have no slope as a rule
-                held = {n for n, value in fixed.items() if isinstance(value, kind) and not isinstance(value, bool)}
-                parts = (self._cells([n]) if n in parameters.spans else [-1] * (n in held) for n in arguments)
-                self._layouts.append(np.array([column for part in parts for column in part]))
+        self._parameters, self._fixed, self._arguments = parameters, set(fixed), arguments
+        numbers = {name for name, value in fixed.items() if isinstance(value, Real) and not isinstance(value, bool)}
+        # Whole numbers, such as a grid's size, have no slope as a rule.
+        self._held = [{name for name in numbers if isinstance(fixed[name], float)}, numbers]
+
+    @functools.cached_property
+    def _columns(self) -> dict[str, Indices]:
+        """Of each number and each array, cell by cell. Two cells of a covariance share one."""
+        spans, blocks = self._parameters.spans, self._parameters.blocks
+        arrays = {name: spans[name].start + block.places.ravel() for name, block in blocks.items()}
+        return {name: np.array([column]) for name, column in self._parameters.numeric_columns().items()} | arrays
+
+    @functools.cached_property
+    def _layouts(self) -> list[Indices]:
+        """What the columns of a matrix may stand for, with -1 for a fixed value."""
+        cells = {name: self._columns.get(name, np.r_[span]) for name, span in self._parameters.spans.items()}
+        layouts = [np.arange(self._parameters.width), np.concatenate(list(cells.values()))]
+        if [name for name in self._arguments if name in cells] == list(cells):
+            for held in self._held:
+                known: dict[str, Any] = dict.fromkeys(held, (-1,)) | cells
+                layouts.append(np.array([column for name in self._arguments for column in known.get(name, ())]))
+        return layouts
 
     def added(self, found: float | Answer, key: str, given: Callable[[], Any]) -> float | Answer:
         """An answer with its gradient or Jacobian, unless the call failed."""
-        answer = found if isinstance(found, Answer) else Answer(np.array([found]))
+        answer = Answer.of(found)
         if not (np.isfinite(answer.numbers).all() or (answer.names and np.isfinite(answer.numbers).any())):
             return found
         if key == "gradient":
-            return answer._replace(gradient=self._gradient(given()))
+            return answer._replace(gradient=self._lines(given(), 1, key)[0])
         return answer._replace(jacobian=self._jacobian(given(), answer).ravel())
-
-    def _gradient(self, returned: Any) -> Array:
-        if hasattr(returned, "to_dict") and set(returned.index) <= {*self._parameters.names, *self._fixed}:
-            returned = returned.to_dict()
-        if isinstance(returned, Mapping):
-            return np.asarray(self._lines(returned, 1, "gradient")[0])
-        found, width = _array(returned, "gradient"), self._parameters.width
-        if found.size not in map(len, self._layouts):
-            advice = "; the slopes of residuals or moments go under jacobian" if found.size % width == 0 else ""
-            raise Malformed(
-                f"has a gradient of {found.size} numbers; return one for each of the {width} parameters{advice}"
-            )
-        return np.asarray(self._lines(found.ravel(), 1, "gradient")[0])
 
     def _jacobian(self, returned: Any, answer: Answer) -> Array:
         """A line for each of the answer's numbers; NaN for a moment that a Jacobian by name leaves out."""
-        count, parameters = answer.numbers.size, self._parameters
-        if hasattr(returned, "to_dict") and hasattr(returned, "columns"):
-            by_name = set(returned.columns) <= {*parameters.names, *self._fixed}
-            if answer.names and returned.index.dtype.kind != "i":
-                rows = dict(zip(returned.index, returned.to_numpy(), strict=True))
-                returned = returned.to_dict("index") if by_name else rows
-            elif by_name:
-                return self._lines(returned.to_dict("list"), count, "jacobian")
-        if not (isinstance(returned, Mapping) and answer.names):
-            return self._lines(returned, count, "jacobian")
-        places: dict[str, list[int]] = {}
-        for place, name in enumerate(answer.names):
-            for key in {name, array_of(name) or name}:
-                places.setdefault(key, []).append(place)
-        jacobian = np.full((count, parameters.width), math.nan)
-        for name, given in returned.items():
+        has_labels = hasattr(returned, "iterrows") and returned.index.dtype.kind != "i"
+        if not (answer.names and (has_labels or isinstance(returned, Mapping))):
+            return self._lines(returned, answer.numbers.size, "jacobian")
+        places = _places(answer.names)
+        jacobian = np.full((answer.numbers.size, self._parameters.width), math.nan)
+        for name, given in returned.iterrows() if has_labels else returned.items():
             if str(name) not in places:
                 raise Malformed(f"has a jacobian for {name!r}, which is none of its moments; {suggest(name, places)}")
             jacobian[places[str(name)]] = self._lines(given, len(places[str(name)]), "jacobian")
         return jacobian
 
-    def _cells(self, names: Any) -> Indices:
-        """The column of each cell of these arguments. Two cells of a covariance share one."""
-        spans, blocks = self._parameters.spans, self._parameters.blocks
-        parts = (spans[n].start + blocks[n].places.ravel() if n in blocks else np.r_[spans[n]] for n in names)
-        return np.concatenate(list(parts))
-
     def _lines(self, given: Any, count: int, key: str) -> Array:
-        """From a matrix, or from a dict by parameter in which one that is left out has no effect."""
-        parameters = self._parameters
-        found, parts = np.zeros((count, parameters.width + 1)), []  # the last column takes what is left out
-        if isinstance(given, Mapping):
-            numeric = parameters.numeric_columns()
-            for name in (name for name in given if name not in self._fixed):
-                if name not in numeric and name not in parameters.blocks:
-                    raise Malformed(f"has a {key} for {name!r}, which is no parameter; {suggest(name, numeric)}")
-                columns = np.array([numeric[name]]) if name in numeric else self._cells([name])
-                parts.append((columns, _array(given[name], key)))
-        else:
-            matrix = _array(given, key)
-            parts.append((next((c for c in self._layouts if matrix.size == count * c.size), self._layouts[1]), matrix))
-        for columns, matrix in parts:
-            is_turned = matrix.ndim == 2 and matrix.shape == (columns.size, count) and 1 < count != columns.size > 1
+        """From a matrix; or by parameter, from a dict or from pandas, where one that is left out has no effect."""
+        found = np.zeros((count, self._parameters.width + 1))  # the last column takes what is left out
+        for columns, matrix in self._parts(given, count, key):
+            is_turned = matrix.shape == (columns.size, count) and 1 < count != columns.size > 1
             if matrix.size != count * columns.size or is_turned:
-                raise Malformed(
-                    f"has a {key} of shape {matrix.shape}; return {(count, columns.size)}, with a row for each number "
-                    "that the model returns and a column for each parameter"
-                )
+                due = _DUE[key].format(count, columns.size)
+                raise Malformed(f"has a {key} of shape {matrix.shape}; return {due}")
             np.add.at(found.T, columns, matrix.reshape(count, -1).T)
         return found[:, :-1]
+
+    def _parts(self, given: Any, count: int, key: str) -> Iterator[tuple[Indices, Array]]:
+        """Matrices, each with the columns of a row that it is for."""
+        is_labelled = hasattr(given, "iloc") and {*self._parameters.names, *self._fixed}.issuperset(given.keys())
+        if not (is_labelled or isinstance(given, Mapping)):
+            matrix = _array(given, key)
+            yield next((c for c in self._layouts if matrix.size == count * c.size), self._layouts[1]), matrix
+            return
+        for name, slopes in given.items():
+            if name in self._columns:
+                yield self._columns[name], _array(slopes, key)
+            elif name not in self._fixed:
+                raise Malformed(f"has a {key} for {name!r}, which is no parameter; {suggest(name, self._columns)}")
+
+
+@functools.lru_cache(maxsize=8)
+def _places(names: tuple[str, ...]) -> dict[str, list[int]]:
+    """Of each moment and each array of them."""
+    places: dict[str, list[int]] = {}
+    for place, name in enumerate(names):
+        for key in {name, array_of(name)} - {""}:
+            places.setdefault(key, []).append(place)
+    return places
 
 
 @dataclass(frozen=True)
@@ -114,8 +116,8 @@ class Paired:
     slopes: Slopes
 
     def __call__(self, returned: Any, wants: Wants) -> float | Answer:
-        if isinstance(returned, float) and not math.isfinite(returned):  # a failure has no slopes
-            return returned
+        if gave_up(returned):
+            return float(returned)
         if not (isinstance(returned, tuple | list) and len(returned) == 2):
             raise Malformed(f"returned {described(returned)}; with {self.key}=True, return the answer and its slopes")
         found = self.parse(returned[0], wants)

@@ -5,16 +5,20 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+import re
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from talweg.arrays import Array, Indices
-from talweg.errors import brief
+from talweg.errors import blamed, brief
 from talweg.space.joint import Definite, Joint, Ordered, Shares
-from talweg.space.kinds import Real
+from talweg.space.kinds import MAX_COORDINATES, Real
 from talweg.space.names import entry_names
+
+if TYPE_CHECKING:
+    from talweg.space.declarations import Numbers
 
 _ROUNDED_SHARES = 5e-3  # by how much shares that were typed may miss a sum of 1
 _LEAST_VARIANCE = 1e-12  # of the upper bound, in place of a lower bound of 0
@@ -32,36 +36,32 @@ class Constraint(NamedTuple):
 class Block:
     """An array of numbers that are free of one another. ``places`` says which of ``entries`` stands in each cell.
 
-    ``number`` makes an entry from its name and its table. All complaints are ``ValueError``.
+    All complaints are ``ValueError``.
     """
 
-    def __init__(
-        self, name: str, table: Mapping[str, Any], number: Callable[[str, dict[str, Any]], Real], most: int
-    ) -> None:
-        self.name, self.type = name, table.get("type", "real")
+    def __init__(self, name: str, table: Numbers) -> None:
+        self.name, self.type, self._scaling = name, table.type, table.scaling
         self.warnings: list[str] = []
         self.shape = self._shape(table)
-        if math.prod(self.shape) > 2 * most:
-            raise ValueError(f"its shape {list(self.shape)} is above the limit of {most:,} entries; fix some")
-        self.places = self._places()
-        self._bounds = self._read_bounds(table.get("bounds"))
-        self._common = {key: table[key] for key in ("scale", "typical") if key in table}
-        self.names = entry_names(name, self.shape)
+        if math.prod(self.shape) > 2 * MAX_COORDINATES:
+            found = f"its shape {list(self.shape)} is above the limit of {MAX_COORDINATES:,} entries"
+            raise ValueError(f"{found}; fix some")
+        self.places, self.names = self._places(), entry_names(name, self.shape)
+        self._bounds = self._read_bounds(table.bounds)
         self._firsts = np.unique(self.places, return_index=True)[1]  # each entry's first cell
-        self.entries = self._entries(number)
-        self.start: Array | None = None
+        self._dtype = np.int64 if self.type == "integer" else float
+        self.entries = self._entries(table)
+        self.width = len(self.entries)
+        self.start: list[Any] | None = None
 
-    def _shape(self, table: Mapping[str, Any]) -> tuple[int, ...]:
-        given = table.get("shape")
-        if given is None:
-            known = [table.get("start"), *(table["bounds"] if has_arrays(table.get("bounds")) else ())]
-            given = max((np.array(part, dtype=object).shape for part in known), key=len)
-            if not given or (given == (2,) and _could_be_pairs(table.get("bounds"))):
-                raise ValueError("the shape is not clear; give it, such as shape = 3 or shape = [3, 3]")
-        sides = list(given) if isinstance(given, list | tuple) else [given]
-        if not sides or not all(isinstance(n, int | np.integer) and not isinstance(n, bool) and n > 0 for n in sides):
-            raise ValueError(f"found the shape {brief(given)}; give a count, or a list of counts such as [3, 3]")
-        return tuple(map(int, sides))
+    def _shape(self, table: Numbers) -> tuple[int, ...]:
+        if table.shape:
+            return table.shape
+        known = [table.start, *(table.bounds if has_arrays(table.bounds) else ())]
+        shape = max((np.array(part, dtype=object).shape for part in known), key=len)
+        if min(shape, default=0) == 0 or _could_be_pairs(table.bounds, shape):
+            raise ValueError("the shape is not clear; give it, such as shape = 3 or shape = [3, 3]")
+        return shape
 
     def _places(self) -> Indices:
         return np.arange(math.prod(self.shape)).reshape(self.shape)
@@ -73,7 +73,7 @@ class Block:
     def _read_bounds(self, given: Any) -> tuple[Any, Any]:
         """Two arrays of the user's own objects."""
         shape, cells = self._bounded(), np.array(given if has_arrays(given) else [], dtype=object)
-        if shape == (2,) and _could_be_pairs(given):
+        if _could_be_pairs(given, shape):
             self.warnings.append(
                 f"bounds of {self.name!r}: {brief(given)} is read as [lower bounds, upper bounds], not as a pair for "
                 "each entry; give NumPy arrays, or one number on either side, to silence this"
@@ -87,20 +87,34 @@ class Block:
             raise ValueError(f"found {brief(given)}; {advice}") from None
         return lower, upper
 
-    def _entries(self, number: Callable[[str, dict[str, Any]], Real]) -> list[Real]:
-        pairs = zip(self.names, *(side.flat for side in self._bounds), strict=True)
-        return [number(name, self._common | {"bounds": (lower, upper)}) for name, lower, upper in pairs]
+    def _entries(self, table: Numbers) -> list[Real]:
+        return self._numbers(self.names, table)
 
-    def begin_at(self, start: Any) -> None:
-        cells = self.encode(start)
-        self.start = self.decode(np.array(cells))
-        pairs = zip(self.entries, cells, strict=True)
-        self.entries = [dataclasses.replace(entry, start=entry.decode([cell])) for entry, cell in pairs]
+    def _numbers(self, names: tuple[str, ...], table: Numbers) -> list[Real]:
+        """One for each pair of the bounds."""
+        found = []
+        for name, *pair in zip(names, *(side.flat for side in self._bounds), strict=True):
+            with blamed(f"bounds of {name!r}", "parameters", self.name):
+                found.append(table.number(name, pair))
+        return found
 
-    def decode(self, cells: Array) -> Any:
+    def begun_at(self, cells: list[float]) -> Self:
+        self.start = self.value(np.array(cells)).tolist()
+        self.entries = [entry.begun_at([cell]) for entry, cell in zip(self.entries, cells, strict=True)]
+        return self
+
+    def value(self, cells: Array) -> Any:
         """The array for the block's part of one row, or a stack of them for many."""
-        found = cells[..., self.places]
-        return found.astype(np.int64) if self.type == "integer" else found
+        return cells[..., self.places].astype(self._dtype, copy=False)
+
+    stacked = value
+
+    def flat(self, value: Any) -> dict[str, Any]:
+        """By entry. The array may hold standard errors, which are no whole numbers."""
+        cells = self.cells(value).tolist()
+        if self.type == "integer" and all(map(float.is_integer, cells)):
+            cells = list(map(int, cells))
+        return {entry.name: cell for entry, cell in zip(self.entries, cells, strict=True)}
 
     def cells(self, value: Any) -> Array:
         """An array's entries, unchecked. None counts as NaN."""
@@ -108,7 +122,7 @@ class Block:
             array = np.array(value, dtype=float)
         except (TypeError, ValueError):
             raise ValueError("not an array of numbers") from None
-        if array.ndim and array.shape != self.shape:
+        if array.shape not in ((), self.shape):
             raise ValueError(f"not of shape {list(self.shape)}")
         return np.broadcast_to(array, self.shape).ravel()[self._firsts]
 
@@ -123,17 +137,16 @@ class Block:
         sides = [np.where(np.equal(side, None), end, side).astype(float) for side, end in self._ends()]  # type: ignore[call-overload]
         bounds = [float(side.flat[0]) if (side == side.flat[0]).all() else side.tolist() for side in sides]
         table = {"type": self.type, "shape": list(self.shape), "bounds": bounds}
-        if self._bounded() == (2,) and _could_be_pairs(bounds):
+        if _could_be_pairs(bounds, self._bounded()):
             table["bounds"] = sides  # arrays, which are not mistaken for pairs
-        return table | self._common | {"start": None if self.start is None else self.start.tolist()}
+        return table | self._scaling | {"start": self.start}
 
     def _ends(self) -> Iterator[tuple[Any, float]]:
         return zip(self._bounds, (-math.inf, math.inf), strict=True)
 
     def labels(self, label: str) -> dict[str, str]:
         """The label of each entry: the array's, with a subscript."""
-        is_maths = label.count("$") == 2 and label.startswith("$") and label.endswith("$")
-        stem = f"${{{label[1:-1]}}}" if is_maths else f"{label}$"
+        stem = f"${{{label[1:-1]}}}" if re.fullmatch(r"\$[^$]*\$", label) else f"{label}$"
         return {entry.name: f"{stem}_{{{entry.name[len(self.name) + 1 : -1]}}}$" for entry in self.entries}
 
     def _lines(self, first: int) -> Iterator[tuple[str, Indices, list[Real]]]:
@@ -152,11 +165,8 @@ class Block:
 
 
 class Simplex(Block):
-    def _read_bounds(self, given: Any) -> tuple[Any, Any]:
-        return super()._read_bounds((0.0, 1.0) if given is None else given)
-
-    def _entries(self, number: Callable[[str, dict[str, Any]], Real]) -> list[Real]:
-        entries = super()._entries(number)
+    def _entries(self, table: Numbers) -> list[Real]:
+        entries = super()._entries(table)
         entries = [dataclasses.replace(e, lower=max(e.lower, 0.0), upper=min(e.upper, 1.0)) for e in entries]
         lower, upper = np.array([entry.limits for entry in entries]).T.reshape(2, -1, self.shape[-1])
         if (lower > upper).any() or lower.sum(axis=1).max() > 1 + 1e-12 or upper.sum(axis=1).min() < 1 - 1e-12:
@@ -204,9 +214,9 @@ class Increasing(Block):
 class Covariance(Block):
     """Its entries are those of the upper triangle, and its bounds those of the variances."""
 
-    def _shape(self, table: Mapping[str, Any]) -> tuple[int, ...]:
+    def _shape(self, table: Numbers) -> tuple[int, ...]:
         shape = super()._shape(table)
-        if len(shape) > 2 or shape[0] != shape[-1]:
+        if shape[1:] not in ((), shape[:1]):
             raise ValueError(f"found the shape {list(shape)}; a covariance is square, so give its side")
         return shape[0], shape[0]
 
@@ -218,10 +228,9 @@ class Covariance(Block):
     def _bounded(self) -> tuple[int, ...]:
         return self.shape[:1]
 
-    def _entries(self, number: Callable[[str, dict[str, Any]], Real]) -> list[Real]:
+    def _entries(self, table: Numbers) -> list[Real]:
         side, variances = self.shape[0], []
-        for name, lower, upper in zip(self.names[:: side + 1], *self._bounds, strict=True):
-            entry = number(name, self._common | {"bounds": (lower, upper)})
+        for entry in self._numbers(self.names[:: side + 1], table):
             if entry.lower < 0 or entry.upper <= 0:
                 raise ValueError(f"found {list(entry.limits)}; they bound the variances, so begin at 0 or above")
             variances.append(dataclasses.replace(entry, lower=entry.lower or _LEAST_VARIANCE * min(entry.upper, 1)))
@@ -232,7 +241,7 @@ class Covariance(Block):
         return entries
 
     def _checked(self, cells: Array, value: Any) -> Array:
-        symmetric = np.allclose(self.decode(cells), np.array(value, dtype=float), rtol=1e-8, atol=0)
+        symmetric = np.allclose(self.value(cells), np.array(value, dtype=float), rtol=1e-8, atol=0)
         if not (symmetric and self.definite(0).holds(cells[None])[0]):
             raise ValueError("not symmetric and positive definite")
         return cells
@@ -245,23 +254,20 @@ class Covariance(Block):
         yield self.definite(first)
 
 
-BLOCKS = {"real": Block, "integer": Block, "simplex": Simplex, "increasing": Increasing, "covariance": Covariance}
-
-
-def _is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple) or (np.ndim(value) > 0 and hasattr(value, "shape"))
+def _is_array(value: Any) -> bool:
+    return isinstance(value, list | tuple) or np.ndim(value) > 0
 
 
 def has_arrays(bounds: Any) -> bool:
-    return _is_list(bounds) and any(map(_is_list, bounds))
+    return _is_array(bounds) and any(map(_is_array, bounds))
 
 
-def _could_be_pairs(bounds: Any) -> bool:
+def _could_be_pairs(bounds: Any, shape: tuple[int, ...]) -> bool:
     """Whether two pairs make sense both ways: as lower and upper bounds, and as the bounds of two entries."""
     try:
         (a, b), (c, d) = bounds
-        plain = all(isinstance(side, list | tuple) for side in bounds)
-        return plain and bool(a < b and c < d and a <= c and b <= d and b != c)
+        plain = shape == (2,) and all(isinstance(side, list | tuple) for side in bounds)
+        return bool(plain and a < b <= d and a <= c < d and b != c)
     except (TypeError, ValueError):
         return False
 

@@ -11,6 +11,8 @@ import numpy as np
 
 from talweg.arrays import Array, Mask
 from talweg.errors import InputError, brief
+from talweg.space.constraints import relations
+from talweg.space.names import entry_names
 from talweg.space.parameters import Parameters
 
 TOLERANCE = 1e-6  # of a constraint's size: a gap this small counts as none
@@ -104,15 +106,12 @@ class Cheap:
 @functools.lru_cache(maxsize=256)
 def _sides(name: str, count: int, lower: tuple[float, ...], upper: tuple[float, ...]) -> tuple[Any, ...]:
     """For each finite limit: its text, the value's place, the limit, the sign, and whether it is an equality."""
-    found = []
-    for place in range(count):
-        low, high = lower[place % len(lower)], upper[place % len(upper)]
-        for relation, limit, sign in [("==", low, 1.0)] if low == high else [(">=", low, -1.0), ("<=", high, 1.0)]:
-            if np.isfinite(limit):
-                text = f"{name}{f'[{place}]' if count > 1 else ''} {relation} {limit:g}"
-                found.append((text, place, limit, sign, low == high))
-    texts, *columns = zip(*found, strict=True) if found else [()] * 5
-    return texts, *(np.array(c, dtype=t) for c, t in zip(columns, (int, float, float, bool), strict=True))
+    limits = enumerate(zip(np.resize(lower, count), np.resize(upper, count), strict=True))
+    found = [(place, *side) for place, pair in limits for side in relations(*pair)]
+    values = entry_names(name, (count,) if count > 1 else ())
+    texts = tuple(f"{values[place]} {relation} {limit:g}" for place, relation, limit in found)
+    places, kinds, ends = np.array(found, dtype=object).reshape(-1, 3).T
+    return texts, places.astype(int), ends.astype(float), np.where(kinds == ">=", -1.0, 1.0), kinds == "=="
 
 
 def _read(item: Any, place: int) -> tuple[Callable[..., Any], Array, Array]:

@@ -13,17 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.errors import InputError, brief, suggest
+from talweg.errors import InputError, blamed, brief, suggest
 from talweg.space.blocks import Constraint
-from talweg.space.kinds import Real
 from talweg.space.parameters import Parameters
 
-__all__ = ["Constraint", "Formula", "linear_texts", "parse_constraints"]
+__all__ = ["Constraint", "Formula", "linear_texts", "parse_constraints", "relations"]
 
 MAX_LENGTH = 20_000
 _SYMBOLS = str.maketrans({"≤": "<=", "≥": ">=", "\N{MINUS SIGN}": "-", "·": "*", "\N{MULTIPLICATION SIGN}": "*"})
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _OPERATIONS: dict[type, Any] = {ast.Mult: operator.mul, ast.Div: operator.truediv, ast.Pow: operator.pow}
+_SIGNS: dict[type, int] = {ast.Add: 1, ast.UAdd: 1, ast.Sub: -1, ast.USub: -1}
+_RELATIONS: dict[type, str] = {ast.Eq: "==", ast.Lt: "<", ast.Gt: "<", ast.LtE: "<=", ast.GtE: "<="}
 _ADVICE = "write sums of numbers times parameters around <=, >= or ==, such as 2*alpha + beta <= 1"
 
 Operand = float | int | str  # a number, a column of the row, or the name of something that the model returns
@@ -60,63 +61,60 @@ def parse_constraints(
 
     ``outputs`` are names that the model is known to return. If they are given, any unknown name counts as one.
     """
-    if not texts:
-        return []
     known: dict[str, Operand] = {name: name for name in outputs or ()}
     known |= {name: float(value) for name, value in fixed.items() if isinstance(value, Number)}
     known |= parameters.numeric_columns()
-    constraints = []
+    constraints: list[Constraint | Formula] = []
     for place, text in enumerate(texts):
-        try:
-            constraints += (parsed := _parse(text, known, parameters))
-            for name in (name for item in parsed if isinstance(item, Formula) for name in item.outputs):
-                if outputs is None:
-                    raise ValueError(f"{name!r} is not a numeric parameter; {suggest(name, known)}")
-        except ValueError as error:
-            raise InputError(f"constraint {brief(text)}: {error}", ("constraints", place)) from None
+        with blamed(f"constraint {brief(text)}", "constraints", place):
+            if len(text) > MAX_LENGTH:
+                raise ValueError(f"longer than the limit of {MAX_LENGTH:,} characters; split it")
+            source, operands = _with_placeholders(text, known, parameters, closed=outputs is None)
+            try:
+                constraints += _comparisons(text, source, operands, parameters.width)
+            except (SyntaxError, RecursionError, MemoryError):
+                raise ValueError(f"cannot be read; {_ADVICE}") from None
     return constraints
 
 
-def _parse(text: str, known: dict[str, Operand], parameters: Parameters) -> list[Constraint | Formula]:
-    if len(text) > MAX_LENGTH:
-        raise ValueError(f"longer than the limit of {MAX_LENGTH:,} characters; split it")
-    source, operands = _with_placeholders(text, known, parameters)
-    try:
-        if not re.fullmatch(r"[_0-9 ()+*/<>=-]*", source):
-            raise SyntaxError
-        tree = ast.parse(source, mode="eval").body
-        if not isinstance(tree, ast.Compare):
-            raise SyntaxError
-        found: list[Constraint | Formula] = []
-        for sign, pair in zip(tree.ops, itertools.pairwise([tree.left, *tree.comparators]), strict=True):
-            low, high = pair[::-1] if isinstance(sign, ast.Gt | ast.GtE) else pair
-            names = [node.id for side in pair for node in ast.walk(side) if isinstance(node, ast.Name)]
-            if any(isinstance(operands[int(name[1:])], str) for name in names):
-                found.append(formula := Formula(text, low, high, isinstance(sign, ast.Eq), operands))
-                formula.sides(np.ones(parameters.width), dict.fromkeys(formula.outputs, np.ones(1)))
-            else:
-                relation = "==" if isinstance(sign, ast.Eq) else "<" if isinstance(sign, ast.Lt | ast.Gt) else "<="
-                gap = _linear_gap(low, high, operands, parameters.width)
-                found.append(Constraint(text, gap[:-1], relation, -float(gap[-1])))
-    except (SyntaxError, RecursionError, MemoryError):
-        raise ValueError(f"cannot be read; {_ADVICE}") from None
-    return found
+def _comparisons(text: str, source: str, operands: list[Operand], width: int) -> Iterator[Constraint | Formula]:
+    tree = re.fullmatch(r"[_0-9 ()+*/<>=-]*", source) and ast.parse(source, mode="eval").body
+    if not isinstance(tree, ast.Compare):
+        raise SyntaxError
+    for sign, pair in zip(tree.ops, itertools.pairwise([tree.left, *tree.comparators]), strict=True):
+        low, high = pair[::-1] if isinstance(sign, ast.Gt | ast.GtE) else pair
+        names = [node.id for side in pair for node in ast.walk(side) if isinstance(node, ast.Name)]
+        if any(isinstance(operands[int(name[1:])], str) for name in names):
+            formula = Formula(text, low, high, isinstance(sign, ast.Eq), operands)
+            formula.sides(np.ones(width), dict.fromkeys(formula.outputs, np.ones(1)))  # raises if it cannot be read
+            yield formula
+        else:
+            gap = _linear_gap(low, high, operands, width)
+            yield Constraint(text, gap[:-1], _RELATIONS[type(sign)], -float(gap[-1]))
 
 
-def _with_placeholders(text: str, known: dict[str, Operand], parameters: Parameters) -> tuple[str, list[Operand]]:
-    """Names and numbers become ``_0``, ``_1`` and so on, so that `lambda` or `K/Y` may be a name."""
+def _with_placeholders(
+    text: str, known: dict[str, Operand], parameters: Parameters, *, closed: bool
+) -> tuple[str, list[Operand]]:
+    """Names and numbers become ``_0``, ``_1`` and so on, so that `lambda` or `K/Y` may be a name.
+
+    Unless the ``known`` names are ``closed``, any other is taken for something that the model returns.
+    """
     text = re.sub(r"\[[\d\s,]*\]", lambda match: "".join(match[0].split()), text.translate(_SYMBOLS))
     met = sorted((name for name in known if name in text), key=len, reverse=True)
     operands: list[Operand] = []
 
-    def placeholder(match: re.Match[str]) -> str:
-        name, stem = match[0], match[0].partition("[")[0]
-        if match["other"] and stem in parameters.blocks:
+    def output(name: str) -> str:
+        if (stem := name.partition("[")[0]) in parameters.blocks:
             example = parameters.blocks[stem].names[-1]
             raise ValueError(f"{name!r} is no entry of the array {stem}; name one, such as {example}")
-        if match["other"] and (stem in parameters.names or (stem == "x" != name and not parameters.by_name)):
+        if closed or stem in parameters.names or (name.startswith("x[") and not parameters.by_name):
             raise ValueError(f"{name!r} is not a numeric parameter; {suggest(name, known)}")
-        operands.append(known[name] if match["name"] else match["other"] or _finite(float(name)))
+        return name
+
+    def placeholder(match: re.Match[str]) -> str:
+        name = match[0]
+        operands.append(known[name] if match["name"] else output(name) if match["other"] else _finite(float(name)))
         return f" _{len(operands) - 1} "
 
     names = "|".join(map(re.escape, met)) or "(?!)"
@@ -129,7 +127,10 @@ def _linear_gap(low: ast.expr, high: ast.expr, operands: list[Operand], width: i
     """A linear form is an array: a coefficient for each column of a row, then the constant."""
     forms = np.zeros((len(operands), width + 1))
     for form, operand in zip(forms, operands, strict=True):
-        form[operand if isinstance(operand, int) else -1] = operand if isinstance(operand, float) else 1
+        if isinstance(operand, int):
+            form[operand] = 1
+        elif isinstance(operand, float):  # a name belongs to another comparison of the chain
+            form[-1] = operand
     gap = _sum(low, list(forms), _linear_product) - _sum(high, list(forms), _linear_product)
     _finite(float(np.abs(gap).max()))
     return gap
@@ -147,7 +148,7 @@ Product = Callable[[type, Array, Array], Array]
 def _sum(node: ast.expr, operands: list[Array], product: Product) -> Array:
     terms = []
     while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):  # a loop, for long sums
-        terms.append(_sum(node.right, operands, product) * (1 if isinstance(node.op, ast.Add) else -1))
+        terms.append(_sum(node.right, operands, product) * _SIGNS[type(node.op)])
         node = node.left
     return sum(reversed(terms), _term(node, operands, product))
 
@@ -156,7 +157,7 @@ def _term(node: ast.expr, operands: list[Array], product: Product) -> Array:
     if isinstance(node, ast.Name):
         return operands[int(node.id[1:])]
     if isinstance(node, ast.UnaryOp):
-        return _sum(node.operand, operands, product) * (-1 if isinstance(node.op, ast.USub) else 1)
+        return _sum(node.operand, operands, product) * _SIGNS[type(node.op)]
     if not isinstance(node, ast.BinOp) or type(node.op) not in _OPERATIONS:
         raise SyntaxError
     return product(type(node.op), _sum(node.left, operands, product), _sum(node.right, operands, product))
@@ -180,7 +181,7 @@ def _linear_product(kind: type, left: Array, right: Array) -> Array:
 def linear_texts(given: Any, parameters: Parameters, place: int) -> Iterator[str]:
     """SciPy's ``LinearConstraint`` in words, which a run can store. Its columns are those of ``result.x``."""
     matrix = np.atleast_2d(given.A.toarray() if hasattr(given.A, "toarray") else given.A).astype(float)
-    names = [part.name if isinstance(part, Real) else "" for part in parameters.all for _ in range(part.width)]
+    names = [part.name if part.is_number else "" for part in parameters.all for _ in range(part.width)]
     if matrix.shape[1] != len(names) or matrix[:, [not name for name in names]].any():
         advice = f"give it one for each of the {len(names)} parameters, with zeros for those that are no numbers"
         raise InputError(f"LinearConstraint: found {matrix.shape[1]} columns; {advice}", ("constraints", place))
@@ -189,5 +190,10 @@ def linear_texts(given: Any, parameters: Parameters, place: int) -> Iterator[str
     ):
         terms = [name if size == 1 else f"{size!r}*{name}" for size, name in zip(line, names, strict=True) if size]
         total = " + ".join(terms).replace("+ -", "- ") or "0"
-        limits = [("==", lower)] if lower == upper else [(">=", lower), ("<=", upper)]
-        yield from (f"{total} {relation} {float(limit)!r}" for relation, limit in limits if np.isfinite(limit))
+        yield from (f"{total} {relation} {float(limit)!r}" for relation, limit in relations(lower, upper))
+
+
+def relations(lower: float, upper: float) -> list[tuple[str, float]]:
+    """What SciPy's two limits say of the number between them."""
+    both = [("==", lower)] if lower == upper else [(">=", lower), ("<=", upper)]
+    return [(relation, limit) for relation, limit in both if np.isfinite(limit)]

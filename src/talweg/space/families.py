@@ -40,13 +40,14 @@ def frozen(prior: Mapping[str, Any]) -> Any:
     """SciPy's distribution, with all its figures by name in ``kwds``."""
     from scipy import stats
 
-    figures = {name: value for name, value in prior.items() if name not in ("scipy", "family")}
-    if "family" in prior:
-        if figures.keys() != {"mean", "sd"}:
+    figures = dict(prior)
+    name = figures.pop("scipy", "")
+    if "family" in figures:
+        if figures.keys() != {"family", "mean", "sd"}:
             raise ValueError(f"give its family, mean and sd and no more, as in {_EXAMPLE}")
-        name, figures = _of_family(prior["family"], figures["mean"], figures["sd"])
-    if not isinstance(dist := getattr(stats, prior.get("scipy") or name, None), stats.rv_continuous):
-        raise ValueError(f"scipy.stats has no continuous distribution {prior['scipy']!r}; correct the name")
+        name, figures = _of_family(**figures)
+    if not isinstance(dist := getattr(stats, name, None), stats.rv_continuous):
+        raise ValueError(f"scipy.stats has no continuous distribution {name!r}; correct the name")
     try:
         found = dist(**{"loc": 0.0, "scale": 1.0} | figures)
     except TypeError:
@@ -66,12 +67,12 @@ def _of_family(family: str, mean: float, sd: float) -> tuple[str, dict[str, floa
         return "norm", {"loc": mean, "scale": sd}
     if family == "uniform":
         return "uniform", {"loc": mean - 3**0.5 * sd, "scale": 12**0.5 * sd}
-    if mean <= 0 or (family == "beta" and mean >= 1):
-        raise ValueError(
-            f"a {family} cannot have the mean {mean:g}; give one above 0{' and below 1' * (family == 'beta')}"
-        )
+    if mean <= 0:
+        raise ValueError(f"a {family} cannot have the mean {mean:g}; give one above 0")
     ratio = (sd / mean) ** 2
     if family == "beta":
+        if mean >= 1:
+            raise ValueError(f"a beta cannot have the mean {mean:g}; give one below 1")
         if (size := (1 - mean) / (mean * ratio) - 1) <= 0:
             most = math.sqrt(mean * (1 - mean))
             raise ValueError(f"a beta with the mean {mean:g} cannot have the sd {sd:g}; give one below {most:.3g}")

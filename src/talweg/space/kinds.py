@@ -6,23 +6,49 @@ category, and one for each item of a subset or a permutation.
 
 from __future__ import annotations
 
+import dataclasses
+import functools
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.space import scales
 
-# The cube's face stands for infinity; stopping this far short of it keeps every value finite.
-_SHORT = 1e-9
+MAX_COORDINATES = 2000
 # Ranges, in sizes of their smallest value (1 at least): a wide one is no measure of a step, and a linear map of a vast
 # one would leave that value few digits.
 _WIDE, _VAST = 1e3, 1e9
 
 
+class _Single:
+    """A parameter that is no array, and so its own only entry."""
+
+    name: str
+
+    @property
+    def entries(self) -> list[Any]:
+        return [self]
+
+    def decode(self, cells: list[float]) -> Any:
+        raise NotImplementedError
+
+    def value(self, cells: Array) -> Any:
+        return self.decode(cells.tolist())
+
+    def begun_at(self, cells: list[float]) -> Self:
+        return dataclasses.replace(self, start=self.decode(cells))  # type: ignore[type-var]
+
+    def labels(self, label: str) -> dict[str, str]:
+        return {self.name: label}
+
+
 @dataclass(frozen=True)
-class Real:
+class Real(_Single):
     """A number. Where a side is open, half of the search lies within ``typical`` of the anchor."""
 
     name: str
@@ -34,6 +60,7 @@ class Real:
 
     type: ClassVar[str] = "real"
     width: ClassVar[int] = 1
+    is_number: ClassVar[bool] = True
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -41,83 +68,68 @@ class Real:
 
     @property
     def is_affine(self) -> bool:
-        return self.type == "real" and self.scale == "linear" and self._breadth < _VAST
+        return isinstance(self._map, scales.Linear)
 
     @property
     def is_stretched(self) -> bool:
-        return self.type == "real" and self.scale == "linear" and self._breadth > _WIDE
+        return self.scale == "linear" and self._breadth > _WIDE
 
     @property
     def _breadth(self) -> float:
         return (self.upper - self.lower) / max(self.typical or 1, self.lower, -self.upper)
 
-    @property
-    def _is_vast(self) -> bool:
-        """Its bounds stand in for none, so each order of magnitude gets the same share of the cube."""
-        return self.is_stretched and not self.is_affine and math.isfinite(self.lower) and math.isfinite(self.upper)
-
     def unit(self, value: float) -> float:
         if self.is_affine:
             return min(self.upper - self.lower, _WIDE * max(abs(value), self.typical or 1))
-        return 4 * max(abs(value), self._size(next(filter(math.isfinite, self.limits), 0) * (not self._is_vast)))
-
-    def _reach(self) -> tuple[float, float]:
-        """The ends of the continuous range that the cube covers."""
-        return self.lower, self.upper
+        anchor = 0 if isinstance(self._map, scales.Vast) else next(filter(math.isfinite, self.limits), 0)
+        return 4 * max(abs(value), self._size(anchor))
 
     def _size(self, anchor: float) -> float:
         to_start = 0.0 if self.start is None else abs(self.start - anchor)
         return self.typical or to_start or max(1.0, abs(anchor))
 
-    def _power(self, lower: float) -> float:
-        """The exponent that puts the middle of a log range with no upper bound at its start."""
-        return float(np.clip(math.log2(1 + self._size(lower) / lower), 1, 25))
+    @functools.cached_property
+    def _map(self) -> scales.Scale:
+        scale = self._onto(self.lower, self.upper)
+        stand_in_for_none = isinstance(scale, scales.Linear) and self._breadth >= _VAST
+        return scales.Vast(self.lower, self.upper) if stand_in_for_none else scale
+
+    def _onto(self, lower: float, upper: float) -> scales.Scale:
+        if self.scale == "log":
+            if math.isfinite(upper):
+                return scales.Log(lower, upper)
+            if lower == 0:
+                return scales.Positive(self._size(0))
+            return scales.LogAbove(lower, float(np.clip(math.log2(1 + self._size(lower) / lower), 1, 25)))
+        if math.isfinite(upper - lower):
+            return scales.Linear(lower, upper)
+        if math.isfinite(lower):
+            return scales.Above(lower, self._size(lower))
+        if math.isfinite(upper):
+            return scales.Below(upper, self._size(upper))
+        return scales.Open(self.start or 0, self._size(0))
 
     def from_cube(self, u: Any) -> Any:
-        """Analytic in ``u``, so that a complex step gives its exact slope."""
-        lower, upper = self._reach()
-        if self._is_vast:
-            return np.sinh(math.asinh(lower) * (1 - u) + math.asinh(upper) * u)
-        if math.isfinite(upper - lower):
-            if self.scale == "log":
-                return lower ** (1 - u) * upper**u
-            return lower * (1 - u) + upper * u
-        if self.scale == "log" and lower > 0:
-            return lower * (1 - u * (1 - _SHORT)) ** -self._power(lower)
-        if self.scale == "log":
-            return self._size(0) * ((u + _SHORT) / (1 - u + _SHORT)) ** 2
-        if math.isfinite(lower):
-            return lower + self._size(lower) * u / (1 - u + _SHORT)
-        if math.isfinite(upper):
-            return upper - self._size(upper) * (1 - u) / (u + _SHORT)
-        return (self.start or 0) + self._size(0) * np.tan((u - 0.5) * (np.pi - _SHORT))
+        return self._map.from_cube(u)
 
     def to_cube(self, x: Array) -> Any:
-        lower, upper = self._reach()
-        if self._is_vast:
-            return (np.arcsinh(x) - math.asinh(lower)) / (math.asinh(upper) - math.asinh(lower))
-        if math.isfinite(upper - lower):
-            if self.scale == "log":
-                return np.log(x / lower) / math.log(upper / lower)
-            return (x - lower) / (upper - lower)
-        if self.scale == "log" and lower > 0:
-            return (1 - (x / lower) ** (-1 / self._power(lower))) / (1 - _SHORT)
-        if self.scale == "log":
-            odds = np.sqrt(x / self._size(0))
-            return (odds * (1 + _SHORT) - _SHORT) / (1 + odds)
-        if math.isfinite(lower):
-            return (x - lower) * (1 + _SHORT) / (x - lower + self._size(lower))
-        if math.isfinite(upper):
-            return 1 - (upper - x) * (1 + _SHORT) / (upper - x + self._size(upper))
-        return 0.5 + np.arctan((x - (self.start or 0)) / self._size(0)) / (np.pi - _SHORT)
+        return self._map.to_cube(x)
 
     def decode(self, cells: list[float]) -> Any:
         return cells[0]
 
+    def stacked(self, cells: Array) -> Any:
+        """Its values in many rows."""
+        return cells[:, 0]
+
     def encode(self, value: Any) -> list[float]:
-        if not self.lower <= float(value) <= self.upper or not math.isfinite(value):
+        if not (math.isfinite(value) and self.lower <= float(value) <= self.upper):
             raise ValueError(f"outside its bounds [{self.lower:g}, {self.upper:g}]")
         return [float(value)]
+
+    def describe(self) -> dict[str, Any]:
+        bounds = list(self.limits)
+        return {"type": self.type, "bounds": bounds, "scale": self.scale, "typical": self.typical, "start": self.start}
 
 
 @dataclass(frozen=True)
@@ -125,15 +137,21 @@ class Integer(Real):
     """A whole number. Each value gets the stretch of the range that rounds to it."""
 
     type: ClassVar[str] = "integer"
+    is_affine: ClassVar[bool] = False
+    is_stretched: ClassVar[bool] = False
 
-    def _reach(self) -> tuple[float, float]:
-        return self.lower - 0.5, self.upper + 0.5
+    @functools.cached_property
+    def _map(self) -> scales.Scale:
+        return self._onto(self.lower - 0.5, self.upper + 0.5)
 
     def from_cube(self, u: Any) -> Any:
         return np.rint(super().from_cube(u)) + 0.0  # adding zero turns -0.0 into 0.0
 
     def decode(self, cells: list[float]) -> Any:
         return int(cells[0])
+
+    def stacked(self, cells: Array) -> Any:
+        return cells[:, 0].astype(np.int64)
 
     def encode(self, value: Any) -> list[float]:
         cells = super().encode(value)
@@ -143,7 +161,7 @@ class Integer(Real):
 
 
 @dataclass(frozen=True)
-class Categorical:
+class Categorical(_Single):
     """One of ``items``, which have no order."""
 
     name: str
@@ -151,6 +169,8 @@ class Categorical:
     start: Any = None
 
     type: ClassVar[str] = "categorical"
+    _key: ClassVar[str] = "choices"  # of the items, in its table
+    is_number: ClassVar[bool] = False
     is_affine: ClassVar[bool] = False
     is_stretched: ClassVar[bool] = False
 
@@ -176,12 +196,19 @@ class Categorical:
             raise ValueError("not one of its choices")
         return [self.items.index(value)]
 
+    def stacked(self, cells: Array) -> Any:
+        return list(map(self.decode, cells.tolist()))
+
+    def describe(self) -> dict[str, Any]:
+        return {"type": self.type, self._key: list(self.items), "start": self.start}
+
 
 @dataclass(frozen=True)
 class Subset(Categorical):
     """Any number of ``items``, in their given order. An item is in where its coordinate exceeds 1/2."""
 
     type: ClassVar[str] = "subset"
+    _key: ClassVar[str] = "items"
 
     @property
     def width(self) -> int:
@@ -198,7 +225,7 @@ class Subset(Categorical):
         return 0.25 + x / 2
 
     def decode(self, cells: list[float]) -> Any:
-        return [item for item, chosen in zip(self.items, cells, strict=True) if chosen]
+        return list(itertools.compress(self.items, cells))
 
     def encode(self, value: Any) -> list[float]:
         if any(item not in self.items for item in value):
@@ -211,6 +238,7 @@ class Permutation(Categorical):
     """All ``items`` in some order. The rank of coordinate i picks the item in place i."""
 
     type: ClassVar[str] = "permutation"
+    _key: ClassVar[str] = "items"
 
     @property
     def width(self) -> int:
@@ -223,10 +251,17 @@ class Permutation(Categorical):
         return [self.items[int(cell)] for cell in cells]
 
     def encode(self, value: Any) -> list[float]:
-        cells = [float(self.items.index(item)) for item in value if item in self.items]
-        if len(value) != self.width or len(set(cells)) != self.width:
+        places = {item: float(place) for place, item in enumerate(self.items)}
+        if len(value) != self.width or set(value) != places.keys():
             raise ValueError("not an ordering of all its items")
-        return cells
+        return [places[item] for item in value]
 
 
 Parameter = Real | Categorical
+
+
+def is_list(value: Any) -> bool:
+    """A Series is none: to read it in order would ignore its labels."""
+    if isinstance(value, np.ndarray):
+        return value.ndim > 0
+    return isinstance(value, Sequence) and not isinstance(value, str | bytes)

@@ -36,8 +36,9 @@ def cheap_slopes(space: Space, cheap: Cheap, point: Array) -> Array:
 def restored(space: Space, point: Array, *, equalities: bool = False) -> Array:
     """A point near this one where the inequalities hold, and perhaps the equalities, if one is found."""
     point, cheap, eye = space.project(point[None])[0], space.cheap, np.eye(space.dim)
-    for attempt in range(1, 1 + _MOST_STEPS) if cheap and space.continuous.size else ():
-        assert cheap
+    if not (cheap and space.continuous.size):
+        return np.asarray(point)
+    for attempt in range(1, 1 + _MOST_STEPS):
         found = cheap.measure(space.from_cube(point[None])[0])
         due = ~found.equal | equalities
         if (found.violations <= _SOLVED * found.bands * found.equal)[due].all() or not np.isfinite(found.gaps).all():

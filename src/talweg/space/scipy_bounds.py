@@ -8,6 +8,7 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import InputError, brief
+from talweg.space.kinds import is_list
 
 
 def as_pairs(bounds: Any, x0: Any, *, least_squares: bool = False) -> tuple[Any, list[str]]:
@@ -15,38 +16,50 @@ def as_pairs(bounds: Any, x0: Any, *, least_squares: bool = False) -> tuple[Any,
 
     Two lists of two are pairs, unless they make no sense as such.
     """
-    is_object = hasattr(bounds, "lb") and hasattr(bounds, "ub")
-    sides = (bounds.lb, bounds.ub) if is_object else bounds
-    if not isinstance(sides, list | tuple | np.ndarray):
+    start = _floats(() if x0 is None else x0, np.empty(0))
+    if hasattr(bounds, "lb"):  # scipy.optimize.Bounds
+        if (pairs := _zipped(bounds.lb, bounds.ub, start)) is None:
+            raise InputError(f"bounds: found {brief(bounds)}; give as many lower bounds as upper ones", ("parameters",))
+        return pairs, []
+    if not is_list(bounds) or len(bounds) != 2:
         return bounds, []
+    lower, upper = (_floats(side, np.empty((0, 0))) for side in bounds)
+    if lower.shape == upper.shape == (2,):
+        return _either_way(bounds, np.array([lower, upper]), start, least_squares=least_squares)
+    is_bare, is_uneven = lower.ndim == upper.ndim == start.size == 0, len({*lower.shape, *upper.shape}) > 1
+    pairs = _zipped(lower, upper, start)
+    return bounds if pairs is None or is_bare or is_uneven else pairs, []
+
+
+def _floats(value: Any, otherwise: Array) -> Array:
     try:
-        lower, upper = (np.array(side, dtype=float) for side in sides)
-        start = np.array(x0 if isinstance(x0, list | tuple | np.ndarray | float | int) else (), dtype=float, ndmin=1)
+        return np.array(value, dtype=float)
     except (TypeError, ValueError):
-        return bounds, []
+        return otherwise
+
+
+def _zipped(lower: Array, upper: Array, start: Array) -> Array | None:
+    """One number stands for all, and the start tells how many there are if neither side does."""
     count = max(lower.size, upper.size)
-    count = start.shape[-1] if count == 1 and start.size else count
-    if is_object and (lower.ndim > 1 or {lower.size, upper.size} - {1, count}):
-        raise InputError(f"bounds: found {brief(bounds)}; give as many lower bounds as upper ones", ("parameters",))
-    are_pairs = lower.shape == upper.shape == (2,)
-    is_bare = not (lower.ndim or upper.ndim or start.size)
-    is_uneven = lower.ndim == upper.ndim == 1 and lower.size != upper.size
-    if not is_object and (max(lower.ndim, upper.ndim) > 1 or is_bare or is_uneven):
-        return bounds, []
-    theirs = np.c_[np.broadcast_to(lower, count), np.broadcast_to(upper, count)]
-    if is_object or not are_pairs:
-        return theirs, []
-    ours = theirs.T
+    count = np.atleast_1d(start).shape[-1] if count == 1 and start.size else count
+    try:
+        return np.column_stack([np.broadcast_to(lower, count), np.broadcast_to(upper, count)])
+    except ValueError:
+        return None
+
+
+def _either_way(bounds: Any, ours: Array, start: Array, *, least_squares: bool) -> tuple[Any, list[str]]:
+    """SciPy's form is likely for least squares, or as a tuple of lists; ours is likely as a list of tuples."""
+    theirs = ours.T
     if not (theirs[:, 0] < theirs[:, 1]).all() or (ours == theirs).all():
         return bounds, []
     starts = start.reshape(-1, 2) if start.shape[-1:] == (2,) else np.empty((0, 2))
     fits = [_makes_sense(pairs, starts) for pairs in (ours, theirs)]
-    has_constant = bool((ours[:, 0] == ours[:, 1]).any())
-    is_usual = isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds)
-    is_scipys = isinstance(bounds, tuple) and not any(isinstance(side, tuple) for side in bounds)
-    if fits == [False, True] and (least_squares or is_scipys):
+    form = type(bounds), *(isinstance(side, tuple) for side in bounds)
+    is_likely, has_constant = least_squares or form == (tuple, False, False), (ours[:, 0] == ours[:, 1]).any()
+    if fits == [False, True] and is_likely:
         return theirs, []
-    is_doubtful = least_squares and has_constant if is_usual else least_squares or has_constant or is_scipys
+    is_doubtful = is_likely and has_constant if form == (list, True, True) else is_likely or has_constant
     if not (all(fits) and is_doubtful):
         return bounds, []
     return bounds, [

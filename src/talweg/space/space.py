@@ -14,7 +14,7 @@ from talweg.errors import InputError
 from talweg.space.blocks import Constraint, Covariance
 from talweg.space.cheap import Cheap
 from talweg.space.constraints import Formula, linear_texts, parse_constraints
-from talweg.space.kinds import Integer, Real
+from talweg.space.kinds import Integer
 from talweg.space.parameters import Parameters
 from talweg.space.region import Region
 from talweg.space.restoration import restored
@@ -22,6 +22,7 @@ from talweg.stages.base import Discrete
 
 _NEARLY_SINGULAR = 1e-5  # an eigenvalue of a covariance's correlations
 _ON_A_BOUND = 1e-7  # of the range, and of the bound's size
+_ON_THE_FACE = 1e-12  # of the cube, where it stands for infinity
 
 
 class Space:
@@ -46,7 +47,7 @@ class Space:
         linear = self._sort(constraints, fixed or {}, outputs)
         blocks = [(block, parameters.spans[name].start) for name, block in parameters.blocks.items()]
         ties = [tie for block, first in blocks for tie in block.ties(first, parameters.width)]
-        self.region = Region(ties + linear, self.lower, self.upper, whole) if ties or linear else None
+        self.region = Region(ties + linear, self.lower, self.upper, whole) if ties + linear else None
         self.free = self.region.free if self.region else np.flatnonzero(self.lower < self.upper)
         self.dim = self.free.size
         self.continuous = np.flatnonzero(~whole[self.free])
@@ -59,20 +60,21 @@ class Space:
         for joint in self._joints:
             self.joint[joint.columns] = True
         loose = any(((tie.coefficients != 0) & ~self.joint & (self.lower < self.upper)).any() for tie in ties)
-        self.has_faces = bool((linear or loose) and self.region and self.region.limits.size)  # beyond the cube's own
-
         self._projects = bool(linear or loose)
+        self.has_faces = bool(self._projects and self.region and self.region.limits.size)  # beyond the cube's own
 
         affine = np.array([owner.is_affine for owner in self._owners])
         self._origin = np.where(affine, self.lower, 0.0)
         self._span = np.where(affine & (self.lower < self.upper), self.upper - self.lower, 1.0)
         while (short := affine & (self._origin + self._span < self.upper)).any():  # the face must reach the bound
             self._span[short] = np.nextafter(self._span[short], np.inf)
-        self._curved = [(p, columns) for p, columns in parameters if not p.is_affine and columns.start in self.free]
-        self._curved = [(p, columns) for p, columns in self._curved if not self.joint[columns.start]]
+        own = np.zeros(self.lower.size, dtype=bool)  # the columns that one coordinate moves, and no other
+        own[self.free] = ~self.joint[self.free]
+        curved = own & ~affine
+        self._curved = [(p, columns) for p, columns in parameters if curved[columns.start]]
         self.discrete = tuple(self._discrete(p, columns) for p, columns in self._curved if p.type != "real")
-        owners = ((i, self._owners[column]) for i, column in enumerate(self.free.tolist()) if not self.joint[column])
-        self.stretched = {i: owner for i, owner in owners if isinstance(owner, Real) and owner.is_stretched}
+        owners = {i: self._owners[self.free[i]] for i in np.flatnonzero(own[self.free]).tolist()}
+        self.stretched: dict[int, Any] = {i: owner for i, owner in owners.items() if owner.is_stretched}
 
     def _sort(
         self, given: Sequence[Any], fixed: Mapping[str, Any], outputs: Collection[str] | None
@@ -81,8 +83,10 @@ class Space:
         self.texts: list[str] = []
         others = {}
         for place, item in enumerate(given):
-            if isinstance(item, str) or hasattr(item, "A"):
-                self.texts += [item] if isinstance(item, str) else linear_texts(item, self.parameters, place)
+            if isinstance(item, str):
+                self.texts.append(item)
+            elif hasattr(item, "A"):
+                self.texts += linear_texts(item, self.parameters, place)
             else:
                 others[place] = item
         parsed = parse_constraints(self.texts, self.parameters, fixed, outputs)
@@ -197,7 +201,7 @@ class Space:
     def restore(self, rows: Array) -> Array:
         """The rows, with those that break a cheap inequality moved just inside it, where that can be done."""
         rows = rows.copy()
-        for row in rows if self.cheap else ():
+        for row in rows:
             if self.cheap and not self.cheap.holds(row):
                 row[:] = self.from_cube(restored(self, self.to_cube(row[None])[0])[None])[0]
         return rows
@@ -214,12 +218,12 @@ class Space:
         """The real parameters that lie on a bound, each with its side. A wide range brings no value nearer to one."""
         sides = {}
         for parameter, columns in self.parameters:
-            if isinstance(parameter, Real) and parameter.type == "real" and parameter.lower < parameter.upper:
+            if parameter.type == "real" and parameter.limits[0] < parameter.limits[1]:
                 value, u = row[columns.start], parameter.to_cube(row[columns])[0]
-                limit = parameter.limits[int(u > 0.5)]
-                near = abs(value - limit) <= _ON_A_BOUND * max(abs(limit), 1) and math.isfinite(limit)
-                if min(u, 1 - u) <= (_ON_A_BOUND if near else 1e-12 * math.isinf(limit)):
-                    sides[parameter.name] = "upper" if u > 0.5 else "lower"
+                side, limit = ("upper", parameter.limits[1]) if u > 0.5 else ("lower", parameter.limits[0])
+                is_near = abs(value - limit) <= _ON_A_BOUND * max(abs(limit), 1)
+                if is_near and min(u, 1 - u) <= (_ON_A_BOUND if math.isfinite(limit) else _ON_THE_FACE):
+                    sides[parameter.name] = side
         return sides
 
     def binding(self, row: Array) -> list[str]:
