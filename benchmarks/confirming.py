@@ -50,7 +50,7 @@ PROBLEMS = {
 }
 
 
-def main(first=6000, count=12):
+def main(first=7000, count=12):
     print("| Model | Median calls | Most | `agree` | With standard errors |\n|---|---|---|---|---|")
     for name, fit in PROBLEMS.items():
         results = [fit(seed) for seed in range(first, first + count)]

@@ -112,7 +112,7 @@ def attempt(model, bounds, best, calls, seed):
     return max([*below, *np.abs(zero)]) <= 1e-4 and value <= best + 1e-3 * abs(best), result.verdict == "agree"
 
 
-def main(first=6000, count=5):
+def main(first=7000, count=5):
     for calls in (50, 200):
         runs = {name: [attempt(*case, calls, first + i) for i in range(count)] for name, case in PROBLEMS.items()}
         solved, agreed = np.array(list(runs.values())).transpose(2, 0, 1)

@@ -1,9 +1,9 @@
 """How often the 95% intervals of ``calibrate`` cover the truth.
 
-    python benchmarks/covering.py [--replications 1000] [--only step] [--local]
+    python benchmarks/covering.py [--replications 1000] [--only step] [--search global]
 
 Each replication draws a new sample of log earnings, normal with mean 0.5 and deviation 1.2, takes
-moments and their covariance from it, and calibrates both parameters from the default search, or a local one. A
+moments and their covariance from it, and calibrates both parameters by a local search. A
 simulated model has its own new draws, and a noisy one makes them again at every call.
 An interval that is withheld counts as a miss.
 """
@@ -83,9 +83,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--replications", type=int, default=1000)
     parser.add_argument("--only", default="", help="run the designs whose name holds this text")
-    parser.add_argument("--local", action="store_true", help="search from the middle alone, which is far quicker")
+    parser.add_argument("--search", default="local", help='or "global", which takes far longer')
     options = parser.parse_args()
-    search = {"search": "local"} if options.local else {}
+    search = {"search": options.search}
     print("| Moments | Mean covered | Deviation covered | Withheld | J rejects at 5% |\n|---|---|---|---|---|")
     for name, design in DESIGNS.items():
         if options.only in name:

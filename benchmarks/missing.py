@@ -89,7 +89,7 @@ def table(seeds):
 
 
 if __name__ == "__main__":
-    first = int(sys.argv[1]) if sys.argv[1:] else 6000
+    first = int(sys.argv[1]) if sys.argv[1:] else 7000
     count = int(sys.argv[2]) if sys.argv[2:] else 60
     with warnings.catch_warnings(action="ignore"):
         table(range(first, first + count))

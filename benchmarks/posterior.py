@@ -1,12 +1,11 @@
 """Calls against error in sampling a posterior, for talweg and its peers; and how much sooner with more workers.
 
-    python benchmarks/posterior.py [small] [large] [workers]
+    python benchmarks/posterior.py [small] [large] [peers] [workers]
 
 A run is solved if the 5%, 50% and 95% quantiles are within 0.1 posterior deviations on average, and the log marginal
 within 0.3. Independent draws need to number about 300 for that. emcee gives no marginal, so only its quantiles count.
 """
 
-import sys
 import tempfile
 import time
 import warnings
@@ -17,6 +16,7 @@ import bayesian
 import numpy as np
 import pandas as pd
 import posterior_peers
+import timing
 
 import talweg
 
@@ -82,19 +82,21 @@ def show(title, rows):
 
 def small():
     rows = [*runs("talweg", bayesian.PROBLEMS, [100, 300], 5), *runs("talweg", bayesian.PROBLEMS, [1000], 3)]
-    for peer in ("Metropolis", "emcee"):
-        rows += runs(peer, bayesian.PROBLEMS, [100, 300, 1000, 3000], 3)
     show("Five posteriors", rows)
-    rows = [row for row in rows if row[1] in {problem.name for problem in SMALLEST}]
-    show("The three smallest", [*rows, *runs("nautilus", SMALLEST, [100, 300, 1000, 3000], 2)])
+    show("The three smallest", [row for row in rows if row[1] in {problem.name for problem in SMALLEST}])
 
 
 def large():
     problem, effective = bayesian.large()
-    rows = list(runs("talweg", [problem], [100, 300, 1000], 3))
-    for peer in ("Metropolis", "emcee"):
-        rows += runs(peer, [problem], [100, 300, 1000, 3000], 3)
+    rows = runs("talweg", [problem], [100, 300, 1000], 3)
     show(f"35 parameters, against a reference of {effective:,.0f} effective draws", rows)
+
+
+def peers():
+    budgets = [100, 300, 1000, 3000]
+    for title, problems in (("Five posteriors", bayesian.PROBLEMS), ("35 parameters", bayesian.large()[:1])):
+        show(title, [row for peer in ("Metropolis", "emcee") for row in runs(peer, problems, budgets, 3)])
+    show("The three smallest", runs("nautilus", SMALLEST, budgets, 2))
 
 
 def workers(count=16):
@@ -127,11 +129,9 @@ def workers(count=16):
     print(f"\n{len(pauses):,} calls take {alone:.0f} s with one worker, of which {own:.1f} s are not sleep.")
     print(f"{count} workers: {seconds:.1f} s, {alone / seconds:.1f} times sooner.")
     print(f"From the first call to the last: {span:.1f} s, {alone / span:.1f} times sooner.")
-    return starts, ends, pauses
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {"small": small, "large": large, "workers": workers}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    for part in timing.chosen(small, large, peers, workers):
+        part()

@@ -105,6 +105,6 @@ def table(seeds):
 
 
 if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:] or (6000, 10))
+    first, count = map(int, sys.argv[1:] or (7000, 5))
     with warnings.catch_warnings(action="ignore"):
         table(range(first, first + count))

@@ -28,14 +28,21 @@ MAX_TRACE_ROWS = 200_000  # of each method
 MAX_FAILURE_GROUPS = 50
 
 
-def column_names(names: list[str]) -> dict[str, str]:
-    """Each parameter's column in the history: its name, with ``_`` added if the table needs that name."""
-    columns, taken = {}, {"stage", "value", "status", *names}
+def unlike(names: list[str], taken: set[str]) -> list[str]:
+    """The names as columns: one that is ``taken`` gets ``_`` added until it is like no other."""
+    used, columns = {*taken, *names}, []
     for name in names:
-        columns[name] = name
-        while name in ("stage", "value", "status") and columns[name] in taken:
-            columns[name] += "_"
+        column = name
+        while name in taken and column in used:
+            column += "_"
+        used.add(column)
+        columns.append(column)
     return columns
+
+
+def column_names(names: list[str]) -> dict[str, str]:
+    """Each parameter's column in the history."""
+    return dict(zip(names, unlike(names, {"stage", "value", "status"}), strict=True))
 
 
 def history_table(ledger: Ledger, entries: Indices, parameters: Parameters) -> pd.DataFrame:
@@ -46,8 +53,8 @@ def history_table(ledger: Ledger, entries: Indices, parameters: Parameters) -> p
     status = np.zeros(len(entries), dtype=np.int8)
     status[failed] = [STATUSES.index(ledger.failure(entry).kind) for entry in entries[failed].tolist()]
     scores[failed] = np.nan
-    if getattr(ledger, "conditions", None):  # a score is then a rank, and not always the value
-        status[scores >= BARRIER] = STATUSES.index("infeasible")
+    if ledger.conditions:  # a score is then a rank, and not always the value
+        status[scores >= ledger.barrier] = STATUSES.index("infeasible")
         worked = np.flatnonzero(~np.isnan(scores))
         scores[worked] = [ledger.score_of(ledger.answer(entry)) for entry in entries[worked].tolist()]
     firsts, codes = np.array([(first, STAGES.index(name)) for first, _, name in ledger.spans()] or [(0, 0)]).T

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from talweg.arrays import Indices
-from talweg.calls.history import history_table
+from talweg.calls.history import history_table, unlike
 from talweg.calls.ledger import Ledger
 from talweg.objectives.answers import Answer
 from talweg.objectives.concentrated import Concentration
@@ -48,16 +48,5 @@ def full_history(ledger: Ledger, entries: Indices, parameters: Parameters, setti
         into, out_of = np.array([columns[name] for name in found]), np.array(list(found.values()), dtype=np.intp)
         for row, answer in answers:
             cells[row, into] = answer.numbers[out_of]
-    moments = pd.DataFrame(cells, columns=_unlike(list(columns), set(map(str, table))), copy=False)
+    moments = pd.DataFrame(cells, columns=unlike(list(columns), set(map(str, table))), copy=False)
     return pd.concat([table, moments], axis=1)
-
-
-def _unlike(names: list[str], taken: set[str]) -> list[str]:
-    used, columns = {*taken, *names}, []
-    for name in names:
-        column = name
-        while name in taken and column in used:
-            column += "_"
-        used.add(column)
-        columns.append(column)
-    return columns
