@@ -295,3 +295,13 @@ def test_fits_with_priors_or_other_data_are_not_compared():
         free.test(fit(290, {"a": (-5, 5)}, b=0))
     with pytest.raises(ValueError, match="priors have no such test"):
         free.test(fit(300, {"a": {"prior": stats.norm()}}, b=0))
+
+
+def test_a_median_regression_keeps_its_scores_and_allows_for_its_noisy_curvature():
+    """Each term's score is ± its regressors, which wide differences blunt. Few terms have a kink near the estimate."""
+    x, noise = np.random.default_rng(0).normal(size=(2, 500))
+    design, bounds = np.c_[np.ones(500), x], [(-2, 4), (-2, 2)]
+    found = talweg.minimize(lambda b: np.abs(1 + noise - design @ b), bounds, likelihood=True, search="local").inference
+    expected = np.diag(np.linalg.inv(design.T @ design)) ** 0.5
+    assert list(found.standard_errors["outer_product"].values()) == pytest.approx(expected, rel=0.01)
+    assert 10 < found.degrees["x1"] < 100

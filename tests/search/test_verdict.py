@@ -120,3 +120,15 @@ def test_starts_that_end_early_hide_no_ridge(seed):
 def test_no_polish_creeps_along_a_flat_bottom(seed):
     result = talweg.minimize(lambda a, b: (a - 0.3) ** 4 + (b - 0.6) ** 2, SQUARE, seed=seed)
     assert result.verdict == "agree" and result.nfev < 1000
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_treads_of_a_simulated_model_are_no_flat_direction(seed):
+    """A standard error spans many treads, and more than the move by which flat directions are tested."""
+    draws = np.random.default_rng(seed).normal(size=(3, 300))
+
+    def shares(a, b):
+        return [np.mean(a > draws[0]), np.mean(a + b > draws[1]), np.mean(b > draws[2])]
+
+    targets = {"first": (0.54, 0.08), "both": (0.58, 0.08), "second": (0.54, 0.08)}
+    assert talweg.calibrate(shares, dict.fromkeys("ab", (-1, 1)), targets, seed=seed).verdict == "agree"

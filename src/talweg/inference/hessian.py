@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -12,7 +13,7 @@ from talweg.calls.precision import looks_single
 from talweg.inference.calling import AlongAxes, Asker
 from talweg.inference.findings import Findings
 from talweg.inference.held import Method
-from talweg.inference.information import Information, Laplace
+from talweg.inference.information import SMOOTH_STEP, Information, Laplace
 from talweg.inference.linear import SOLVED
 from talweg.inference.outputs import TERMS_AGAIN, TermOutputs
 from talweg.inference.survey import SLOPES, Survey
@@ -23,7 +24,7 @@ from talweg.local.model import Curvature, LocalModel
 from talweg.objectives.answers import Answer
 from talweg.search.context import Context
 
-_SMOOTH_STEP, _NOISY_STEP = 0.01, 4.0  # standard errors, for the slopes where something held has moved
+_NOISY_STEP = 4.0  # standard errors, for the slopes where something held has moved
 _SCALED = 0.1  # a ratio above this may be chance, and matters little
 _SMOOTH = 0.01  # of the terms' slopes over a tiny step, which their bends stay under
 
@@ -100,7 +101,9 @@ class HessianSurvey(Survey):
         return (yield from measure.given(np.eye(dim), slopes[:, :-dim].T, (hessian + hessian.T) / 2, bent))
 
     def _method_for(self, model: LocalModel, found: Measurement) -> Method:
-        axes, step = model.basis.T @ self._around.axes, max(found.window, _SMOOTH_STEP)
+        axes, step = model.basis.T @ self._around.axes, max(found.window, SMOOTH_STEP)
+        if self._fine:
+            model = _with_sharp_scores(model, self._fine, slice(1, self._loss.size))
         return self._estimator.of(model, axes, found.roots, self._outputs.solved, step, self._stored["scale"])
 
     def _settle(self, ask: Asker, found: Measurement, findings: Findings, exits: Array) -> Calls[None]:
@@ -119,3 +122,15 @@ class HessianSurvey(Survey):
         slopes[0] = 0
         model = LocalModel(self._loss, centre, np.eye(len(axes)), slopes, curvature)
         return self._estimator.of(model, axes, slopes, 0, _NOISY_STEP, 1.0)
+
+
+def _with_sharp_scores(wide: LocalModel, fine: LocalModel, terms: slice) -> LocalModel:
+    """Wide steps blunt the slope of each term that has a kink within them, and so understate the scores' variance.
+
+    Tiny steps do not, but they miss jumps and magnify noise. So theirs are taken if they are steeper, and much alike.
+    """
+    slopes = wide.jacobian.copy()
+    blunt, sharp = slopes[terms], fine.rebased(wide.basis).jacobian[terms]
+    if 2 * np.linalg.norm(sharp - blunt) < np.linalg.norm(blunt) < np.linalg.norm(sharp):
+        slopes[terms] = sharp
+    return dataclasses.replace(wide, jacobian=slopes)

@@ -17,12 +17,14 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.inference.calling import Asker
 from talweg.inference.findings import NO_OPTIMUM, NOT_IDENTIFIED, Findings, Response, joined
+from talweg.inference.linear import or_one
 from talweg.inference.robust import Kind, sandwiches
-from talweg.kinds import RELEASED
+from talweg.kinds import CORRECTED, RELEASED
 from talweg.local.design import Calls, differences
 from talweg.local.model import LocalModel
 from talweg.objectives.dependence import Dependence
 
+SMOOTH_STEP = 0.01  # standard errors, for a smooth likelihood's slopes where something held has moved
 _FEW_TERMS = 10  # beyond the parameters: so few are cells of counts or parts of a sum, and no sample
 
 
@@ -79,6 +81,8 @@ class Information:
         if len(outer := scores.T @ scores) and np.linalg.cond(outer) < 1e10:
             kinds["outer_product"] = Kind.of(bread @ np.linalg.solve(outer, bread.T))
         filled = sandwiches(bread, scores, roots if np.isfinite(roots).all() else None, dependence)
+        if self.step > SMOOTH_STEP:
+            filled |= {name: _with_rough_curvature(filled[name], roots @ bread.T) for name in filled.keys() & CORRECTED}
         is_sample = len(scores) >= len(self.axes) + _FEW_TERMS or dependence.kind != "robust"
         return filled | kinds if is_sample else kinds | {"sandwich": filled["sandwich"]}
 
@@ -108,6 +112,16 @@ class Information:
     def moves(self, rows: Array) -> Array:
         """How the estimate moves with each of the ``rows`` of a response, which has the first axes."""
         return np.asarray((rows - rows.mean(axis=0)) @ self._bread.T[: rows.shape[1]])
+
+
+def _with_rough_curvature(kind: Kind, roots: Array) -> Kind:
+    """Among kinks the curvature comes from the few terms that have one nearby, and errs as a sum of so many does.
+
+    A sandwich's error goes with its inverse, and one with a relative variance c has 1 / 2c degrees of freedom.
+    """
+    parts = np.square(np.nan_to_num(roots))
+    relative = len(parts) * (parts / or_one(parts.sum(axis=0))).var(axis=0)
+    return Kind(kind.covariance, kind.degrees / (1 + 2 * relative * kind.degrees))
 
 
 class Laplace(Information):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from talweg.results.result import Result
 
 _Argument = inspect.Parameter
+_VARIADIC = _Argument.VAR_POSITIONAL, _Argument.VAR_KEYWORD
 _DIGEST = re.compile(r"\w+ [0-9a-f]{16}")  # an array or a table, in a result that has no list of what is withheld
 _REPEAT = "bind it with functools.partial, or repeat the call that made the result (its answers are stored)"
 
@@ -48,35 +49,34 @@ class Quantity:
         if not callable(function):
             raise InputError(f"derive: found {brief(function)}; give a function of the parameters")
         self._function, self._problem, self.parameters = function, problem, parameters_of(result)
-        self._fixed, self._model = fixed_values(result, problem), problem and problem.objective.model
-        arguments, given = _arguments(function), [*self.parameters.arguments, *self._fixed]
-        kinds = {argument.kind for argument in arguments}
-        plain = [a for a in arguments if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)]
+        self._fixed = fixed_values(result, problem)
+        self._model, args = (problem.objective.model, problem.settings.args) if problem else (None, ())
+        signature, given = _signature(function), [*self.parameters.arguments, *self._fixed]
         spelt = {unicodedata.normalize("NFKC", name): name for name in (*given, *result.settings["fixed"])}
 
-        unnamed, theirs = not self.parameters.by_name, getattr(self._model, "arguments", ())
-        self._whole = unnamed and (plain[0].name not in spelt if plain else _Argument.VAR_POSITIONAL in kinds)
-        plain, args = plain[self._whole :], problem.settings.args if problem and self._whole else ()
-        is_open = [a.name not in spelt and (a.default is a.empty or a.name in theirs) for a in plain]
-        room = next((i for i, a in enumerate(plain) if a.kind is a.KEYWORD_ONLY or not is_open[i]), len(plain))
-        args = args if _Argument.VAR_POSITIONAL in kinds else args[:room]
-        plain, self._count = plain[min(len(args), room) :], len(args)
+        offered = 0 if self.parameters.by_name else 1 + len(args)
+        self._leading = _leading(signature, offered, spelt, getattr(self._model, "arguments", ()))
+        in_vector = self.parameters.arguments if self._leading else []
+        settled = {*signature.bind_partial(*range(self._leading)).arguments, *getattr(function, "keywords", ())}
+        plain = [a for a in signature.parameters.values() if a.name not in settled and a.kind not in _VARIADIC]
+        takes_all = any(a.kind is a.VAR_KEYWORD for a in signature.parameters.values())
 
         # By the function's spelling, which Python folds (µ, ϕ), the model's.
-        self._names = {a.name: spelt.get(a.name, a.name) for a in plain}
-        takes_all = _Argument.VAR_KEYWORD in kinds
-        self._made = self._prepare({}) if takes_all or not set(self._names.values()) <= set(given) else {}
+        names = {a.name: spelt.get(a.name, a.name) for a in plain}
+        self._made = self._prepare({}) if takes_all or not set(names.values()) <= set(given) else {}
         known = [*given, *self._made]
-        for name in (self._names[a.name] for a in plain if a.default is a.empty and self._names[a.name] not in known):
-            raise MissingArgument(f"derive: the function needs {name!r}; {self._advice(name, known, result)}")
+        if missing := [names[a.name] for a in plain if a.default is a.empty and names[a.name] not in known]:
+            raise MissingArgument(
+                f"derive: the function needs {missing[0]!r}; {self._advice(missing[0], known, result)}"
+            )
+        self._names = {own: name for own, name in names.items() if name in known}
         if takes_all:
-            rest = known[len(self.parameters.arguments) * self._whole :]
-            self._names |= {name: name for name in rest if name not in self._names.values()}
-        bound = getattr(function, "keywords", ())
-        self._names = {own: name for own, name in self._names.items() if name in known and own not in bound}
-        self.taken = {*self._names.values(), *(self.parameters.arguments if self._whole else ())}
+            passed = {*settled, *in_vector, *names.values()}
+            self._names |= {name: name for name in known if name not in passed}
+        self.taken = {*self._names.values(), *in_vector}
         self._needs_setup = not self.taken.isdisjoint(self._made)
-        self._copies = Fixed(dict(enumerate(args)) | {name: self._fixed[name] for name in self.taken & {*self._fixed}})
+        fixed = {name: self._fixed[name] for name in self.taken & {*self._fixed}}
+        self._copies = Fixed(dict(zip(range(1, self._leading), args, strict=False)) | fixed)
         self.names: list[str] = []  # of the numbers that it returns
         self._shapes: dict[Any, tuple[int, ...]] = {}
 
@@ -102,9 +102,9 @@ class Quantity:
             changes = self._problem.uncertain.moved(self._fixed, np.array(list(moves.values())))
         else:
             changes = {name: self._fixed[name] + move for name, move in moves.items() if move}
-        given = self._copies.fresh() | changes | self.parameters.named(row.copy())
+        given = self._copies.fresh() | changes | self.parameters.named(row.copy()) | {0: row.copy()}
         given |= self._prepare(changes) if self._needs_setup else {}
-        first = [row.copy(), *(given[place] for place in range(self._count))] if self._whole else []
+        first = [given[place] for place in range(self._leading)]
         found = _arrays(self._function(*first, **{own: given[name] for own, name in self._names.items()}))
         if not self._shapes:
             self._shapes = {name: cells.shape for name, cells in found.items()}
@@ -117,11 +117,22 @@ class Quantity:
         return np.concatenate([np.empty(0), *parts], axis=None)
 
 
-def _arguments(function: Callable[..., Any]) -> list[_Argument]:
+def _signature(function: Callable[..., Any]) -> inspect.Signature:
     try:
-        return list(inspect.signature(function).parameters.values())
+        return inspect.signature(function)
     except (TypeError, ValueError):  # some compiled functions have no signature, and are called as a model is
-        return [_Argument("args", _Argument.VAR_POSITIONAL), _Argument("kwargs", _Argument.VAR_KEYWORD)]
+        return inspect.signature(lambda *args, **kwargs: None)
+
+
+def _leading(signature: inspect.Signature, offered: int, named: Container[str], theirs: Container[str]) -> int:
+    """How many it takes of the values that are ``offered`` by position. ``theirs`` are the model's arguments."""
+    for place, argument in enumerate(list(signature.parameters.values())[:offered]):
+        if argument.kind is argument.VAR_POSITIONAL:
+            return offered
+        is_option = place > 0 and argument.default is not argument.empty and argument.name not in theirs
+        if is_option or argument.name in named or argument.kind > argument.VAR_POSITIONAL:
+            return place
+    return min(offered, len(signature.parameters))
 
 
 def _arrays(returned: Any) -> dict[Any, Array]:

@@ -70,6 +70,7 @@ class Survey(abc.ABC):
         self._method: Method | None = None
         self._findings: Findings | None = None
         self._ground: AlongAxes | None = None
+        self._fine: LocalModel | None = None  # from tiny differences that did not hold
         self._window, self._held = 0.0, Held()
         self.surroundings: Surroundings | None = None
         self.isolated = False  # whether no move keeps the value
@@ -177,6 +178,7 @@ class Survey(abc.ABC):
         if (astray or ask.highest > self._value + _WALL * self._unit) and (yield from self._edges(ask)):
             measure, exits = yield from self._finely(ask)
         if wide and not self._findings:
+            self._fine = measure.first
             yield from measure.widely(self._guide(), lambda found: self._conclude(ask, found, exits))
         if self._is_astray(0):  # the model's own step has the last digits, or shows a better point
             assert self._findings

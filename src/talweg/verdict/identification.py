@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 
 import numpy as np
 
@@ -21,6 +22,7 @@ _APART = 1e-5  # of the cube: converged ends that are nearer differ by rounding;
 _RIDGE = 10  # tolerances, by which the value must rise between two optima
 _SHORT_OF_A_KINK = 30  # roughnesses, by which a polish may stop above the floor of a kinked valley
 _WALL, _WALL_IN_UNITS = 1e5, 25  # roundings or χ² units, by which it must rise just beyond a flat stretch
+_TREAD = 0.5  # of a standard error
 _PART, _PART_AMONG_STEPS = 1e-3, 0.2  # of a flat direction. A step has a width, across which any parameter may drift.
 
 
@@ -84,21 +86,35 @@ class Identification:
                 return
             if job.answer.max() > context.lowest + _RIDGE * value_tolerance(context):
                 self._found.radius, self._found.kicked = float(np.abs(way).max()) / 3, False
-            elif standard_errors(context) is not None or not self._is_flat_along(way, limit):
+            else:
                 self._found.spanned = float(np.abs(way).max())
+                if standard_errors(context) is None:
+                    self._flat_stretch(way, limit)
 
     def follow_idle_parameters(self, limit: int) -> None:
-        for axis in np.eye(self._context.space.continuous.size):
-            if self._is_flat_along(_APART * axis, limit):
+        """To the ends of their flat stretches. One far shorter than a standard error is a tread of a simulated model."""
+        found, reals = self._found, self._context.space.continuous
+        lengths = np.zeros(reals.size)
+        for place, axis in enumerate(np.eye(reals.size)):
+            lengths[place] = self._flat_stretch(_APART * axis, limit)
+            if found.flat:
                 return
+        if found.surroundings and found.errors and (lengths < _TREAD * np.array(found.errors)[reals]).all():
+            found.surroundings = found.surroundings._replace(idle=False)
 
-    def _is_flat_along(self, step: Array, limit: int) -> bool:
+    def _flat_stretch(self, step: Array, limit: int) -> float:
+        """Its length, or inf if the calls ran out. One that ends abruptly is noted as a flat direction."""
         context, tolerance = self._context, max(rounding(self._context), 3 * self._found.jitter)
         wall, point = _WALL_IN_UNITS * context.unit or _WALL * tolerance, context.points([context.best.entry])[0]
-        probe = functools.partial(probes.flat_stretch, step=step, tolerance=tolerance, wall=wall)
-        if (flat := probes.run(context, probe, limit).answer) is not None:
-            self._found.kicked, self._found.flat = True, self._changes(point, flat)
-        return flat is not None
+        job = probes.run(
+            context, functools.partial(probes.flat_stretch, step=step, tolerance=tolerance, wall=wall), limit
+        )
+        if not job.done:
+            return math.inf
+        stretch, is_abrupt = job.answer
+        if is_abrupt:
+            self._found.kicked, self._found.flat = True, self._changes(point, stretch)
+        return float(np.abs(stretch).max())
 
     def displace(self, limit: int) -> None:
         """Move the best point, by less than the way to a twin that has proved to be near, and polish."""

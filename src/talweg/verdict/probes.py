@@ -67,8 +67,8 @@ def between(task: Task, way: Array) -> Search:
     return (yield task.start + np.outer([RATIO, 1 - RATIO], way))
 
 
-def flat_stretch(task: Task, step: Array, tolerance: float, wall: float) -> Generator[Array, Array, Array | None]:
-    """How far the best value holds along a line, if it then ends at a bound or rises by ``wall`` at once; else None.
+def flat_stretch(task: Task, step: Array, tolerance: float, wall: float) -> Generator[Array, Array, tuple[Array, bool]]:
+    """How far the best value holds along a line; and whether it then ends at a bound, or rises by ``wall`` at once.
 
     Beside an isolated optimum the value leaves the tolerance gently, however short the first ``step``.
     """
@@ -81,15 +81,15 @@ def flat_stretch(task: Task, step: Array, tolerance: float, wall: float) -> Gene
                 break
             held[side] = point[0] - task.start
     if not (length := held[0] - held[1]).any():
-        return None
+        return length, False
     beyond = task.start + held + np.outer([_STRIDE, -_STRIDE], length)
     inside = np.abs(task.project(beyond) - beyond).max(axis=1) < SOLVED
     values = yield beyond[inside]
     if not (values > task.start_value + wall).all():
-        return None
+        return length, False
     # Without χ² units, a tread of a staircase is told by the next one.
     treads = not task.tolerance and ((yield beyond[inside] + 1e-4 * length) == values)[values < math.inf].any()
-    return None if treads else length
+    return length, not treads
 
 
 def flat_direction(
