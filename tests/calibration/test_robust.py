@@ -305,3 +305,18 @@ def test_a_median_regression_keeps_its_scores_and_allows_for_its_noisy_curvature
     expected = np.diag(np.linalg.inv(design.T @ design)) ** 0.5
     assert list(found.standard_errors["outer_product"].values()) == pytest.approx(expected, rel=0.01)
     assert 10 < found.degrees["x1"] < 100
+
+
+@pytest.mark.parametrize("beyond", [np.nan, 1e4], ids=["fails", "penalty"])
+@pytest.mark.parametrize("kind", ["moments", "likelihood"])
+def test_the_neighbour_of_a_parameter_on_an_edge_errs_as_without_the_edge(kind, beyond):
+    def gaps(a, b):
+        return np.array([a - 0.4, a + b - 1]) + (0 if a >= 0.5 else beyond)
+
+    bounds, options = dict.fromkeys("ab", (0, 1)), {"x0": [0.500001, 0.5], "search": "local"}
+    if kind == "moments":
+        result = talweg.calibrate(gaps, bounds, {"m": (0, 0.1), "n": (0, 0.1)}, **options)
+    else:
+        result = talweg.minimize(lambda a, b: 50 * np.sum(gaps(a, b) ** 2), bounds, likelihood=True, **options)
+    assert "on the edge" in result.inference.notes["a"]
+    assert result.standard_errors["b"] == pytest.approx(0.1 * 2**0.5, rel=1e-3)

@@ -11,9 +11,10 @@ from talweg.arrays import Array
 from talweg.inference.distance import MinimumDistance
 from talweg.inference.findings import Quoted, noted
 from talweg.inference.held import Held, Method
-from talweg.inference.linear import TINY, axes_of, deviations
+from talweg.inference.linear import axes_of, deviations
 from talweg.inference.robust import Kind
 from talweg.inference.squares import LeastSquares
+from talweg.inference.tolerances import TINY
 from talweg.kinds import CORRECTED, RELEASED
 from talweg.objectives.answers import NOTHING
 from talweg.objectives.dependence import Dependence

@@ -19,10 +19,11 @@ import numpy as np
 from talweg.arrays import Array, Mask
 from talweg.errors import InputError, listing
 from talweg.inference.credible import over_draws
-from talweg.inference.extremes import FINE, Extremes, Regions
+from talweg.inference.extremes import Extremes, Regions
 from talweg.inference.intervals import quantile
 from talweg.inference.joint import Joint
 from talweg.inference.quantity import Quantity, fixed_values
+from talweg.inference.tolerances import FINE, UNSEEN
 from talweg.local.design import RATIO, Differences, anywhere, at_once, extrapolated
 from talweg.local.faces import Faces
 from talweg.problem import Problem
@@ -36,7 +37,6 @@ if TYPE_CHECKING:
     from talweg.results.result import Result
 
 _WIDE = 1.5  # a step, in standard errors
-_SMOOTH = 0.01  # the gap between the slopes at two sizes, as a share of the standard error
 _BENT = 0.25  # the share by which the slopes change within a standard error
 _ON_A_BOUND = 1e-7  # standard errors
 _REMEMBERED = 2**22  # outputs of earlier calls
@@ -197,11 +197,11 @@ def _slopes(change: Callable[[Array], Array], axes: int, count: int) -> tuple[Ar
     close, outer = differences(FINE), differences(_WIDE)
     fine = close.slopes
     wide = np.where(np.isnan(outer.slopes), fine, outer.slopes)
-    if (smooth := (far := size(wide - fine)) <= _SMOOTH * size(fine)).all():
+    if (smooth := (far := size(wide - fine)) <= UNSEEN * size(fine)).all():
         return fine, size(fine)
     middle = (inner := differences(RATIO * _WIDE)).slopes
     near = size(middle - fine)
-    smooth |= size(extrapolated(middle, wide) - fine) <= _SMOOTH * size(fine)
+    smooth |= size(extrapolated(middle, wide) - fine) <= UNSEEN * size(fine)
     smooth |= (near > 1e-3 * far) & (near < 1.2 * RATIO**2 * far)
     # Wide steps say nothing of a function that really bends within them, as one does near a pole.
     if (bent := ~smooth & (size(bends := close.bends / FINE) > _BENT * size(fine))).any():

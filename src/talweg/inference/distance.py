@@ -18,9 +18,10 @@ from talweg.arrays import Array
 from talweg.inference.calling import Asker
 from talweg.inference.findings import Response
 from talweg.inference.intervals import hotelling
-from talweg.inference.linear import TINY, deviations, times
+from talweg.inference.linear import deviations, times
 from talweg.inference.robust import Kind, sandwiches
 from talweg.inference.squares import LeastSquares
+from talweg.inference.tolerances import TINY
 from talweg.local.design import Calls
 from talweg.objectives.answers import NOTHING
 from talweg.objectives.dependence import Dependence

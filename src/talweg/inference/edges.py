@@ -13,8 +13,8 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.inference.calling import Asker
-from talweg.inference.linear import TINY
 from talweg.inference.neighbourhood import Neighbourhood
+from talweg.inference.tolerances import TINY
 from talweg.local.design import Calls
 
 _FIRST = 3e-4  # of a parameter's size: a search ends nearer than this to an edge that holds it

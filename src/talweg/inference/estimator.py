@@ -14,6 +14,7 @@ from talweg.inference.hessian import HessianSurvey
 from talweg.inference.jacobian import JacobianSurvey
 from talweg.inference.outputs import with_rows
 from talweg.inference.survey import Survey, neighbourhood
+from talweg.inference.tolerances import DIFFERENCED, NEGLIGIBLE
 from talweg.kinds import has_errors
 from talweg.local.measure import calls_for
 from talweg.objectives.conditions import BARRIER
@@ -23,8 +24,8 @@ from talweg.search.context import Context
 from talweg.search.scales import value_tolerance
 
 _STOPPED = "the run was stopped before the differences were taken; run it again to resume"
-# Standard errors from the best point, within which they need not be measured again; and beyond which they are void.
-_THERE, _ROUGHLY_THERE, NEAR = 0.02, 1.5, 2
+# Standard errors from the best point, within which rough ones need not be measured again; and beyond which any are void.
+_ROUGHLY_THERE, NEAR = 1.5, 2
 
 
 class Estimator:
@@ -84,13 +85,15 @@ class Estimator:
         if stored.get("unfinished", _STOPPED) or "findings" not in stored:
             return False
         context = self._context
-        allowed = errors * stored["findings"]["errors"] + 1e-7 * neighbourhood(context, stored).sizes
+        allowed = errors * stored["findings"]["errors"] + DIFFERENCED * neighbourhood(context, stored).sizes
         return not (np.abs(context.ledger.row(context.best.entry) - stored["centre"]) > allowed).any()
 
     @property
     def _stands(self) -> bool:
         """Whether the findings are those of the best point."""
-        return self._is_within(self.stored, _ROUGHLY_THERE if self.stored.get("findings", {}).get("rough") else _THERE)
+        return self._is_within(
+            self.stored, _ROUGHLY_THERE if self.stored.get("findings", {}).get("rough") else NEGLIGIBLE
+        )
 
     @property
     def wanted(self) -> int:
@@ -160,7 +163,7 @@ class Estimator:
         self.stored["flat"] = list(unidentified)
 
     def look_for_edges(self, limit: int) -> None:
-        """For a number with no standard errors."""
+        """For a scalar objective with no standard errors."""
         self._survey(self._context, self._begin(), self.stored, limit).look_for_edges()
 
     @property

@@ -19,12 +19,11 @@ import numpy as np
 from scipy import optimize
 
 from talweg.arrays import Array, Mask
-from talweg.inference.linear import SOLVED
+from talweg.inference.tolerances import DIFFERENCED, FINE, SOLVED
 from talweg.local.design import at_once
 from talweg.local.faces import Faces
 from talweg.polytope import shortest_step
 
-FINE = 0.01  # the step of a difference
 _TOLERANCE = 0.005  # a step that promises less is not taken
 _LINEAR, _STRAIGHT = 1e-7, 0.1  # misses of the first slopes: mere rounding; and too small to gain by turning
 _ROUNDS, _HALVINGS = 8, 40
@@ -189,6 +188,6 @@ class Extremes:
         if self._is_linear(output) and error > 0:  # it may have had no call of its own
             slopes = _SIGNS[side] * self._first[output]
             height = _SIGNS[side, 0] * self._centre[output] + slopes @ self._regions.furthest(output, slopes)
-            self._best[side, output] = height if height > best + 10 * _LINEAR * error else best
+            self._best[side, output] = height if height > best + DIFFERENCED * error else best
         elif self._turns[side, output] and -2 * _TOLERANCE * error <= best < 0:
             self._best[side, output] = 0  # the least of a square, say, which no search meets exactly

@@ -8,8 +8,9 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import listing
-from talweg.inference.linear import TINY, deviations
+from talweg.inference.linear import deviations
 from talweg.inference.outputs import at_the_estimate
+from talweg.inference.tolerances import TINY
 from talweg.objectives.answers import Answer
 from talweg.objectives.moments import Moments
 from talweg.records import Check, MomentFit

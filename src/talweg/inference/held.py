@@ -16,6 +16,7 @@ from talweg.inference.findings import Response
 from talweg.inference.information import Information
 from talweg.inference.intervals import CRITICAL
 from talweg.inference.squares import LeastSquares
+from talweg.inference.tolerances import WIDE
 from talweg.objectives.answers import ALL_TERMS, Wants
 from talweg.objectives.gmm import Gmm
 from talweg.search.context import Context
@@ -26,7 +27,6 @@ Sides = dict[int, Response]  # to a change by -1 and by 1, as far as the model w
 
 REDRAWS = 20
 _WITH_ROWS = 3  # redraws whose observations are kept: each has enough of them to show their noise
-_NOISY_NUDGE = 3  # standard errors, by which a fixed value is moved under noise
 
 
 @dataclass
@@ -93,7 +93,7 @@ class Changes:
 
     def _fixed_values(self) -> None:
         uncertain, fixed, held = self._context.problem.uncertain, self._context.problem.settings.fixed, self._held
-        far, (moves, variances) = _NOISY_NUDGE if self._context.evidence.averaged else 1, uncertain.moves(fixed)
+        far, (moves, variances) = WIDE if self._context.evidence.averaged else 1, uncertain.moves(fixed)
         groups = [{s: self._work(changed(uncertain.moved(fixed, s * far * move))) for s in (-1, 1)} for move in moves]
         shifts: dict[int, Array] = {}
         for place, (name, sides) in enumerate(zip(uncertain.entries, self._responses(groups), strict=True)):

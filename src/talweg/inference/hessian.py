@@ -13,10 +13,10 @@ from talweg.calls.precision import looks_single
 from talweg.inference.calling import AlongAxes, Asker
 from talweg.inference.findings import Findings
 from talweg.inference.held import Method
-from talweg.inference.information import SMOOTH_STEP, Information, Laplace
-from talweg.inference.linear import SOLVED
+from talweg.inference.information import Information, Laplace
 from talweg.inference.outputs import TERMS_AGAIN, TermOutputs
 from talweg.inference.survey import SLOPES, Survey
+from talweg.inference.tolerances import FINE, SOLVED, UNSEEN, tiny_step
 from talweg.local.design import Calls, differences
 from talweg.local.loss import Terms
 from talweg.local.measure import Measure, Measurement
@@ -26,7 +26,6 @@ from talweg.search.context import Context
 
 _NOISY_STEP = 4.0  # standard errors, for the slopes where something held has moved
 _SCALED = 0.1  # a ratio above this may be chance, and matters little
-_SMOOTH = 0.01  # of the terms' slopes over a tiny step, which their bends stay under
 
 
 class HessianSurvey(Survey):
@@ -35,7 +34,7 @@ class HessianSurvey(Survey):
     def __init__(self, context: Context, entry: int, stored: dict[str, Any], limit: int) -> None:
         super().__init__(context, entry, stored, limit)
         self._outputs = outputs = TermOutputs(context, self._answer, context.problem.reading)
-        # A number with no units gets some: a hundredth of a step across the cube, as it bends near the point.
+        # An objective with no units gets some: a hundredth of a step across the cube, as it bends near the point.
         self._loss, self._unit = Terms(1 + outputs.terms), context.unit or 1e-4 * context.spread
         self._estimator = Laplace if context.problem.reading.priors else Information
 
@@ -66,10 +65,10 @@ class HessianSurvey(Survey):
         """
         around, terms = self._around, slice(1, self._loss.size)
         found = yield from differences(
-            ask, self._outputs.centre, 5 * self._rounding ** (1 / 3) * around.axes, around.room
+            ask, self._outputs.centre, 5 * tiny_step(self._rounding) * around.axes, around.room
         )
         scores, bends = found.slopes[:, terms], found.bends[:, terms]
-        telling = (np.linalg.norm(bends, axis=1) < _SMOOTH * np.linalg.norm(scores, axis=1)) & (found.bends[:, 0] > 0)
+        telling = (np.linalg.norm(bends, axis=1) < UNSEEN * np.linalg.norm(scores, axis=1)) & (found.bends[:, 0] > 0)
         ratios = np.square(scores[telling]).sum(axis=1) / found.bends[telling, 0]
         return float(ratios.max()) if 0 < ratios.max(initial=0) < _SCALED else 1.0
 
@@ -86,7 +85,7 @@ class HessianSurvey(Survey):
         def call(steps: Array) -> Calls[Array]:
             return ground.ask(steps @ axes, SLOPES, read)
 
-        # A plain number needs only the signs of its curvature, for which forward differences will do.
+        # A plain objective needs only the signs of its curvature, for which forward differences will do.
         steps = np.eye(dim) * ground.rounding ** (1 / (2 + (central := bool(self._context.unit))))
         centre = read(self._around.centre, self._answer)
         centre[:-dim] = ground.centre
@@ -101,7 +100,7 @@ class HessianSurvey(Survey):
         return (yield from measure.given(np.eye(dim), slopes[:, :-dim].T, (hessian + hessian.T) / 2, bent))
 
     def _method_for(self, model: LocalModel, found: Measurement) -> Method:
-        axes, step = model.basis.T @ self._around.axes, max(found.window, SMOOTH_STEP)
+        axes, step = model.basis.T @ self._around.axes, max(found.window, FINE)
         if self._fine:
             model = _with_sharp_scores(model, self._fine, slice(1, self._loss.size))
         return self._estimator.of(model, axes, found.roots, self._outputs.solved, step, self._stored["scale"])

@@ -21,8 +21,9 @@ from talweg.arrays import Array, Mask
 from talweg.errors import InputError, brief, listing, suggest
 from talweg.inference.intervals import f_tail, hotelling
 from talweg.inference.joint import Joint, matrix
-from talweg.inference.linear import DIFFERENCED, ROUNDING, axes_of, deviations, involved, or_one
+from talweg.inference.linear import axes_of, deviations, involved, or_one
 from talweg.inference.quantity import fixed_values
+from talweg.inference.tolerances import DIFFERENCED, ROUNDING
 from talweg.local.design import anywhere, at_once
 from talweg.objectives.moments import Moments
 from talweg.problem import Problem

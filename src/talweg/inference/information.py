@@ -19,12 +19,12 @@ from talweg.inference.calling import Asker
 from talweg.inference.findings import NO_OPTIMUM, NOT_IDENTIFIED, Findings, Response, joined
 from talweg.inference.linear import or_one
 from talweg.inference.robust import Kind, sandwiches
+from talweg.inference.tolerances import FINE, SOLVED
 from talweg.kinds import CORRECTED, RELEASED
 from talweg.local.design import Calls, differences
 from talweg.local.model import LocalModel
 from talweg.objectives.dependence import Dependence
 
-SMOOTH_STEP = 0.01  # standard errors, for a smooth likelihood's slopes where something held has moved
 _FEW_TERMS = 10  # beyond the parameters: so few are cells of counts or parts of a sum, and no sample
 
 
@@ -78,10 +78,10 @@ class Information:
         scores, roots, kinds = self.slopes[terms], self.roots[terms], {"hessian": Kind.of(self.inverse_hessian)}
         if len(scores) <= len(self.axes) or self.lacks_scores:
             return kinds
-        if len(outer := scores.T @ scores) and np.linalg.cond(outer) < 1e10:
+        if len(outer := scores.T @ scores) and np.linalg.cond(outer) * SOLVED < 1:
             kinds["outer_product"] = Kind.of(bread @ np.linalg.solve(outer, bread.T))
         filled = sandwiches(bread, scores, roots if np.isfinite(roots).all() else None, dependence)
-        if self.step > SMOOTH_STEP:
+        if self.step > FINE:
             filled |= {name: _with_rough_curvature(filled[name], roots @ bread.T) for name in filled.keys() & CORRECTED}
         is_sample = len(scores) >= len(self.axes) + _FEW_TERMS or dependence.kind != "robust"
         return filled | kinds if is_sample else kinds | {"sandwich": filled["sandwich"]}

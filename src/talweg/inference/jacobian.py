@@ -13,11 +13,12 @@ from talweg.inference.calling import AlongAxes, Asker
 from talweg.inference.distance import GmmDistance, MinimumDistance
 from talweg.inference.findings import Findings
 from talweg.inference.held import Method
-from talweg.inference.linear import DIFFERENCED, SOLVED, deviations, or_one, plus_diagonal
+from talweg.inference.linear import deviations, or_one, plus_diagonal
 from talweg.inference.outputs import MomentOutputs, Outputs, moments_of, with_rows
 from talweg.inference.sampling import Sampling
 from talweg.inference.squares import LeastSquares, Regression
 from talweg.inference.survey import SLOPES, Survey
+from talweg.inference.tolerances import DIFFERENCED, SOLVED, UNSEEN
 from talweg.local.design import Calls
 from talweg.local.loss import Squares
 from talweg.local.measure import Measure, Measurement
@@ -29,7 +30,6 @@ from talweg.search import shape
 from talweg.search.context import Context
 
 _TRUSTED = 0.2  # the gap between the standard errors that two halves of the stored calls give
-_SIMULATED = 0.01  # of a target's error: smaller jumps are a solver's, or those of a simulation too large to matter
 _DRAWN_ANEW = 0.3  # of the simulation's variance: more noise than this shows that its draws are not fixed
 _RECENT = 6  # calls a parameter, which the passes of wide differences take as a rule
 
@@ -81,7 +81,8 @@ class JacobianSurvey(Survey):
         """The moments that are no targets may be rough, whether or not the others are."""
         method = self._method
         assert isinstance(method, LeastSquares)
-        self._jumps = found.jump > _SIMULATED * math.sqrt(self._unit) and not self._context.evidence.jitters
+        # Smaller jumps are a solver's, or those of a simulation too large to matter.
+        self._jumps = found.jump > UNSEEN * math.sqrt(self._unit) and not self._context.evidence.jitters
         if findings.rough:
             method.roughen(self._outputs.latest(_RECENT * (len(self._around.axes) + 2)))
         elif found.model.basis.size:

@@ -1,4 +1,4 @@
-"""Small pieces of linear algebra, and the shares below which a number counts as 0.
+"""Small pieces of linear algebra.
 
 A vector stands for a diagonal matrix, so that independent targets cost time and memory in proportion to their number.
 """
@@ -10,11 +10,7 @@ from typing import Any
 import numpy as np
 
 from talweg.arrays import Array, Mask
-
-TINY = 1e-300  # keeps a divisor from 0
-ROUNDING = 1e-12  # the share of a number that arithmetic may have spoilt
-SOLVED = 1e-9  # ... that solving equations, or decomposing a matrix, may have
-DIFFERENCED = 1e-6  # ... and that tiny differences of a smooth function may have
+from talweg.inference.tolerances import ROUNDING
 
 
 def diagonal(matrix: Array) -> Array:

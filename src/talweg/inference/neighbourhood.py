@@ -8,7 +8,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from talweg.arrays import Array, Mask
-from talweg.inference.linear import DIFFERENCED, ROUNDING, SOLVED, TINY, involved, or_one
+from talweg.inference.linear import involved, or_one
+from talweg.inference.tolerances import DIFFERENCED, ROUNDING, SOLVED, TINY
 from talweg.local.design import at_once
 from talweg.local.faces import Faces
 from talweg.space.blocks import Constraint
@@ -23,13 +24,21 @@ _SMALLEST = 0.01  # the size of a parameter near 0: of its range, or of 1 if tha
 class Neighbourhood:
     """``axes`` span the steps that keep every bound, equality and binding constraint as it is.
 
-    ``exits`` lead away from a bound, and ``releases`` from one bound or linear inequality each.
+    ``exits`` lead away from a bound, and ``releases`` from one bound, edge or linear inequality each.
     ``constant`` and ``bound`` say, by name, why a parameter has no standard error.
-    The parameters that are ``held`` stay where they are, each by the edge named. ``tied`` are the gradients of binding
-    constraints that only calls can measure. The cheap nonlinear ones that bind are ``curved``, and steps follow them.
+    The parameters that are ``held`` stay where they are, each by the edge named; ``inward`` has the signs by which they
+    leave it. ``tied`` are the gradients of binding constraints that only calls can measure. The cheap nonlinear ones
+    that bind are ``curved``, and steps follow them.
     """
 
-    def __init__(self, space: Space, centre: Array, held: Mapping[str, str], tied: Iterable[Array] = ()) -> None:
+    def __init__(
+        self,
+        space: Space,
+        centre: Array,
+        held: Mapping[str, str],
+        tied: Iterable[Array] = (),
+        inward: Array | float = 0,
+    ) -> None:
         self.centre, self._space = centre, space
         sides = space.edges(centre)
         self.constant: dict[str, str] = {}
@@ -48,7 +57,7 @@ class Neighbourhood:
                 leaving[columns] = {"lower": 1, "upper": -1}.get(sides.get(parameter.name, ""), 0)
                 free[parameter.name] = columns.start
         free = {name: column for name, column in free.items() if name not in self.bound}
-        moving, on_a_bound = np.isin(np.arange(centre.size), list(free.values())), leaving != 0
+        moving = np.isin(np.arange(centre.size), list(free.values()))
         self.sizes = np.clip(np.abs(centre), _SMALLEST * np.minimum(self.ranges, 1), self.ranges)
         self.units = or_one(self.sizes)
 
@@ -65,10 +74,10 @@ class Neighbourhood:
         nonlinear = np.vstack([self._curve(_along(normals[binds], self.sizes * moving)), *tied])
         kept = np.vstack([normals[binds], nonlinear])
         self.axes = _along(kept, self.sizes * moving)
-        self.exits = np.diag(leaving * self.sizes)[on_a_bound & ~kept.any(axis=0) & (not len(nonlinear))]
-        is_limit = np.r_[~equal[binds], np.zeros(len(nonlinear), dtype=bool), on_a_bound[on_a_bound]]
-        outward = np.vstack([kept, -np.diag(leaving)[on_a_bound]])
-        self.releases = _releases(outward, is_limit, moving | on_a_bound, self.sizes)
+        self.exits = np.diag(leaving * self.sizes)[(leaving != 0) & ~kept.any(axis=0) & (not len(nonlinear))]
+        stopped = (away := leaving + inward) != 0
+        is_limit = np.r_[~equal[binds], np.zeros(len(nonlinear), dtype=bool), stopped[stopped]]
+        self.releases = _releases(np.vstack([kept, -np.diag(away)[stopped]]), is_limit, moving | stopped, self.sizes)
         for name, column in free.items():
             if (limits := binds & ~equal & (normals[:, column] != 0)).any():
                 self.bound[name] = f"on the constraint {rules[limits.argmax()].text}"

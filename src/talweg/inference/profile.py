@@ -13,7 +13,7 @@ from scipy import optimize
 from talweg.arrays import Array
 from talweg.calls.ledger import NO_CALL
 from talweg.errors import InputError
-from talweg.inference.linear import ROUNDING, SOLVED
+from talweg.inference.tolerances import ROUNDING, SOLVED
 from talweg.records import Inference
 from talweg.search.context import Context
 from talweg.space.kinds import Real

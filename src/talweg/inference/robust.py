@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from talweg.arrays import Array, Indices
-from talweg.inference.linear import ROUNDING, TINY
+from talweg.inference.tolerances import ROUNDING, TINY
 from talweg.objectives.dependence import Dependence
 
 _ALONE = 1e-4  # a unit whose leverage is so near to 1 settles some direction by itself

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from talweg.arrays import Array, Mask
-from talweg.inference.linear import DIFFERENCED, SOLVED, deviations, diagonal, or_one, plus_diagonal, times
+from talweg.inference.linear import deviations, diagonal, or_one, plus_diagonal, times
+from talweg.inference.tolerances import DIFFERENCED, SOLVED
 from talweg.objectives.answers import NOTHING
 from talweg.objectives.moments import Moments
 

@@ -17,15 +17,15 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.inference.calling import Asker
 from talweg.inference.findings import NOT_IDENTIFIED, SINGULAR, Findings, Response, joined, noted
-from talweg.inference.linear import DIFFERENCED, ROUNDING, deviations
+from talweg.inference.linear import deviations
 from talweg.inference.neighbourhood import Neighbourhood
 from talweg.inference.robust import Kind, sandwiches
 from talweg.inference.sampling import Sampling
+from talweg.inference.tolerances import DIFFERENCED, ROUNDING, WIDE
 from talweg.local.design import Calls, differences
 from talweg.objectives.dependence import Dependence
 
 _LIKELY = (0.5, 2.0)  # standard errors between which another sample's estimate would lie, as a rule
-_WINDOW = 3.0  # standard errors over which jumps average out, and within which they may hide a change
 _FAR = 100  # ranges of a parameter
 _RIDGE, _ROUGH_RIDGE = 0.02, 0.2  # of the parameters' sizes: a step along a direction without slopes
 _LEFT = 0.02  # of a bend: so little remains of one that other moves have undone
@@ -112,7 +112,7 @@ class LeastSquares:
         for axis, bend in zip(flat, found.bends[:, self._head] * found.taken[:, None] ** 2, strict=True):
             rest = bend - jacobian @ (fitting @ bend)
             undone = np.linalg.norm(rest) <= _LEFT * np.linalg.norm(bend) + ROUNDING * (1 + np.linalg.norm(residuals))
-            is_hidden = rough and self.sampling.pace(rest) < _WINDOW
+            is_hidden = rough and self.sampling.pace(rest) < WIDE
             troubles.append((axis, NOT_IDENTIFIED if undone or is_hidden else SINGULAR))
         for leaving, slope in zip(around.exits, exits[:, self._head], strict=True):
             if np.linalg.norm(jacobian @ (undoing := fitting @ slope) - slope) < DIFFERENCED * np.linalg.norm(slope):
@@ -122,7 +122,7 @@ class LeastSquares:
     def widen_others(self, ask: Asker) -> Calls[None]:
         """Where the targets' moments are smooth and some others are not, those get their slopes over wide steps."""
         variances, turn = np.linalg.eigh(self._covariance)
-        moves = _WINDOW * (turn * np.sqrt(np.maximum(variances, ROUNDING * variances[-1]))).T
+        moves = WIDE * (turn * np.sqrt(np.maximum(variances, ROUNDING * variances[-1]))).T
         found = yield from differences(ask, self._centre, moves @ self.axes, self._around.room)
         errors = self.output_errors(wide := np.linalg.lstsq(moves, np.nan_to_num(found.slopes))[0].T)
         rough = ~np.isclose(errors, self.output_errors(), rtol=0.05, atol=0) & np.isfinite(found.slopes).all(axis=0)

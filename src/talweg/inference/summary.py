@@ -14,9 +14,9 @@ from talweg.inference import fit
 from talweg.inference.estimator import NEAR, Estimator
 from talweg.inference.findings import NO_OPTIMUM, NOT_IDENTIFIED, Findings, Quoted, noted
 from talweg.inference.intervals import LEVEL, quantile
-from talweg.inference.linear import DIFFERENCED
 from talweg.inference.outputs import at_the_estimate, moments_of
 from talweg.inference.survey import neighbourhood
+from talweg.inference.tolerances import DIFFERENCED
 from talweg.kinds import TEXTBOOK
 from talweg.objectives.answers import NOTHING
 from talweg.objectives.conditions import BARRIER

@@ -21,10 +21,11 @@ from talweg.inference.covariance import quote
 from talweg.inference.edges import binding_edges
 from talweg.inference.findings import CRAMPED, DROWNED, UNSTABLE, Findings, Response, noted
 from talweg.inference.held import Changes, Held, Method
-from talweg.inference.linear import DIFFERENCED, ROUNDING, SOLVED, TINY, axes_of, deviations, involved
+from talweg.inference.linear import axes_of, deviations, involved
 from talweg.inference.neighbourhood import Neighbourhood
 from talweg.inference.outputs import Outputs, at_the_estimate
 from talweg.inference.ties import Ties
+from talweg.inference.tolerances import DIFFERENCED, PART, ROUGH_PART, ROUNDING, SOLVED, TINY, tiny_step
 from talweg.inference.unsearched import Unsearched
 from talweg.kinds import has_errors
 from talweg.local.design import Calls, differences
@@ -45,12 +46,13 @@ _ASTRAY = 0.3  # standard errors to the slopes' optimum, beyond which an edge is
 _WALL = 1e3  # χ² units: a call about a standard error away that is so high has met a penalty
 _TOLERATED = 0.35  # the gap between two opinions of a standard error
 _SHORTEST_WITHOUT_UNITS = 1e-3  # of a parameter's size: what stands for a standard error is no shorter
-_PART, _ROUGH_PART = 1e-3, 0.15  # of a troubled direction: a parameter with less has no part in it
 
 
 def neighbourhood(context: Context, stored: dict[str, Any]) -> Neighbourhood:
     centre = stored.get("centre", context.ledger.row(context.best.entry))
-    return Neighbourhood(context.space, centre, stored.get("edges", {}), stored.get("normals", ()))
+    return Neighbourhood(
+        context.space, centre, stored.get("edges", {}), stored.get("normals", ()), stored.get("inward", 0)
+    )
 
 
 class Survey(abc.ABC):
@@ -210,7 +212,7 @@ class Survey(abc.ABC):
         shortest = max(DIFFERENCED if self._context.unit else _SHORTEST_WITHOUT_UNITS, rounding**0.5)
         self._ground = ground = AlongAxes(ask, self._loss, centre, len(around.axes), rounding, shortest, self._pace)
         measure, found = Measure(ground), None
-        exits = (yield from differences(ask, centre, rounding ** (1 / 3) * around.exits, around.room)).slopes
+        exits = (yield from differences(ask, centre, tiny_step(rounding) * around.exits, around.room)).slopes
         if getattr(self._context.problem.settings, self._given) and ground.dim and not self._ties.texts:
             found = yield from self._with_given(ground, measure)
         if found := found or (yield from measure.finely()):
@@ -223,6 +225,7 @@ class Survey(abc.ABC):
         walls = yield from binding_edges(ask, self._rise)
         if edges := {name: wall for axis, wall in walls for name in self._around.moved_by(axis[None])}:
             self._stored["edges"], self._method, self._findings, self.surroundings = edges, None, None, None
+            self._stored["inward"] = -np.sign(sum(step for step, _ in walls))
             self._stored.pop("findings", None)
             self._stored.pop("quoted", None)
             self._around = ask.around = neighbourhood(self._context, self._stored)
@@ -249,7 +252,7 @@ class Survey(abc.ABC):
         troubles = yield from method.troubles(ask, found.flat @ around.axes, exits, rough=rough)
         troubles += [(axis, CRAMPED) for axis in found.cramped @ around.axes]
         sizes = np.linalg.norm(found.units @ around.axes, axis=0)
-        units, share = (around.ranges, _ROUGH_PART) if rough else (sizes, _PART)
+        units, share = (around.ranges, ROUGH_PART) if rough else (sizes, PART)
         for axis, trouble in troubles:
             findings.notes |= noted(involved(axis[None], units, share), trouble)
         self._method, self._window = method, found.window

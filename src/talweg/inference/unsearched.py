@@ -2,7 +2,7 @@
 
 - A concentrated parameter is given numbers. Since the model had solved for it all along the other axes, this direction
   has no cross terms with those in the Hessian.
-- A parameter on a bound or an inequality would have left it in another sample, and moved its neighbours. With that
+- A parameter on a bound, an edge or an inequality would have left it in another sample, and moved its neighbours. With that
   direction kept, their intervals cover wherever the truth lies.
 """
 
@@ -20,10 +20,11 @@ from talweg.inference.calling import AlongAxes, Pay, changed, one_call
 from talweg.inference.findings import NOT_IDENTIFIED
 from talweg.inference.held import Method
 from talweg.inference.information import Information
-from talweg.inference.linear import DIFFERENCED, TINY, dense
+from talweg.inference.linear import dense
 from talweg.inference.neighbourhood import Neighbourhood
 from talweg.inference.outputs import TERMS_AGAIN
 from talweg.inference.squares import LeastSquares
+from talweg.inference.tolerances import DIFFERENCED, FINE, NEGLIGIBLE, TINY, tiny_step
 from talweg.local.design import Calls, finished
 from talweg.local.loss import Terms
 from talweg.local.model import LocalModel
@@ -33,8 +34,7 @@ from talweg.search.context import Context
 from talweg.space.space import Space
 
 IGNORED = "the fit does not change with it; when the model is given a number, it must use that"
-_FIRST, _FINE = 1e-3, 0.02  # a first step, of a parameter's size; and the standard errors for a smooth likelihood's
-_BALANCED = 0.02  # standard errors, within which a concentrated parameter is the best that there is
+_FIRST = 1e-3  # a first step, of a parameter's size
 
 
 class _Along:
@@ -83,9 +83,9 @@ class Unsearched:
     def _measured(self, along: _Along) -> tuple[LocalModel, Array]:
         stencil, axes = Stencil(along), np.eye(along.dim)
         if self._window or not stencil.linear:
-            work = stencil.sized(_FIRST * axes, self._window or _FINE, 2 if self._window else 10)
+            work = stencil.sized(_FIRST * axes, self._window or FINE, 2 if self._window else 10)
         else:
-            work = stencil.along(along.rounding ** (1 / 3) * axes)
+            work = stencil.along(tiny_step(along.rounding) * axes)
         model = finished(stencil.completed(finished(work), both=True))
         return model, stencil.roots(model.basis)
 
@@ -134,7 +134,7 @@ class Unsearched:
         if hit.sum() == jacobian.shape[1]:
             return np.asarray(back.T[:, hit])
         best = jacobian @ np.linalg.lstsq(jacobian, sampling.residuals)[0]
-        if sampling.pace(best) < _BALANCED:
+        if sampling.pace(best) < NEGLIGIBLE:
             return None
         first = getattr(reading, "first_root", root)  # the weights of GMM's first step
         plane = linalg.null_space(np.linalg.qr(seen, mode="r"), DIFFERENCED)

@@ -9,7 +9,7 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.calls.ledger import NO_CALL
-from talweg.inference.linear import SOLVED, TINY
+from talweg.inference.tolerances import PART, ROUGH_PART, SOLVED, TINY
 from talweg.search.constrained.sqp import Sqp, Texture
 from talweg.search.context import Context
 from talweg.search.evidence import Examination
@@ -23,7 +23,6 @@ _RIDGE = 10  # tolerances, by which the value must rise between two optima
 _SHORT_OF_A_KINK = 30  # roughnesses, by which a polish may stop above the floor of a kinked valley
 _WALL, _WALL_IN_UNITS = 1e5, 25  # roundings or χ² units, by which it must rise just beyond a flat stretch
 _TREAD = 0.5  # of a standard error
-_PART, _PART_AMONG_STEPS = 1e-3, 0.2  # of a flat direction. A step has a width, across which any parameter may drift.
 
 
 def standing(context: Context) -> Examination:
@@ -150,7 +149,7 @@ class Identification:
     def _changes(self, point: Array, flat: Array) -> dict[str, float]:
         """A displacement of the real coordinates, by parameter; those that hardly move are left out."""
         context, reals = self._context, self._context.space.continuous
-        moving = np.abs(flat) > (_PART_AMONG_STEPS if context.evidence.stepped else _PART) * np.abs(flat).max()
+        moving = np.abs(flat) > (ROUGH_PART if context.evidence.stepped else PART) * np.abs(flat).max()
         points, step = np.array([point, point]), flat * moving * probes.FAR
         if (np.abs(point[reals] + step - 0.5) > 0.5).any():  # it would leave the cube
             points[0, reals] -= step

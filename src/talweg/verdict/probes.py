@@ -11,7 +11,7 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.calls.lanes import Job, Lane
-from talweg.inference.linear import ROUNDING, SOLVED
+from talweg.inference.tolerances import ROUNDING, SOLVED
 from talweg.local.design import RATIO, as_outputs, differences
 from talweg.objectives.answers import Wants
 from talweg.search.context import Context
@@ -34,7 +34,7 @@ def onto_near_bounds(task: Task) -> Search:
 
 
 def surroundings(task: Task) -> Generator[Array, Array, Surroundings]:
-    """For one number whose whole curvature is not worth its calls: differences of two sizes along each free axis."""
+    """For a scalar objective whose whole curvature is not worth its calls: differences of two sizes along each free axis."""
     faces, gain = task.faces(task.start), 0.0
 
     def call(steps: Array) -> Generator[Array, Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, special
 
 from talweg.arrays import Array
-from talweg.inference.linear import ROUNDING, TINY
+from talweg.inference.tolerances import ROUNDING, TINY
 
 _FREEDOM = 6  # such tails keep the weights bounded
 _MOST_PARTS, _ITERATIONS = 6, 6

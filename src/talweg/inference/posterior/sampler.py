@@ -24,7 +24,7 @@ _LEAST = 32  # calls in a round, which keep many workers busy
 _CANDIDATES, _FEWEST, _MOST = 16, 2**12, 2**14  # for each call; and in all
 _TEMPERED, _TEMPERED_IN_FIT = 0.15, 0.4  # the shares of the calls and of the candidates that follow the tails
 _LOWER = 6  # by how much the log posterior is lower there, as a rule
-_BLIND = 0.03  # of the calls, which ignore the emulator
+_UNGUIDED = 0.03  # of the calls, which ignore the emulator
 _FROM_THE_PRIOR = 0.03  # of the calls, which show where the model fails; and 12 more at first
 _USUAL = 0.97  # the share of the weights that are not the largest
 _LEAST_SHARE = 0.2  # of an equal share of the candidates, which each mode keeps
@@ -61,8 +61,8 @@ class _Proposal:
         mixture = Mixture([bell for v in self.valleys for bell in v.mixture.bells], parts / parts.sum())
         points = mixture.draw(max(int(np.clip(_CANDIDATES * count, _FEWEST, _MOST)), 4 * count), rng)
         densities = mixture.log_density(points)
-        chances = _chances(self._emulated(points), densities, points.shape[1], (1 - _BLIND) * count, _TEMPERED)
-        chances = np.minimum(1, chances + _BLIND * count / len(points))
+        chances = _chances(self._emulated(points), densities, points.shape[1], (1 - _UNGUIDED) * count, _TEMPERED)
+        chances = np.minimum(1, chances + _UNGUIDED * count / len(points))
         # An even choice along the principal axis is more even than chance in each marginal too.
         order = np.lexsort((along(points, chances), owners_of(valleys, points)))
         chosen = order[chances[order].cumsum().searchsorted((rng.random() + np.arange(count)) * chances.sum() / count)]

@@ -10,6 +10,7 @@ from scipy import special
 
 from talweg.arrays import Array
 from talweg.inference.posterior.sampler import Sample
+from talweg.inference.tolerances import SOLVED
 from talweg.records import Mode, Optimum, Posterior
 
 FIGURES = ("mean", "sd", "5%", "50%", "95%")
@@ -29,7 +30,7 @@ def posterior(
     weights = np.minimum(whole, len(whole) ** -0.5 / 2)
     weights, total = weights / weights.sum(), total + math.log(weights.sum())
     effective, counts = float(1 / (whole @ whole)), rng.poisson(size=(_RESAMPLES, len(weights)))
-    resampled = np.vstack([weights, (counts + 1e-9) * whole])
+    resampled = np.vstack([weights, (counts + SOLVED) * whole])
     figures = np.array([_figures(column, resampled) for column in values.T])
     table = np.hstack([figures[:, :, 0], figures[:, :, 1:].std(axis=2)])
     size, order = max(_LEAST_DRAWS, len(weights)), np.argsort(values[:, 0], kind="stable")
