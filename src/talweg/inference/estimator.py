@@ -24,7 +24,7 @@ from talweg.search.context import Context
 from talweg.search.scales import value_tolerance
 
 _STOPPED = "the run was stopped before the differences were taken; run it again to resume"
-# Standard errors from the best point, within which rough ones need not be measured again; and beyond which any are void.
+# Standard errors from the best point, within which rough ones still stand; and beyond which any are void.
 _ROUGHLY_THERE, NEAR = 1.5, 2
 
 

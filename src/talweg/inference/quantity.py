@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import re
 import unicodedata
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -50,7 +50,10 @@ class Quantity:
             raise InputError(f"derive: found {brief(function)}; give a function of the parameters")
         self._function, self._problem, self.parameters = function, problem, parameters_of(result)
         self._fixed = fixed_values(result, problem)
-        self._model, args = (problem.objective.model, problem.settings.args) if problem else (None, ())
+        self._model: object = None
+        args: Sequence[Any] = ()
+        if problem:
+            self._model, args = problem.objective.model, problem.settings.args
         signature, given = _signature(function), [*self.parameters.arguments, *self._fixed]
         spelt = {unicodedata.normalize("NFKC", name): name for name in (*given, *result.settings["fixed"])}
 
@@ -102,7 +105,7 @@ class Quantity:
             changes = self._problem.uncertain.moved(self._fixed, np.array(list(moves.values())))
         else:
             changes = {name: self._fixed[name] + move for name, move in moves.items() if move}
-        given = self._copies.fresh() | changes | self.parameters.named(row.copy()) | {0: row.copy()}
+        given: dict[Any, Any] = self._copies.fresh() | changes | self.parameters.named(row.copy()) | {0: row.copy()}
         given |= self._prepare(changes) if self._needs_setup else {}
         first = [given[place] for place in range(self._leading)]
         found = _arrays(self._function(*first, **{own: given[name] for own, name in self._names.items()}))

@@ -2,8 +2,8 @@
 
 - A concentrated parameter is given numbers. Since the model had solved for it all along the other axes, this direction
   has no cross terms with those in the Hessian.
-- A parameter on a bound, an edge or an inequality would have left it in another sample, and moved its neighbours. With that
-  direction kept, their intervals cover wherever the truth lies.
+- A parameter on a bound, an edge or an inequality would have left it in another sample, and moved its neighbours. With
+  that direction kept, their intervals cover wherever the truth lies.
 """
 
 from __future__ import annotations

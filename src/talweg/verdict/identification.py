@@ -91,7 +91,7 @@ class Identification:
                     self._flat_stretch(way, limit)
 
     def follow_idle_parameters(self, limit: int) -> None:
-        """To the ends of their flat stretches. One far shorter than a standard error is a tread of a simulated model."""
+        """To the ends of their flat stretches. One far shorter than a standard error is a tread of a simulation."""
         found, reals = self._found, self._context.space.continuous
         lengths = np.zeros(reals.size)
         for place, axis in enumerate(np.eye(reals.size)):

@@ -34,7 +34,7 @@ def onto_near_bounds(task: Task) -> Search:
 
 
 def surroundings(task: Task) -> Generator[Array, Array, Surroundings]:
-    """For a scalar objective whose whole curvature is not worth its calls: differences of two sizes along each free axis."""
+    """For a scalar whose whole curvature is not worth its calls: differences of two sizes along each free axis."""
     faces, gain = task.faces(task.start), 0.0
 
     def call(steps: Array) -> Generator[Array, Array, Array]:
