@@ -5,6 +5,7 @@ import functools
 import importlib
 import os
 import random
+import runpy
 import shutil
 import subprocess
 import sys
@@ -523,6 +524,35 @@ def test_a_named_file_that_is_edited_before_its_first_reading_still_counts(tmp_p
         call(0.1), call(0.9)
     write(tmp_path, {"level.txt": "3"})
     assert problem.inputs.changed_since(problem.inputs.untouched()) == ["level.txt"]
+
+
+NESTED = """
+def steep(x):
+    return 20 * x
+
+def made(solver, budget=100):
+    level = 2.5
+    depth = level + 0.25
+    def far(x):
+        return depth - solver(x)
+    def loss(x):
+        return far(x) if x > 0.8 else x
+    print("made", budget)
+    return loss
+
+loss = made(steep)
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "same"),
+    [("2.5", "3.5", False), ("depth -", "depth +", False), ("20", "21", False), ("100", "200", True)],
+)
+def test_what_a_closure_holds_counts_by_its_code(old, new, same, tmp_path):
+    def opened(name, text):
+        return problem_of(runpy.run_path(str(write(tmp_path, {name: text}) / name))["loss"])
+
+    assert is_same(opened("b.py", NESTED.replace(old, new)), learnt(opened("a.py", NESTED))) == same
 
 
 CELLS = [

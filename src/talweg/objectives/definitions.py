@@ -45,8 +45,8 @@ class Source:
         lines = sorted((twin.co_firstlineno for twin in twins), key=lambda line: line != code.co_firstlineno)
         return [node for node in map(self._lines.get, lines) if node and _has_defaults(function, node.args)][:1]
 
-    def classes(self, qualname: str) -> list[ast.AST]:
-        """A class's body is compiled like a function, under the class's name."""
+    def definitions(self, qualname: str) -> list[ast.AST]:
+        """Those of that name. A class's body is compiled like a function."""
         return [self._lines[code.co_firstlineno] for code in self._codes[qualname]]
 
 
@@ -105,7 +105,7 @@ def nodes_of(item: FunctionType | type) -> list[ast.AST]:
         return source_in(item.__code__.co_filename).function(item)
     files = [getattr(sys.modules.get(item.__module__), "__file__", None)]
     files += [method.__code__.co_filename for method in _methods(item)]  # which name a notebook's cell
-    return next(filter(None, (source_in(file).classes(item.__qualname__) for file in files)), [])
+    return next(filter(None, (source_in(file).definitions(item.__qualname__) for file in files)), [])
 
 
 def _methods(kind: type) -> list[FunctionType]:

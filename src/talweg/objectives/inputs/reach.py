@@ -1,4 +1,4 @@
-"""What functions depend on beyond their own source: the statements that make their globals, and what those name."""
+"""What functions depend on beyond their own source: the statements that make their variables, and what those name."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import contextlib
 import dis
 import functools
 import inspect
+import itertools
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -17,11 +18,12 @@ from typing import Any
 from talweg.objectives import parsed
 from talweg.objectives.definitions import codes_in, contradicts, nodes_of, parsed_forms, source_in
 from talweg.objectives.identity import digest, is_own, names_in, own_file, reached_from
-from talweg.objectives.inputs.statements import Makers, in_file, in_notebook, variables
+from talweg.objectives.inputs.statements import Makers, in_file, in_functions, in_notebook, variables
 from talweg.objectives.source import Loaded, files_imported, is_loaded
 
 _STARTED = time.time()
 _CELLS = "_ih"  # the global in which IPython keeps the cells that have run
+_LOCALS = ".<locals>."
 Space = dict[str, Any]  # a module's globals
 
 
@@ -66,13 +68,31 @@ class Reach:
             space, steps = item.__globals__, (s for code in codes_in(item.__code__) for s in dis.get_instructions(code))
             names |= {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
             words.update(names_in(item))
+            self._closure(item)
         if not is_loaded(space):
             self.nodes += nodes
             self.modules.update(filter(None, [own_file(modules.get(item.__module__))]))
             self.imported.update(path for dotted in _imports(nodes, space) for path in files_imported(dotted))
-            if "<" not in item.__qualname__:  # lambdas and nested functions have no name of their own
+            if item.__name__ != "<lambda>":
                 self.digests[f"{item.__module__}.{item.__qualname__}"] = digest(form)
         self._follow(space, names, words)
+
+    def _closure(self, function: FunctionType) -> None:
+        """The variables of enclosing functions count like globals: by the code that they hold or that makes them."""
+        code, space = function.__code__, function.__globals__
+        scopes = list(itertools.accumulate(code.co_qualname.split(_LOCALS)[:-1], f"{{}}{_LOCALS}{{}}".format))
+        outers = [node for scope in scopes for node in source_in(code.co_filename).definitions(scope)]
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            with contextlib.suppress(ValueError):  # an empty cell
+                self._value(cell.cell_contents)
+            if nodes := in_functions(outers, name):
+                self._made_by(nodes, space, f"{scopes[-1]}.{name}", None)
+                self._follow(space, variables(nodes), parsed.words_in(nodes))
+
+    def _made_by(self, nodes: list[ast.AST], space: Space, name: str, held: Any) -> None:
+        if not is_loaded(space):  # a config's modules are part of the identity, whole
+            self.nodes += nodes
+            self.digests[f"{space.get('__name__')}.{name}="] = digest([parsed.fingerprint(nodes), held])
 
     def _follow(self, space: Space, names: set[str], words: set[str]) -> None:
         """``words`` may be attributes of the modules among the ``names``."""
@@ -95,10 +115,8 @@ class Reach:
         if isinstance(value, ModuleType) and not own_file(value):  # a library's options are no part of the model
             makers = [maker for maker in makers if maker.binds]
         nodes = [node for maker in makers for node in maker.nodes]
-        if nodes and not is_loaded(space):
-            self.nodes += nodes
-            held = value if _is_outdated(space, name, nodes) else None
-            self.digests[f"{space.get('__name__')}.{name}="] = digest([parsed.fingerprint(nodes), held])
+        if nodes:
+            self._made_by(nodes, space, name, value if _is_outdated(space, name, nodes) else None)
         names = variables(nodes)
         if _CELLS in space:  # its makers hold those of its variables, which later cells may have used for other things
             names = {name for name in names if isinstance(space.get(name), ModuleType | Callable)}

@@ -1,4 +1,4 @@
-"""The statements of a module or a notebook that make each of its globals."""
+"""The statements of a module, a notebook or an enclosing function that make each of its variables."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _BLOCKS = ("body", "orelse", "handlers", "finalbody", "cases")
 
 
 class Maker(NamedTuple):
-    """A statement outside any function that ``binds`` a name or else fills its value, after its conditions."""
+    """A statement that ``binds`` a name or else fills its value, after its conditions."""
 
     name: str
     binds: bool
@@ -30,7 +30,7 @@ def in_file(file: str | None) -> Makers:
     """A star import may bind any name."""
     stars = list[Maker]()
     found = Makers(stars.copy)
-    for maker in _makers(source_in(file).tree):
+    for maker in _makers(source_in(file).tree.body):
         for makers in [stars, *found.values()] if maker.name == "*" else [found[maker.name]]:
             makers.append(maker)
     return found
@@ -41,13 +41,24 @@ def in_notebook(cells: list[str]) -> Makers:
     found, fingerprint = Makers(list), functools.cache(parsed.fingerprint)
     for cell in cells:
         bound = set[str]()
-        for maker in _makers(tree_of(cell)):
+        for maker in _makers(tree_of(cell).body):
             before = found[maker.name] if not maker.binds or maker.name in bound else []
             read = [earlier for name in sorted(variables(maker.nodes)) for earlier in found[name]]
             # A statement that is run again counts once, where it last ran.
             latest = {fingerprint(part.nodes): part for part in reversed([*read, *before, maker])}
             found[maker.name] = list(reversed(latest.values()))
             bound.add(maker.name)
+    return found
+
+
+def in_functions(functions: Iterable[ast.AST], name: str) -> list[ast.AST]:
+    """Those that make a local variable, and the others from which that is made. Arguments have none."""
+    left = [maker for outer in functions if isinstance(outer, parsed.FUNCTIONS) for maker in _makers(outer.body)]
+    found, names = list[ast.AST](), {name}
+    while due := [maker for maker in left if maker.name in names]:
+        left = [maker for maker in left if maker.name not in names]
+        found += (node for maker in due for node in maker.nodes)
+        names = variables(found)
     return found
 
 
@@ -64,10 +75,10 @@ def _targets(nodes: list[ast.AST]) -> set[ast.Name]:
     return {node for node in found if isinstance(node, ast.Name)}
 
 
-def _makers(tree: ast.Module) -> Iterator[Maker]:
+def _makers(body: Iterable[ast.stmt]) -> Iterator[Maker]:
     """What a script does to a name once it has called talweg is a switch or a use of the result, and is left out."""
     earlier, ours, has_called = set[str](), set[str](), False
-    for *conditions, node in _statements(tree.body, []):
+    for *conditions, node in _statements(body, []):
         changed = dict(_changed_by(node))
         if any(dotted.partition(".")[0] == "talweg" for dotted in parsed.imports_in([node], "")):
             ours.update(changed)
