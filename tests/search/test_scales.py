@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import optimize, special
 from slow_models import Economy, medians
 
 import talweg
@@ -123,6 +123,23 @@ def test_an_edge_that_binds_is_followed_and_named(edge, seed):
     assert result.x == pytest.approx([0.8031, 0.6275, 0.3], abs=2e-4)
     assert result.standard_errors["c"] == pytest.approx(0.1, rel=0.01)
     assert not check(result, "interior").passed and edge[:4] in check(result, "interior").message
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("beyond", [np.nan, 1e10], ids=["failures", "penalty"])
+def test_moments_follow_an_oblique_edge_to_its_best_point(beyond, seed):
+    def moments(a, b):
+        return np.array([a, b, a + b, a * b, 1.1 * a * a, b * b])
+
+    values = [1, 2, 3, 2, 1, 4]
+    best = optimize.minimize_scalar(lambda a: np.sum((moments(a, 2.9 - a) - values) ** 2), bounds=(0, 2)).x
+    result = talweg.calibrate(
+        lambda a, b: moments(a, b) if a + b < 2.9 else np.full(6, beyond),
+        dict.fromkeys("ab", (0, 3)),
+        {f"m{i}": (value, 0.1) for i, value in enumerate(values)},
+        seed=seed,
+    )
+    assert result.verdict == "agree" and result.x == pytest.approx([best, 2.9 - best], abs=1e-3)
 
 
 def test_single_precision_is_named_and_costs_little():

@@ -32,7 +32,7 @@ _HELD_BACK = 30  # times a negligible gain: a model that promises this beyond it
 _CRAWL = 0.05  # of the gap to the best known value: a descent that gains less while its patience lasts is given up
 _UNDONE = 1e-22  # of the greatest curvature: a step of 1e-11 would undo such gains, as near a flat-bottomed 0
 _ROUGH = 0.5  # of the change in the residuals: a model that misses by as much sees more roughness than slope
-_CLOSED_IN = 0.01  # a radius: across a wider one, curvature alone makes such misses
+CLOSED_IN = 0.01  # a radius: across a wider one, curvature alone makes such misses
 LUCK = 10  # tolerances: where roughness has closed the region in, a promise this small is only of a lucky dip
 _FORGIVEN = 1.5  # deviations of the noise, by which a step may rise and be taken: the point may have been lucky
 _LEEWAY = 100  # the factor on the radius, the shortest step and the tolerance, by which an end is judged
@@ -146,6 +146,7 @@ def _try(position: Position, update: Update, model: LocalModel, step: Step) -> C
     moves = np.array([step.move, *update.companions(model, step)])
     trials = yield from position.call(moves @ model.basis.T, stepping=True)
     gained = position.merit(before) - position.merit(trials[0])
+    position.rise = -gained
     if model.loss.linear and gained > -math.inf:
         missed, foreseen = model.missed(step.move, trials[0].outputs), model.jacobian @ step.move
         position.errors.append(float(np.linalg.norm(missed) / (np.linalg.norm(foreseen) + TINY)))
@@ -170,7 +171,7 @@ def _try(position: Position, update: Update, model: LocalModel, step: Step) -> C
 def _is_rough(position: Position) -> bool:
     """A smooth model's error fades beside the change that it foresees, as the steps shorten."""
     count = position.here.x.size + 3
-    closed_in = position.radius < _CLOSED_IN and len(position.errors) >= count
+    closed_in = position.radius < CLOSED_IN and len(position.errors) >= count
     return closed_in and statistics.median(position.errors[-count:]) > _ROUGH
 
 
@@ -182,7 +183,7 @@ def _crawls(position: Position, patience: int, least: float) -> bool:
 def _end(position: Position, update: Update, model: LocalModel, goal: Goal, enough: float) -> Calls[End]:
     """Among steps and kinks a model promises more than there is, so a stall within some tolerances is an end too."""
     values, above = position.values, position.here.value - goal.best_known
-    left = _beyond(position, model, max(_LEEWAY * position.radius, _CLOSED_IN), _LEEWAY * goal.shortest)
+    left = _beyond(position, model, max(_LEEWAY * position.radius, CLOSED_IN), _LEEWAY * goal.shortest)
     yield from _land(position, model)
     status: Status = "stalled"
     is_seen = model.curvature.sizes.any() or model.loss.equal.size

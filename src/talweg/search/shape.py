@@ -11,6 +11,8 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.calls.lanes import Track
 from talweg.local import regression
+from talweg.local.constants import WALL
+from talweg.search.units import on_a_plateau
 
 if TYPE_CHECKING:
     from talweg.search.context import Context
@@ -82,7 +84,10 @@ def regressed(context: Context, unit: float, part: slice = slice(None)) -> Array
     """At the best point, along the cube's coordinates, from a ``part`` of the known calls."""
     known, entry = context.known(), context.best.entry
     offsets = (known.points - context.points([entry]))[part]
-    near = np.linalg.norm(offsets, axis=1).argsort(kind="stable")[: 60 * context.dim]
+    near = np.linalg.norm(offsets, axis=1).argsort(kind="stable")
+    values = known.values[part][near]
+    is_penalty = on_a_plateau(values) & (values > context.lowest + WALL * unit)
+    near = near[~is_penalty][: 60 * context.dim]
     residuals, centre = known.residuals[part], context.ledger.residuals[entry]
     changes = np.array([residuals[place] for place in near]).reshape(-1, centre.size) - centre
     return regression.about(offsets[near], changes, unit)

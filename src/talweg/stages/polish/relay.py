@@ -9,8 +9,8 @@ from typing import ClassVar
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.local.constants import ACROSS_JUMPS
-from talweg.local.descent import LUCK, End, Goal
+from talweg.local.constants import ACROSS_JUMPS, WALL
+from talweg.local.descent import CLOSED_IN, LUCK, End, Goal
 from talweg.local.site import Position
 from talweg.local.step import Step
 from talweg.stages.base import Search, Stage, Task, Tracked
@@ -102,6 +102,7 @@ class Finish(Stage):
     """For residuals: differences, for as long as they converge as they do on smooth ones.
 
     Among kinks, steps or a solver's noise it stops at once: there the last digits mean nothing, and cost most.
+    Against an edge of failures or of a penalty every step stalls wherever it first touches, so CMA-ES follows that.
     """
 
     coarse: bool = True  # whether the start is known to be within the tolerance of a minimum
@@ -112,6 +113,13 @@ class Finish(Stage):
 
     def search(self, task: Task) -> Search:
         best, promised, lapses = Tracked(task), math.inf, 0
+        wall, is_blocked = math.inf, False
+
+        def stops(position: Position, step: Step) -> bool:
+            nonlocal wall, is_blocked
+            is_blocked = position.rise > wall
+            wall = WALL * max(step.gain, task.tolerance) if step.length < CLOSED_IN else math.inf
+            return is_blocked or is_rough(position, step)
 
         def is_rough(position: Position, step: Step) -> bool:
             """True slopes foresee a short step, and promise much less the next time."""
@@ -126,7 +134,9 @@ class Finish(Stage):
             return lapses > 2
 
         goal = Goal(1e-7 * task.tolerance, shortest=LeastSquares.tolerance)
-        ended = yield from best.run(lambda task: by_secants(task, goal, stop=is_rough))
+        ended = yield from best.run(lambda task: by_secants(task, goal, stop=stops))
+        if is_blocked:
+            return (yield from best.run(without_slopes))
         settled, ended = self.coarse, ended or (not self.digits and promised <= task.tolerance)
         for _ in range(_MOST_RESTARTS):
             if ended or (settled and task.start_value - best.value <= LUCK * task.tolerance):
