@@ -15,9 +15,9 @@ from typing import ClassVar
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.local.constants import ACROSS_JUMPS, FAR, NEAR
+from talweg.local.constants import FAR
 from talweg.local.descent import POOR, WIDEST, End, Goal, Update, descend
-from talweg.local.design import RATIO, Calls
+from talweg.local.design import Calls
 from talweg.local.model import LocalModel
 from talweg.local.nearby import Nearby
 from talweg.local.secant import Secant
@@ -30,9 +30,10 @@ from talweg.stages.polish.site import TaskSite
 Stop = Callable[[Position, Step], bool]
 
 _ANSWERS = {"converged": True, "stalled": False, "outclassed": None, "stopped": False}
+_AFAR = 0.02  # a radius beyond the teeth of a simulated moment
 _WORTH_A_LOOK = 0.01  # of the value: a gain that differences should have seen
 _NEGLIGIBLE = 1e-3  # of the value at the start, where there is no tolerance
-_LEAPS = RATIO ** np.arange(1, 8)  # along a parameter that may act in steps, such as a threshold
+_LEAPS = 0.4 * 0.4 ** np.arange(7)  # along a parameter that may act in steps, such as a threshold
 
 
 def _never(position: Position, step: Step) -> bool:
@@ -161,7 +162,7 @@ class LeastSquares(Stage):
                 return ended
             if ended and (task.jacobian or task.gradient or not (yield from _sees_further(best))):
                 return True
-        return (yield from best.run(Surrogate(NEAR, alone=True).search))
+        return (yield from best.run(Surrogate(0.1, alone=True).search))
 
 
 def _sees_further(best: Tracked) -> Calls[bool]:
@@ -172,7 +173,7 @@ def _sees_further(best: Tracked) -> Calls[bool]:
         calls = len(position.values) - 1
         return calls > dim or (calls == dim and step.gain < _WORTH_A_LOOK * position.here.value)
 
-    yield from best.run(lambda task: by_regression(task, ACROSS_JUMPS, alone=True, stop=enough))
+    yield from best.run(lambda task: by_regression(task, _AFAR, alone=True, stop=enough))
     return best.value < (1 - _WORTH_A_LOOK) * before
 
 
@@ -188,4 +189,4 @@ def _of_a_scalar(task: Task) -> Search:
 
 
 def without_slopes(task: Task) -> Search:
-    return evolve(task, task.start, NEAR, usual_population(task.dim), Bfgs.tolerance, 1)
+    return evolve(task, task.start, 0.07, usual_population(task.dim), Bfgs.tolerance, 1)
