@@ -132,3 +132,13 @@ def test_the_treads_of_a_simulated_model_are_no_flat_direction(seed):
 
     targets = {"first": (0.54, 0.08), "both": (0.58, 0.08), "second": (0.54, 0.08)}
     assert talweg.calibrate(shares, dict.fromkeys("ab", (-1, 1)), targets, seed=seed).verdict == "agree"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_jump_to_a_penalty_makes_no_two_values_equal(seed):
+    def loss(a, b):
+        return (a - 0.3) ** 2 + 2 * (b - 0.4) ** 2 if a + b >= 1 else 1e20
+
+    result = talweg.minimize(loss, SQUARE, budget=1500, seed=seed)
+    assert result.tolerance < 1e-3
+    assert result.verdict in ("agree", "unconfirmed")

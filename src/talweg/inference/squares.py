@@ -17,7 +17,7 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.inference.calling import Asker
 from talweg.inference.findings import NOT_IDENTIFIED, SINGULAR, Findings, Response, joined, noted
-from talweg.inference.linear import deviations
+from talweg.inference.linear import deviations, or_one
 from talweg.inference.neighbourhood import Neighbourhood
 from talweg.inference.robust import Kind, sandwiches
 from talweg.inference.sampling import Sampling
@@ -41,7 +41,7 @@ class LeastSquares:
         self, around: Neighbourhood, centre: Array, sampling: Sampling, axes: Array, slopes: Array, solved: int
     ) -> None:
         self._around, self._centre, self.sampling, self._head = around, centre, sampling, slice(sampling.count)
-        lengths = np.linalg.norm(slopes[self._head], axis=0)
+        lengths = or_one(np.linalg.norm(slopes[self._head], axis=0))
         self.axes, self._slopes, self._solved = axes / lengths[:, None], slopes / lengths, solved
         self._influence = sampling.influence(self.jacobian)  # how each residual moves the estimate, along the axes
         self.noise = np.zeros(sampling.count)  # the variances of the residuals at the centre, if they are estimates

@@ -19,13 +19,13 @@ from talweg.calls.precision import EPSILON, is_single
 from talweg.inference.calling import AlongAxes, Asker, OutOfCalls, Work
 from talweg.inference.covariance import quote
 from talweg.inference.edges import binding_edges
-from talweg.inference.findings import CRAMPED, DROWNED, UNSTABLE, Findings, Response, noted
+from talweg.inference.findings import CRAMPED, DROWNED, NOT_IDENTIFIED, UNSTABLE, Findings, Response, noted
 from talweg.inference.held import Changes, Held, Method
 from talweg.inference.linear import axes_of, deviations, involved
 from talweg.inference.neighbourhood import Neighbourhood
 from talweg.inference.outputs import Outputs, at_the_estimate
 from talweg.inference.ties import Ties
-from talweg.inference.tolerances import DIFFERENCED, PART, ROUGH_PART, ROUNDING, SOLVED, TINY, tiny_step
+from talweg.inference.tolerances import CLIFF, DIFFERENCED, PART, ROUGH_PART, ROUNDING, SOLVED, TINY, tiny_step
 from talweg.inference.unsearched import Unsearched
 from talweg.kinds import has_errors
 from talweg.local.design import Calls, differences
@@ -43,7 +43,7 @@ _TIED = (
     "a constraint that binds depends on an uncertain fixed value; build it into the model, or make it an exact target"
 )
 _ASTRAY = 0.3  # standard errors to the slopes' optimum, beyond which an edge is looked for
-_WALL = 1e3  # χ² units: a call about a standard error away that is so high has met a penalty
+_ACCURACY = 0.1  # of the slopes of a rough model, at best
 _TOLERATED = 0.35  # the gap between two opinions of a standard error
 _SHORTEST_WITHOUT_UNITS = 1e-3  # of a parameter's size: what stands for a standard error is no shorter
 
@@ -68,7 +68,9 @@ class Survey(abc.ABC):
         self._answer = at_the_estimate(context, entry)
         self._ties = Ties(context.problem, stored["centre"], self._answer)
         self._around = neighbourhood(context, stored)
-        self._stored.update(binding=[*self._around.curved, *self._ties.texts], single=is_single(context.ledger))
+        # The first answers may be too coarse to tell the precision by, and the latest too much alike.
+        single = context.rounding > Task.rounding or is_single(context.ledger)
+        self._stored.update(binding=[*self._around.curved, *self._ties.texts], single=single)
         self._method: Method | None = None
         self._findings: Findings | None = None
         self._ground: AlongAxes | None = None
@@ -143,6 +145,9 @@ class Survey(abc.ABC):
             method, notes = unsearched.concentrated(base)
             released = None if context.problem.reading.priors else unsearched.released(base, method)
         quoted = quote(context.problem, method, released, self._held, simulation)
+        if released and self._window:  # rough slopes cannot tell a ridge that ends at the limit from a weak direction
+            held, free = base.findings().errors, released.findings().errors
+            notes |= noted((held > 0) & (held < _ACCURACY * free), NOT_IDENTIFIED)
         if self._ties.texts and self._ties.are_uncertain(self._pay):
             notes = dict.fromkeys(range(len(quoted.covariance)), _TIED)
         quoted.notes |= notes
@@ -177,7 +182,7 @@ class Survey(abc.ABC):
         yield from self._prepare(ask)
         measure, exits = yield from self._finely(ask)
         astray = self._context.searches and self._is_astray(_ASTRAY)
-        if (astray or ask.highest > self._value + _WALL * self._unit) and (yield from self._edges(ask)):
+        if (astray or ask.highest > self._value + CLIFF * self._unit) and (yield from self._edges(ask)):
             measure, exits = yield from self._finely(ask)
         if wide and not self._findings:
             self._fine = measure.first

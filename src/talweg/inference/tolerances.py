@@ -13,6 +13,8 @@ FINE = 0.01  # the step of a difference over a smooth function
 NEGLIGIBLE = 0.02  # within which two estimates are one
 WIDE = 3.0  # over which jumps and noise average out
 
+CLIFF = 1e3  # χ² units: a call about a standard error away that is so high has met a penalty
+
 # The share of a direction below which a parameter has no part in it. Across the treads of a rough model any may drift.
 PART, ROUGH_PART = 1e-3, 0.15
 

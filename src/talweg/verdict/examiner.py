@@ -8,6 +8,7 @@ import numpy as np
 
 from talweg.calls.lanes import Lane
 from talweg.inference.estimator import Estimator
+from talweg.inference.tolerances import CLIFF
 from talweg.objectives.answers import Wants
 from talweg.search.context import Context, given
 from talweg.search.evidence import Examination, Surroundings
@@ -133,6 +134,10 @@ class Examiner:
         found.surroundings = around = measured(limit)
         if not around:
             return
+        if around.roughness > max(
+            context.spread, CLIFF * context.unit
+        ):  # such a jump is a penalty's, and blurs nothing
+            found.surroundings = around._replace(roughness=0)
         if around.gain <= value_tolerance(context):
             found.at = context.lowest
         if around.idle:
