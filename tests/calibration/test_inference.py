@@ -439,3 +439,9 @@ def test_a_tiny_parameter_is_on_no_edge(size, bounds):
         )
     assert check(result, "interior").passed
     assert result.standard_errors["v"] == pytest.approx(2**0.5 * size, rel=0.02)
+
+
+@pytest.mark.parametrize("budget", range(8, 20, 2))
+def test_stored_calls_give_no_errors_along_a_ridge(budget):
+    result = talweg.calibrate(lambda a, b: [a + b, 2 * (a + b)], AB, each(0.6, 1.21), budget=budget)
+    assert np.isnan(errors(result)).all()

@@ -111,9 +111,9 @@ class JacobianSurvey(Survey):
             return
         context, methods = self._context, []
         for slopes in (self._regressed, *(shape.regressed(context, self._unit, half) for half in np.s_[::2, 1::2])):
-            if (along := self._along_axes(slopes)) is None:
+            if not (method := self._if_identified(self._along_axes(slopes))):
                 return
-            methods.append(self._with_slopes(self._around.axes, along))
+            methods.append(method)
         found, *opinions = (method.findings() for method in methods)
         self._compare(found, opinions)
         if not found.notes and found.disagreement < _TRUSTED:
@@ -122,12 +122,16 @@ class JacobianSurvey(Survey):
             self._keep(found)
 
     def _from_regression(self, averaged: dict[str, Any]) -> Method | None:
-        slopes, axes = self._outputs.slopes(self._answer), self._around.axes
-        if slopes is None or not shape.is_full_rank((along := slopes @ axes.T)[: self._loss.size]):
-            return None
-        method = self._with_slopes(axes, along)
-        method.noise = averaged["residual_variances"]
+        slopes = self._outputs.slopes(self._answer)
+        if method := self._if_identified(None if slopes is None else slopes @ self._around.axes.T):
+            method.noise = averaged["residual_variances"]
         return method
+
+    def _if_identified(self, slopes: Array | None) -> LeastSquares | None:
+        """Along a direction without slopes the formulas would give no error at all."""
+        if slopes is None or not shape.is_full_rank(slopes[: self._loss.size]):
+            return None
+        return self._with_slopes(self._around.axes, slopes)
 
 
 def _law(
