@@ -76,6 +76,7 @@ WITH_ERRORS = {heading: headed(heading) for heading in HEADINGS} | {
     "panels": "name,value,se\nPanel A: Pay,,\nwage,20,(2)\nB. Time\nhours,0.35,[0.01]\n",
     "a paper's table": "Data\nMoment,Model,Data,S.E.\nwage,19,20,2\nhours,0.3,0.35,0.01\n",
     "markdown": "| name | value | se |\n|---|---|---|\n| wage | 20 | 2 |\n| hours | 0.35 | 0.01 |\n",
+    "a title above tabs": "Table 1: Data\t\t\n\tb\tse\nwage\t20\t2\nhours\t0.35\t0.01\n",
     "turned": ",wage,hours\nvalue,20,0.35\nse,2,0.01\n",
     "one row": "wage,wage_se,hours,hours_se\n20,2,0.35,0.01\n",
     "fortran": "name value se\nwage 2.0D+01 2.0D+00\nhours 3.5D-01 1.0D-02\n",
@@ -163,6 +164,24 @@ def test_arrays_get_a_name_for_each_entry():
     assert (found.values.tolist(), found.se.tolist()) == ([1, 0, 0, 1, 1, 2, 5], [0.1] * 4 + [3, 4, 6])
     assert found.labels == {"a[0]": "${a}_{0}$", "a[1]": "${a}_{1}$"}
     assert read_targets({"a": np.array([1, 2]), "b": 3}).names == ("a[0]", "a[1]", "b")
+
+
+def test_one_row_may_hold_a_moment_that_is_called_mean(saved):
+    found = read_targets(saved("mean,sd,mean_se,sd_se\n20,0.35,2,0.01\n"))
+    assert (found.names, found.values.tolist(), found.se.tolist()) == (("mean", "sd"), VALUES, ERRORS)
+
+
+@pytest.mark.parametrize(("errors", "expected"), [(ERRORS, ERRORS), (np.array(ERRORS), ERRORS), (0.5, [0.5, 0.5])])
+def test_standard_errors_without_labels_go_with_labelled_values(errors, expected):
+    for values in (SERIES, SERIES.to_dict()):
+        found = read_targets({"value": values, "se": errors})
+        assert (found.names, found.se.tolist()) == (NAMES, expected)
+
+
+def test_two_numbers_are_never_fitted_in_the_wrong_sense():
+    for targets, answer in (({"m": [1, 1.4]}, {"m": [1, 1]}), ({"m": [1, 1.4], "x": 1}, {"m": 1, "x": 1})):
+        with pytest.raises(InputError, match="no moment for the target"):
+            talweg.calibrate(lambda a, answer=answer: answer, {"a": (0, 1)}, targets, budget=20)
 
 
 def test_entries_of_a_matrix_need_no_quotes(saved):

@@ -12,9 +12,9 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.space.families import described, frozen
 from talweg.tables.cells import folded
-from talweg.tables.columns import Columns, header_of
+from talweg.tables.columns import Columns, header_of, unheaded_top
 from talweg.tables.entries import Entries
-from talweg.tables.layouts import by_chosen_rows, unheaded_top
+from talweg.tables.layouts import by_chosen_rows
 from talweg.tables.objects import is_frame, sheet_of, table_lines
 from talweg.tables.sheets import Row, Sheet
 from talweg.tables.sources import Source, names_a_file
@@ -34,86 +34,72 @@ def read_bounds(given: Any) -> tuple[Any, list[str]]:
     if not (isinstance(given, str | os.PathLike) or is_frame(given) or names_a_file(given)):
         return given, []
     source = Source(given, "parameters", _ROLES)
-    sheet = source.load(lambda sheet: bool(_header(sheet, source) or by_chosen_rows(sheet, _ROLES, source.columns)))
+    sheet = source.load(lambda sheet: by_chosen_rows(sheet, _ROLES, source.columns) or _header(sheet, source))
     if not isinstance(sheet, Sheet):
         sheet = sheet_of(source.empty, table_lines(sheet, "lower") or table_lines(sheet, "prior") or _lines(sheet))
     table = Entries(_columns(sheet, source), "parameter")
     unused = unused_columns(table)
-    priors, solved = _priors(table), _concentrated(table)
-    lower, upper = _limits(table, priors)
-    numbers: dict[str, Any] = {
-        role: table.numbers(role, optional=True) for role in ("start", "typical") if role in table.places
+    for name in _marked(table, "fixed"):
+        raise table.error(name, f"{name!r} is marked as fixed; remove its row, and give its value under fixed")
+    numbers = {role: table.numbers(role, optional=True, infinite=True) for role in (*_LIMITS, *_PRIOR[1:])}
+    numbers |= {role: table.numbers(role, optional=True) for role in ("start", "typical")}
+    priors = _priors(table, numbers["prior_mean"], numbers["prior_sd"])
+    _complete(table, numbers["lower"], numbers["upper"], numbers["start"], priors)
+    limits = zip(numbers["lower"].tolist(), numbers["upper"].tolist(), strict=True)
+    settings: dict[str, dict[str, Any]] = {  # each by the names that have it
+        "bounds": dict(zip(table.rows, limits, strict=True)),
+        **{
+            role: {name: float(numbers[role][i]) for i, name in table.where(~np.isnan(numbers[role]))}
+            for role in ("start", "typical")
+        },
+        **{role: {name: folded(text) for name, text in table.texts(role).items()} for role in ("scale", "type")},
+        "label": table.texts("label"),
+        "prior": priors,
+        "concentrated": dict.fromkeys(_marked(table, "concentrated"), True),
     }
-    texts = {role: table.texts(role) for role in ("scale", "type", "label")}
-    fixed, entries = table.texts("fixed"), {}
-    for i, (name, row) in enumerate(table.rows.items()):
-        if folded(fixed.get(name, "no")) not in _NO:
-            raise sheet.error(f"{name!r} is marked as fixed; remove its row, and give its value under fixed", row)
-        if lower[i] > upper[i]:
-            raise sheet.error(f"{name!r} has lower {lower[i]:g} above upper {upper[i]:g}; swap them", row)
-        entry: dict[str, Any] = {"bounds": (float(lower[i]), float(upper[i]))}
-        entry |= {role: float(found[i]) for role, found in numbers.items() if not math.isnan(found[i])}
-        entry |= {
-            role: found[name] if role == "label" else folded(found[name])
-            for role, found in texts.items()
-            if name in found
-        }
-        entry |= {key: found[name] for key, found in (("prior", priors), ("concentrated", solved)) if name in found}
-        if not lower[i] <= entry.get("start", lower[i]) <= upper[i]:
-            raise sheet.error(f"{name!r} starts at {entry['start']:g}, outside its bounds; correct either", row)
-        entries[name] = entry
-    figures = {role: _column(table, role) for role in _PRIOR[1:] if priors}
-    table.record(list(entries), {"lower": lower, "upper": upper, **numbers, **figures})
+    entries = {name: {key: found[name] for key, found in settings.items() if name in found} for name in table.rows}
+    table.record(list(entries), {role: found for role, found in numbers.items() if not np.isnan(found).all()})
     return _gathered(entries, sheet) if "name" in table.places else list(entries.values()), unused
 
 
-def _column(table: Entries, role: str) -> Array:
-    """NaN where a cell is empty, or the whole column is absent."""
-    if role not in table.places:
-        return np.full(len(table.rows), math.nan)
-    return table.numbers(role, optional=True, infinite=True)
+def _marked(table: Entries, role: str) -> list[str]:
+    """The names that say yes in a column."""
+    marks = table.texts(role)
+    for name, mark in marks.items():
+        if folded(mark) not in (*_YES, *_NO):
+            raise table.error(name, f"{name!r} has {mark!r} under {role}; write true or false, or leave it empty")
+    return [name for name, mark in marks.items() if folded(mark) in _YES]
 
 
-def _priors(table: Entries) -> dict[str, dict[str, Any]]:
+def _priors(table: Entries, means: Array, deviations: Array) -> dict[str, dict[str, Any]]:
     """By name, for the rows whose prior is not flat."""
-    families, priors = table.texts("prior"), {}
-    means, deviations = (_column(table, role).tolist() for role in _PRIOR[1:])
-    for (name, row), mean, sd in zip(table.rows.items(), means, deviations, strict=True):
-        family = families.get(name, "flat")
-        blank = folded(family) == "flat", math.isnan(mean), math.isnan(sd)
-        if all(blank):
-            continue
-        if any(blank):
+    named, priors = table.texts("prior"), {}
+    families = [named.get(name, "flat") for name in table.rows]
+    blank = np.column_stack([[folded(family) == "flat" for family in families], np.isnan(means), np.isnan(deviations)])
+    for i, name in table.where(blank.sum(axis=1) < len(_PRIOR)):
+        if blank[i].any():
             advice = "give its prior, prior_mean and prior_sd, or leave all three empty for a flat prior"
-            raise table.sheet.error(f"{name!r} has no {_PRIOR[blank.index(True)]}; {advice}", row)
+            raise table.error(name, f"{name!r} has no {_PRIOR[blank[i].argmax()]}; {advice}")
         try:
-            priors[name] = described({"family": family, "mean": mean, "sd": sd})
+            priors[name] = described({"family": families[i], "mean": float(means[i]), "sd": float(deviations[i])})
             frozen(priors[name])
         except ValueError as error:
-            raise table.sheet.error(f"the prior of {name!r}: {error}", row) from None
+            raise table.error(name, f"the prior of {name!r}: {error}") from None
     return priors
 
 
-def _limits(table: Entries, priors: dict[str, dict[str, Any]]) -> tuple[Array, Array]:
-    """One that is empty is the end of the prior's range."""
-    if not priors and table.places.keys() >= set(_LIMITS):
-        return table.numbers("lower", infinite=True), table.numbers("upper", infinite=True)
-    given = np.column_stack([_column(table, role) for role in _LIMITS])
-    for (name, row), pair in zip(table.rows.items(), given, strict=True):
-        if name in priors:
-            pair[:] = np.where(np.isnan(pair), frozen(priors[name]).support(), pair)
-        elif np.isnan(pair).any():
-            side = _LIMITS[np.isnan(pair).argmax()]
-            raise table.sheet.error(f"{name!r} has no prior, so it needs its {side} bound; write inf for none", row)
-    return given[:, 0], given[:, 1]
-
-
-def _concentrated(table: Entries) -> dict[str, bool]:
-    marks = table.texts("concentrated")
-    for name in (name for name, mark in marks.items() if folded(mark) not in (*_YES, *_NO)):
-        found = f"{name!r} has {marks[name]!r} under concentrated"
-        raise table.sheet.error(f"{found}; write true or false, or leave it empty", table.rows[name])
-    return {name: True for name, mark in marks.items() if folded(mark) in _YES}
+def _complete(table: Entries, lower: Array, upper: Array, start: Array, priors: dict[str, dict[str, Any]]) -> None:
+    """Put the end of its prior's range in place of an empty bound, and check the bounds."""
+    for end, (side, limits) in enumerate(zip(_LIMITS, (lower, upper), strict=True)):
+        for i, name in table.where(np.isnan(limits)):
+            if name not in priors:
+                cause = f"{name!r} has no prior, so it needs its {side} bound"
+                raise table.error(name, f"the {side} of {name!r} is empty, and {cause}; write inf for none")
+            limits[i] = frozen(priors[name]).support()[end]
+    for i, name in table.where(lower > upper):
+        raise table.error(name, f"{name!r} has lower {lower[i]:g} above upper {upper[i]:g}; swap them")
+    for i, name in table.where((start < lower) | (start > upper)):
+        raise table.error(name, f"{name!r} starts at {start[i]:g}, outside its bounds; correct either")
 
 
 def _lines(found: Any) -> list[list[Any]]:
@@ -132,12 +118,12 @@ def _header(sheet: Sheet, source: Source) -> Row | None:
 def _columns(sheet: Sheet, source: Source) -> Columns:
     header = _header(sheet, source) or unheaded_top(sheet)
     columns = by_chosen_rows(sheet, _ROLES, source.columns) or Columns(sheet, header, _ROLES, source.columns)
-    numeric = [place for place in columns.spare() if columns.holds_numbers(place)]
-    if not header.filled and len(numeric) == 2 and not columns.places.keys() & _LIMITS:
-        columns.places |= dict(zip(_LIMITS, numeric, strict=True))
+    numeric = columns.numeric()
+    if not header.filled and len(numeric) == 2 and not columns.used.keys() & _LIMITS:
+        columns.used |= dict(zip(_LIMITS, numeric, strict=True))
     # With priors the bounds may be absent; but numbers under another heading may be them.
-    if not columns.places.keys() >= set(_LIMITS) and ("prior" not in columns.places or numeric):
-        setting = 'parameters = { file = "...", lower = "...", upper = "..." }'
+    if not columns.used.keys() >= set(_LIMITS) and ("prior" not in columns.used or numeric):
+        setting = sheet.how_to('lower = "...", upper = "..."')
         advice = f"give it the columns name, lower, upper and perhaps start, or name its columns or rows: {setting}"
         raise sheet.error(f"{sheet.beginning()}; {advice}")
     return columns
@@ -148,8 +134,8 @@ def _gathered(entries: dict[str, dict[str, Any]], sheet: Sheet) -> dict[str, Any
     groups: dict[str, dict[tuple[int, ...], dict[str, Any]]] = {}
     for name, entry in entries.items():
         found = _ENTRY.fullmatch(name)
-        index = tuple(map(int, found[2].split(","))) if found else ()
-        groups.setdefault(found[1] if found else name, {})[index] = entry
+        stem, index = (found[1], tuple(map(int, found[2].split(",")))) if found else (name, ())
+        groups.setdefault(stem, {})[index] = entry
     return {name: group[()] if list(group) == [()] else _array(name, group, sheet) for name, group in groups.items()}
 
 
@@ -161,12 +147,11 @@ def _array(name: str, group: dict[tuple[int, ...], dict[str, Any]], sheet: Sheet
     for key in ("scale", "type", "typical", "prior", "concentrated"):
         if any(entry.get(key) != entries[0].get(key) for entry in entries):
             raise sheet.error(f"the entries of {name!r} differ in their {key}; give all the same")
-    starts = [entry["start"] for entry in entries if "start" in entry]
-    if 0 < len(starts) < len(entries):
-        raise sheet.error(f"only some entries of {name!r} have a start; give one for each, or for none")
     lower, upper = (np.reshape([entry["bounds"][side] for entry in entries], shape) for side in (0, 1))
-    table = {key: value for key, value in entries[0].items() if key != "label"} | {
-        "shape": shape,
-        "bounds": (lower, upper),
-    }
-    return table | ({"start": np.reshape(starts, shape).tolist()} if starts else {})
+    array = entries[0] | {"shape": shape, "bounds": (lower, upper)}
+    array.pop("label", None)
+    if starts := [entry["start"] for entry in entries if "start" in entry]:
+        if len(starts) < len(entries):
+            raise sheet.error(f"only some entries of {name!r} have a start; give one for each, or for none")
+        array["start"] = np.reshape(starts, shape).tolist()
+    return array

@@ -6,7 +6,7 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 _GROUPED = r"[+-]?[1-9]\d{0,2}(?:[%s]\d{3})+"
@@ -15,6 +15,8 @@ _NOTATIONS = {
     for mark, group in ((".", ", '’"), (",", ". '’"))
 }
 _PLAIN = re.compile(r"[+-]?(0?\.\d+|\d+\.(\d{1,2}|\d{4,}))([eE][+-]?\d+)?")  # most cells, which need no second look
+_WHOLE = re.compile(r"\d+\.0")
+_NUMBER = float | numbers.Real  # the first is the quicker to check
 _UNSEEN = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"), "") | dict.fromkeys(
     [0xA0, 0x202F, 0x3000, *range(0x2000, 0x200B)], " "
 )
@@ -39,9 +41,7 @@ def tidy(cell: Any) -> Any:
     if not isinstance(cell, str):
         return "" if cell is None or (isinstance(cell, float) and math.isnan(cell)) else cell
     text = (cell if cell.isascii() else unicodedata.normalize("NFC", cell).translate(_UNSEEN)).strip()
-    if text.startswith("'") and _FORMULA.match(text):
-        return text[1:]
-    return text[2:-1].strip() if text.startswith('="') and text.endswith('"') else text  # as Stata's esttab writes
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
 def inert(text: str) -> str:
@@ -57,6 +57,11 @@ def is_missing(cell: Any) -> bool:
     return isinstance(cell, str) and cell.casefold() in _MISSING
 
 
+def is_entry(cell: Any) -> bool:
+    """Whether a cell is a number, or a formula that stands for one."""
+    return bool(readings(cell)) or isinstance(cell, Unsaved)
+
+
 def is_text(cell: Any) -> bool:
     return isinstance(cell, str) and not is_missing(cell) and not readings(cell)
 
@@ -66,7 +71,7 @@ def folded(name: Any) -> str:
     text = " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
     if text.endswith("]"):
         return re.sub(r"\[[\d, ]+\]$", lambda index: index[0].replace(" ", ""), text)
-    return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text
+    return text[:-2] if _WHOLE.fullmatch(text) else text
 
 
 def squeezed(name: Any) -> str:
@@ -74,36 +79,32 @@ def squeezed(name: Any) -> str:
     return re.sub(r"[\W_]", "", folded(name))
 
 
-def locate(names: Iterable[str], labels: Iterable[Any]) -> dict[str, Any]:
-    """The label for each name that has one: the same text, or else the only one that folds alike."""
+def locate(names: Iterable[str], labels: Iterable[Any], spelling: Callable[[str], str] = folded) -> dict[str, Any]:
+    """The label for each name that has one: the same text, or else the only one with the same ``spelling``."""
     names, by_text = list(names), {str(label): label for label in labels}
     spare: dict[str, list[Any]] = {}
     for text in by_text.keys() - set(names):
-        spare.setdefault(folded(text), []).append(by_text[text])
+        spare.setdefault(spelling(text), []).append(by_text[text])
     found = {}
     for name in names:
         if name in by_text:
             found[name] = by_text[name]
-        elif spare and len(alike := spare.pop(folded(name), [])) == 1:
+        elif len(alike := spare.pop(spelling(name), [])) == 1:
             found[name] = alike[0]
     return found
 
 
 def readings(cell: Any) -> dict[str, float]:
     """What a cell means, by the decimal marks under which it is a number. Stars for significance do not count."""
-    if isinstance(cell, float):
-        return {".": float(cell)}
     if not isinstance(cell, str):
-        if isinstance(cell, bool) or not isinstance(cell, numbers.Real):
-            return {}
         try:
-            return {".": float(cell)}
+            return {".": float(cell)} if isinstance(cell, _NUMBER) and not isinstance(cell, bool) else {}
         except OverflowError:
             return {".": math.inf}
-    if len(cell) > _LONGEST_NUMBER or cell[:1].isalpha():
-        return {}
     if _PLAIN.fullmatch(cell):
         return {".": float(cell)}
+    if len(cell) > _LONGEST_NUMBER or cell[:1].isalpha():
+        return {}
     text = " ".join(cell.translate(_LOOK_ALIKES).casefold().split()).rstrip("* ").removeprefix("'")
     text = text.replace("d", "e")  # Fortran's exponent
     return {
@@ -113,12 +114,15 @@ def readings(cell: Any) -> dict[str, float]:
     }
 
 
-def are_counted(labels: Sequence[Any], *, bare: bool = False) -> bool:
-    """Whether labels only count, from 0 or 1: ``0, 1``, or unless ``bare`` also ``V1, V2`` and ``[1,], [2,]``."""
-    parts = [re.fullmatch(r"(\D*)(\d{1,9})(\D*)", folded(label)) for label in labels]
-    found = [part for part in parts if part]
-    if not found or len(found) < len(parts) or len({(part[1], part[3]) for part in found}) > 1:
-        return False
-    counts = [int(part[2]) for part in found]
-    in_order = counts[0] <= 1 and counts == list(range(counts[0], counts[0] + len(counts)))
-    return in_order and not (bare and (found[0][1] or found[0][3]))
+def are_counts(labels: Iterable[Any]) -> bool:
+    """Whether labels only count, from 0 or from 1."""
+    texts = list(map(folded, labels))
+    counts = list(map(str, range(len(texts) + 1)))
+    return bool(texts) and texts in (counts[:-1], counts[1:])
+
+
+def are_numbered(labels: Sequence[Any]) -> bool:
+    """Whether labels differ only by a count, as ``V1, V2`` and ``[1,], [2,]`` do."""
+    texts = list(map(folded, labels))
+    frames = {re.sub(r"\d+", "0", text) for text in texts}
+    return len(frames) == 1 and are_counts(re.sub(r"^\D*0*(\d+)\D*$", r"\1", text) for text in texts)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import dataclasses
 import io
 import itertools
 import json
 import re
+import statistics
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
@@ -25,10 +27,9 @@ from talweg.tables.sheets import TOP, Sheet
 MAX_BYTES = 50_000_000  # of a file, and of a workbook once unpacked
 _DELIMITERS = ",;\t| "
 _JSON = re.compile(r'\s*(\{|\[\s*([\[{"\]]|[-\d.eE+,\s]+\]\s*$))')
-_QUOTED_OR_ENTRY = re.compile(r'"[^"]*"|(?<![^,\n])([^,"\n\[#]+\[\d+(?:, ?\d+)+\])(?= *(?:[,\n]|\Z))')
+_QUOTED_OR_ENTRY = re.compile(r'"([^"]*)"|(?<![^,\n])([^,"\n\[#]+\[\d+(?:, ?\d+)+\])(?= *(?:[,\n]|\Z))')
 _LATEX = re.compile(r"(?m)^[^&\n]*&.*\\\\ *(\\\w+|\[.*\]|%.*)? *$|^[^&,;\n]*\s&\s+[-$(]*\d*\.\d")  # a tabular's row
 _WIDE_GAP = re.compile(r"[ \t]{2,}")
-_OLD_STATA = re.compile(rb"[\x69-\x73][\x01\x02]\x01\x00")
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "it is an old or a password-protected workbook; save it as plain .xlsx or as CSV",
     b"MATLAB 7.3": "it is a MATLAB file of version 7.3; save it with the option -v7",
@@ -53,15 +54,10 @@ def opened(path: Path, empty: Sheet, fits: Callable[[Sheet], bool]) -> Any:
     for start, complaint in _UNREAD.items():
         if content.startswith(start):
             raise empty.error(complaint)
-    for start, (kind, read) in _BINARY.items():
-        if content.startswith(start) or (read is _stata and _OLD_STATA.match(content)):
-            try:
-                with warnings.catch_warnings(action="ignore"):  # about styles and encodings, which play no part
-                    return read(io.BytesIO(content), empty)
-            except InputError:
-                raise
-            except Exception as error:  # a damaged file can fail anywhere in the library that reads it
-                raise empty.error(f"cannot read it as {kind} ({brief(error)}); save it again, or as CSV") from None
+    for signature, (kind, read) in _BINARY.items():
+        if re.match(signature, content):
+            with _reading(kind, empty):
+                return read(io.BytesIO(content), empty)
     text = decoded(content)
     if "\0" in text:
         raise empty.error("it is neither text nor a known format; save it as CSV, .xlsx, .json, .dta, .mat or .parquet")
@@ -75,27 +71,39 @@ def opened(path: Path, empty: Sheet, fits: Callable[[Sheet], bool]) -> Any:
     return _json(bare, empty) if _JSON.match(bare) else _delimited(text, empty, fits)
 
 
+@contextlib.contextmanager
+def _reading(kind: str, empty: Sheet) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles and encodings, which play no part
+            yield
+    except InputError:
+        raise
+    except Exception as error:  # a damaged file can fail anywhere in the library that reads it
+        raise empty.error(f"cannot read it as {kind} ({brief(error)}); save it again, or as CSV") from None
+
+
 def _delimited(text: str, empty: Sheet, fits: Callable[[Sheet], bool]) -> Sheet:
     text = re.sub(r'(?m)(^|[,;\t])="', r'\1"', text)  # Stata's esttab writes ="1,234"
     top = "".join(itertools.islice(io.StringIO(text), 2 * TOP))
     # Commas come after semicolons and tabs, since they may be decimal marks.
     delimiters = sorted((mark for mark in _DELIMITERS if mark in top), key=lambda mark: mark not in ";\t") or [","]
-    for gaps, delimiter in ((_WIDE_GAP, "\t"), (re.compile("\t"), " ")) if "\t" in top else ():
-        if _is_aligned(_split(gaps.sub(delimiter, top), delimiter, empty), _split(top, "\t", empty)):
+    for gaps, delimiter in ((_WIDE_GAP, "\t"), (re.compile("\t"), " ")):
+        if "\t" in top and _is_aligned(_split(gaps.sub(delimiter, top), delimiter, empty), _split(top, "\t", empty)):
             return dataclasses.replace(_split(gaps.sub(delimiter, text), delimiter, empty), delimiter=" ")
     tried = []
     for delimiter in delimiters:
         tried.append(sheet := _split(top, delimiter, empty))
-        if any(row.has_numbers for row in sheet.rows) and fits(sheet):
+        # Tabs keep the place of an empty cell, which a title that happens to fit must not outweigh.
+        if sheet.numeric and (delimiter != " " or "\t" not in top) and fits(sheet):
             break
     else:
         sheet = max(tried, key=_neatness)
-    return sheet if top == text else _split(text, sheet.delimiter, empty)
+    return _split(text, sheet.delimiter, empty)
 
 
 def _is_aligned(spaced: Sheet, tabbed: Sheet) -> bool:
     """Whether tabs and spaces only line the columns up: the rows have equally many cells, but not as many tabs."""
-    counts = {len(row.cells) for row in spaced.rows if row.has_numbers}
+    counts = {len(row.cells) for row in spaced.numeric}
     lines = {row.line for row in spaced.rows if {len(row.cells)} == counts}
     widths = {row.width for row in tabbed.rows if row.line in lines}
     are_whole = not any(";" in cell or cell.endswith(",") for row in spaced.rows for cell in row.cells)
@@ -105,13 +113,12 @@ def _is_aligned(spaced: Sheet, tabbed: Sheet) -> bool:
 def _split(text: str, delimiter: str, empty: Sheet) -> Sheet:
     if delimiter == " ":
         text = re.sub(r"\t|(?<![^\W\d])\xa0|\xa0(?![^\W\d])", " ", text)  # between letters it binds a name
-    if delimiter == ",":  # a name such as P[0,1], typed without quotes
-        text = (
-            _QUOTED_OR_ENTRY.sub(lambda found: f'"{found[1]}"' if found[1] else found[0], text) if "[" in text else text
-        )
+    if delimiter == "," and "[" in text:  # a name such as P[0,1], typed without quotes
+        text = _QUOTED_OR_ENTRY.sub(r'"\1\2"', text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        return Sheet.of(empty.key, empty.place, ((reader.line_num, cells) for cells in reader), delimiter)
+        lines = ((reader.line_num, cells) for cells in reader)
+        return empty.filled(lines, delimiter=delimiter, unit="line", as_written=True)
     except csv.Error as error:
         raise empty.error(f"line {reader.line_num} is not CSV ({error}); look for an unclosed quote") from None
 
@@ -124,17 +131,12 @@ def _neatness(sheet: Sheet) -> int:
 
 def _json(text: str, empty: Sheet) -> Any:
     def table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        for name, value in pairs:
-            if name in found:
-                raise empty.error(f"{name!r} is listed twice; remove one")
-            found[name] = value
+        if len(found := dict(pairs)) < len(pairs):
+            raise ValueError(f"{statistics.mode(name for name, _ in pairs)!r} is listed twice")
         return found
 
     try:
         return json.loads(text, object_pairs_hook=table)
-    except InputError:
-        raise
     except (ValueError, RecursionError) as error:
         raise empty.error(f"it is not valid JSON ({error}); correct that") from None
 
@@ -144,37 +146,36 @@ def _zipped(file: io.BytesIO, empty: Sheet) -> Any:
     if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
         raise empty.error(f"it unpacks to more than {MAX_BYTES // 10**6} MB; save the table alone in a new file")
     if all(name.endswith(".npy") for name in archive.namelist()):
-        return {name[:-4]: _numpy(io.BytesIO(archive.read(name)), empty) for name in archive.namelist()}
-    sheets = Workbook()
-    for title, lines in _worksheets(file, data_only=True):
-        sheets[title] = Sheet.of(empty.key, f"{empty.place}, sheet {title!r}", lines)
-    if any(re.search(rb"<(\w+:)?f[ >]", archive.read(name)) for name in archive.namelist() if "worksheets/" in name):
-        _mark_unsaved(sheets, file, computed=b'fullCalcOnLoad="1"' not in archive.read("xl/workbook.xml"))
-    return sheets
+        return dict(np.load(io.BytesIO(file.getvalue()), allow_pickle=False))
+    pages = _worksheets(file, data_only=True)
+    if any(re.search(rb"<(\w+:)?f[ >]", archive.read(name)) for name in archive.namelist()):
+        # A library that writes formulas leaves their values empty, or 0, until a spreadsheet program computes them.
+        idle = (None, "", 0) if b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml") else (None, "")
+        written = _worksheets(file, data_only=False)
+        pages = {title: _marked(rows, written[title], idle) for title, rows in pages.items()}
+    return Workbook(
+        (title, empty.filled(enumerate(rows, 1), place=f"{empty.place}, sheet {title!r}", unit="row", as_written=True))
+        for title, rows in pages.items()
+    )
 
 
-def _worksheets(file: io.BytesIO, *, data_only: bool) -> Iterator[tuple[str, Iterator[tuple[int, Any]]]]:
+def _worksheets(file: io.BytesIO, *, data_only: bool) -> dict[str, Iterator[Any]]:
+    """The rows of the visible ones."""
     import openpyxl
 
-    for page in openpyxl.load_workbook(file, read_only=True, data_only=data_only).worksheets:
-        if page.sheet_state == "visible":
-            page.reset_dimensions()  # some programs state them wrongly
-            yield page.title, enumerate(page.iter_rows(values_only=True), 1)
+    pages = openpyxl.load_workbook(file, read_only=True, data_only=data_only).worksheets
+    for page in pages:
+        page.reset_dimensions()  # some programs state them wrongly
+    return {page.title: page.iter_rows(values_only=True) for page in pages if page.sheet_state == "visible"}
 
 
-def _mark_unsaved(sheets: Workbook, file: io.BytesIO, *, computed: bool) -> None:
-    """A library that writes formulas leaves their values empty, or 0, until a spreadsheet program computes them."""
-    for title, lines in _worksheets(file, data_only=False):
-        sheet = sheets[title]
-        saved = {row.line: row for row in (*sheet.rows, *sheet.remarks)}
+def _marked(values: Iterator[Any], written: Iterator[Any], idle: tuple[Any, ...]) -> Iterator[Iterator[Any]]:
+    """The rows of ``values``, with a mark for each formula whose value is among the ``idle`` ones."""
 
-        def marked(line: int, cells: Any, saved: dict[int, Any] = saved) -> Iterator[Any]:
-            for column, cell in enumerate(cells):
-                value = saved[line].cell(column) if line in saved else ""
-                is_formula = str(getattr(cell, "text", cell)).startswith("=")
-                yield Unsaved() if is_formula and (value == "" or (value == 0 and not computed)) else value
+    def marked(value: Any, cell: Any) -> Any:
+        return Unsaved() if value in idle and str(getattr(cell, "text", cell)).startswith("=") else value
 
-        sheets[title] = Sheet.of(sheet.key, sheet.place, ((line, marked(line, cells)) for line, cells in lines))
+    return (map(marked, *rows) for rows in zip(values, written, strict=True))
 
 
 def _numpy(file: io.BytesIO, empty: Sheet) -> Any:
@@ -208,9 +209,9 @@ def _matlab(file: io.BytesIO, empty: Sheet) -> Any:
     return {name: value for name, value in variables.items() if not name.startswith("__")}
 
 
-_BINARY = {
+_BINARY = {  # by the pattern of their first bytes
     b"PK\x03\x04": ("a workbook", _zipped),
-    b"<stata_dta>": ("a Stata file", _stata),
+    rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\x00": ("a Stata file", _stata),
     b"PAR1\x15": ("Parquet", _parquet),
     b"MATLAB 5": ("a MATLAB file", _matlab),
     b"\x93NUMPY": ("a NumPy file", _numpy),

@@ -8,7 +8,7 @@ from typing import Any
 
 from talweg.tables.cells import squeezed
 
-PLAIN, LIKELY, LOOSE = 0, 10, 20  # ranks: a column with a lower one comes first
+PLAIN, LIKELY, LOOSE, UNRELATED = 0, 10, 20, 30  # ranks: a column with a lower one comes first
 
 _SOURCE = "empirical|emp|data|targets?|observed|actual|values?|val|estimate[ds]?|est|coef(?:f|ficient)?s?"
 _FILLER = "moments?|mom|targeted|mean|sample|point|in|of|the"
@@ -56,26 +56,36 @@ _HEADINGS = {
 }
 
 
-def rank(heading: Any, role: str) -> int | None:
-    """How surely a heading means ``role``; None if it does not. A remark in parentheses need not count."""
+def rank(heading: Any, role: str) -> int:
+    """How surely a heading means ``role``. A remark in parentheses need not count."""
     if not isinstance(heading, str) or len(heading) > 100:
-        return None
+        return UNRELATED
     found = _rank(heading, role)
-    if found is None and "(" in heading and not any(_rank(heading, other) is not None for other in ("model", "se")):
-        found = _rank(re.sub(r"\(.*\)", "", heading), role)
-        return None if found is None else max(found, LIKELY)
+    if "(" in heading and min(found, _rank(heading, "model"), _rank(heading, "se")) == UNRELATED:
+        return max(_rank(re.sub(r"\(.*\)", "", heading), role), LIKELY)
     return found
 
 
 @functools.lru_cache(maxsize=4096)
-def _rank(heading: str, role: str) -> int | None:
+def _rank(heading: str, role: str) -> int:
     (plain, likely, loose), text = _HEADINGS[role], squeezed(heading)
+    if not text:
+        return UNRELATED
     if text in plain:
         return PLAIN + plain.index(text)
-    matches = (found for found, pattern in ((LIKELY, likely), (LOOSE, loose)) if text and re.fullmatch(pattern, text))
-    return next(matches, None)
+    if re.fullmatch(likely, text):
+        return LIKELY
+    return LOOSE if re.fullmatch(loose, text) else UNRELATED
 
 
 def means(heading: Any, *roles: str, loosely: bool = False) -> bool:
-    ranks = (rank(heading, role) for role in roles)
-    return any(found is not None and (loosely or found < LOOSE) for found in ranks)
+    return min(rank(heading, role) for role in roles) < (UNRELATED if loosely else LOOSE)
+
+
+def kind_of(role: str) -> str:
+    """The further columns of a role are "name 2", "name 3" and so on."""
+    return role.partition(" ")[0]
+
+
+def is_numeric(role: str) -> bool:
+    return kind_of(role) not in ("name", "label", "scale", "type", "fixed", "concentrated", "prior")

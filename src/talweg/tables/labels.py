@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from talweg.space.names import array_of
 from talweg.tables.cells import folded, locate
 
 Labels = tuple[str, ...]
+Branching = Callable[[Any], Iterable[tuple[Any, Any]] | None]
 _Entries = dict[Labels, str]  # an array's names, by their label on each axis
 _CODES = {"false": "0", "true": "1"}
 _DEEPEST = 8  # a model may return a structure that holds itself
@@ -50,13 +51,13 @@ def branches(value: Any) -> Iterable[tuple[Any, Any]] | None:
     return enumerate(value) if is_listed else None
 
 
-def leaves(value: Any, path: Labels = ()) -> Iterator[tuple[Labels, Any]]:
+def leaves(value: Any, parts_of: Branching = branches, path: Labels = ()) -> Iterator[tuple[Labels, Any]]:
     """The numbers and arrays in a nest, each with the labels that lead to it."""
-    parts = branches(value) if len(path) < _DEEPEST else None
-    if not parts:
+    if len(path) < _DEEPEST and (parts := parts_of(value)):
+        for label, part in parts:
+            yield from leaves(part, parts_of, (*path, label_text(label)))
+    else:
         yield path, value
-    for label, part in parts or ():
-        yield from leaves(part, (*path, label_text(label)))
 
 
 def paired(names: Sequence[str], labels: Sequence[str]) -> dict[str, str]:

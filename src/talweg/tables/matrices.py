@@ -11,19 +11,22 @@ from talweg.arrays import Array
 from talweg.errors import InputError, brief, listing
 from talweg.space.names import array_of
 from talweg.tables import grids
-from talweg.tables.cells import is_text, locate, readings, squeezed
+from talweg.tables.cells import is_text, locate, squeezed
 from talweg.tables.columns import Columns, header_of
 from talweg.tables.entries import Entries
 from talweg.tables.headings import means
 from talweg.tables.layouts import arranged
 from talweg.tables.objects import (
     MATRICES,
+    Lines,
+    array_lines,
+    is_cell,
     is_frame,
     is_list,
     is_square,
+    nested_lines,
     sheet_of,
     table_lines,
-    target_lines,
 )
 from talweg.tables.sheets import Sheet
 from talweg.tables.sources import Source, record
@@ -39,10 +42,13 @@ def read_matrix(given: Any, names: Sequence[str], key: str) -> Array:
     if source.is_file and key == "covariance":
         require_room(len(names), key)
     found = source.load(lambda sheet: _fits(sheet, names, source), lambda sheet: _is_about_square(sheet, len(names)))
-    sheet = found if isinstance(found, Sheet) else source.empty
-    matrix, how = _from_sheet(found, names, source) if found is sheet else _from_object(found, names, source)
-    if matrix.ndim == 2:
-        matrix = _mirrored(matrix, sheet, names)
+    if isinstance(found, Sheet):
+        sheet, (matrix, how) = found, _from_sheet(found, names, source)
+    else:
+        sheet, (matrix, how) = source.empty, _from_object(found, names, source)
+    matrix = np.where(np.isnan(matrix), matrix.T, matrix)  # Stata and many papers print one triangle only
+    for index in np.argwhere(np.isnan(matrix))[:1]:
+        raise sheet.error(f"the entry for {' and '.join(repr(names[i]) for i in index)} is empty; write a number")
     record(sheet, how, _corner(matrix, names))
     return _checked(matrix, names, key)
 
@@ -60,56 +66,65 @@ def _corner(matrix: Array, names: Sequence[str]) -> Iterator[list[Any]]:
         yield [name, *np.atleast_1d(row)[:_SHOWN].tolist()]
 
 
-def _from_object(found: Any, names: Sequence[str], source: Source) -> tuple[Array, str]:
-    empty, labels = source.empty, None
-    while source.is_file and isinstance(found, Mapping) and not locate(names, found) and "columns" not in found:
-        listed = [list(item) for name, item in found.items() if means(name, "name", loosely=True) and is_list(item)]
+def _variable(found: Any, names: Sequence[str], source: Source) -> tuple[Any, grids.Labels]:
+    """The matrix among the variables of a file, and the names that stand beside it."""
+    labels: grids.Labels = ()
+    while isinstance(found, Mapping) and not locate([*names, "columns"], found):
+        arrays = {name: item for name, item in found.items() if not is_cell(item)}
+        listed = (list(item) for name, item in arrays.items() if means(name, "name", loosely=True) and is_list(item))
         labels = next((item for item in listed if any(map(is_text, item))), labels)
-        inner = [name for name in found if squeezed(name) in MATRICES[source.key][:-1]]
-        inner = inner or [name for name, item in found.items() if is_square(item) or len(found) == 1]
-        if len(inner) != 1 or (not is_list(found[inner[0]]) and not isinstance(found[inner[0]], Mapping)):
-            if len(inner) > 1 and not is_square(found):
-                raise empty.error(f"{listing(map(repr, inner))} could each be meant; {source.how_to(inner[0])}")
+        inner = [name for name in arrays if squeezed(name) in MATRICES[source.key][:-1]]
+        inner = inner or [name for name, item in arrays.items() if len(found) == 1 or is_square(item)]
+        if len(inner) > 1 and not is_square(found):
+            raise source.empty.error(f"{listing(map(repr, inner))} could each be meant; {source.how_to(inner[0])}")
+        if len(inner) != 1:
             break
-        empty.place += f", variable {inner[0]!r}"
+        source.empty.place += f", variable {inner[0]!r}"
         found = found[inner[0]]
-    if is_frame(found) and found.shape[1] > 1:
-        require_room(len(names) if min(found.shape) >= len(names) else 0, source.key)
-        is_a_list = means(found.columns[-1], "weight", "value") and not locate(names, found.columns)
-        if found.shape[0] == found.shape[1] and all(dtype.kind in "fiu" for dtype in found.dtypes) and not is_a_list:
-            return _ordered(found.to_numpy(float), list(found.columns), list(found.index), names, empty)
+    return found, labels
+
+
+def _from_object(found: Any, names: Sequence[str], source: Source) -> tuple[Array, str]:
+    """Numbers that fill an array stay one, since a sheet holds far fewer; anything else becomes a sheet."""
+    found, labels = _variable(found, names, source) if source.is_file else (found, ())
+    empty = source.empty
+    if _is_dense(found, names):
+        return _ordered(found.to_numpy(float), list(found.columns), list(found.index), names, empty)
     if lines := table_lines(found, "weight"):
         return _from_sheet(sheet_of(empty, lines), names, source)
-    if not hasattr(found, "items") or (
-        not isinstance(found, Mapping) and not grids.are_names(list(found.keys()), names)
-    ):
-        array = _array(found, len(labels or names), empty)
-        if labels and array.ndim == 2:
-            return _ordered(array, labels, None, names, empty)
-        places = grids.places(empty, names, labels, None, (len(array), len(array)))
-        return (array[places[0]] if labels else array), places[2]
-    are_arrays = source.key == "weights" and bool(locate(set(map(array_of, names)) - {""}, found.keys()))
+    if isinstance(found, Mapping) or (hasattr(found, "items") and grids.are_names(list(found.keys()), names)):
+        return _from_sheet(sheet_of(empty, _lines_by_name(found, names, empty)), names, source)
+    return _ordered(_array(found, len(labels or names), empty), labels, (), names, empty)
+
+
+def _is_dense(found: Any, names: Sequence[str]) -> bool:
+    """Whether it is a square DataFrame of numbers, and no list of weights."""
+    if not is_frame(found) or not 1 < found.shape[0] == found.shape[1]:
+        return False
+    is_a_list = means(found.columns[-1], "weight", "value") and not locate(names, found.columns)
+    return all(dtype.kind in "fiu" for dtype in found.dtypes) and not is_a_list
+
+
+def _lines_by_name(found: Any, names: Sequence[str], empty: Sheet) -> Lines:
+    """The rows of a matrix; or weights, which are nested as the targets are."""
+    are_weights = empty.key == "weights"
+    are_arrays = are_weights and locate(set(map(array_of, names)) - {""}, found.keys())
     if not are_arrays and all(hasattr(row, "items") for _, row in found.items()):
-        inside = list(dict.fromkeys(label for _, row in found.items() for label, _ in row.items()))
-        lines = [["", *inside], *([name, *map(row.get, inside)] for name, row in found.items())]
-    elif not are_arrays and is_square(found):
-        lines = [[name, *row] for name, row in found.items()]
-    elif source.key == "weights":
-        lines = [line[:2] for line in target_lines({name: {"value": item} for name, item in found.items()}, empty)]
-        lines[0] = ["name", "weight"]
-    else:
+        return nested_lines(dict(found.items()))
+    if not are_arrays and is_square(found):
+        return [[name, *row] for name, row in found.items()]
+    if not are_weights:
         raise empty.error(f"found {brief(found)}; give a matrix, or standard errors with the targets")
-    return _from_sheet(sheet_of(empty, lines), names, source)
+    lines = (line[:2] for name, item in found.items() for line in array_lines(name, (), {"value": item}, empty))
+    return [["name", "weight"], *lines]
 
 
 def _array(given: Any, count: int, empty: Sheet) -> Array:
-    if is_list(given) and len(given) and is_list(next(iter(given))):
-        require_room(count, empty.key)
     try:
-        array = np.atleast_1d(np.array(given, dtype=float))
+        array = np.atleast_1d(np.asarray(given, dtype=float))
     except (TypeError, ValueError, OverflowError):
         array = np.array([np.nan])
-    if not np.isfinite(array).all():
+    if np.isnan(array).any():
         raise empty.error(f"found {brief(given)}; give finite numbers, or a file's path")
     if array.shape not in ((count,), (count, count)):
         raise empty.error(f"found shape {array.shape}; the {count} targets need ({count}, {count})")
@@ -119,62 +134,53 @@ def _array(given: Any, count: int, empty: Sheet) -> Array:
 def _ordered(
     array: Array, top: grids.Labels, side: grids.Labels, names: Sequence[str], empty: Sheet
 ) -> tuple[Array, str]:
+    if array.ndim == 2:
+        require_room(len(names), empty.key)
     if np.isinf(array).any():
         raise empty.error("it has an infinite entry; give finite numbers")
-    down, across, how = grids.places(empty, names, top, side, (array.shape[0], array.shape[1]))
-    return array[np.ix_(down, across)], how
+    down, across, how = grids.places(empty, names, top, side, array.shape)
+    return array[np.ix_(*(down, across)[: array.ndim])], how
 
 
-def _listed(sheet: Sheet, names: Sequence[str], source: Source) -> tuple[Columns, str] | None:
+def _listed(sheet: Sheet, names: Sequence[str], source: Source) -> Columns | None:
     """Weights may also come as a list by name. In a matrix, "weight" would be the name of a moment."""
     for role in ("weight", "value") if sheet.key == "weights" else ():
         header = header_of(sheet, [role], source.columns)
         if header and (len(locate(names, header.cells)) < len(names) or header.cells == ["name", "weight"]):
-            return Columns(sheet, header, ("name", role), source.columns), role
+            return Columns(sheet, header, ("name", role), source.columns)
     return None
 
 
 def _fits(sheet: Sheet, names: Sequence[str], source: Source) -> bool:
     if listed := _listed(sheet, names, source):
-        return len(listed[0].header.cells) > 1 and (listed[1] == "weight" or not header_of(sheet, ["se"]))
-    if header := grids.named_row(sheet, names):
-        return len(grids.matched(names, header.cells)) == len(names)
-    count = 0 if sheet.delimiter else sum(bool(readings(cell)) for row in sheet.rows for cell in row.cells)
-    return count == len(names) ** 2 and _is_about_square(sheet, len(names))
+        return len(listed.header.cells) > 1 and ("weight" in listed.used or not header_of(sheet, ["se"]))
+    if named := grids.matched(names, grids.named_row(sheet, names).cells):
+        return len(named) == len(names)
+    is_full = not sheet.delimiter and sum(row.count for row in sheet.numeric) == len(names) ** 2
+    return is_full and _is_about_square(sheet, len(names))
+
+
+def _shape(sheet: Sheet) -> tuple[int, int]:
+    """Of its numbers."""
+    return len(sheet.numeric), max((row.count for row in sheet.numeric), default=0)
 
 
 def _is_about_square(sheet: Sheet, side: int) -> bool:
-    counts = [count for row in sheet.rows if (count := sum(bool(readings(cell)) for cell in row.cells))]
-    fits = {len(counts), max(counts, default=0)} <= {side, side + 1}
-    return fits and not header_of(sheet, ["value"]) and not header_of(sheet, ["lower"])
+    return set(_shape(sheet)) <= {side, side + 1} and not any(header_of(sheet, [role]) for role in ("value", "lower"))
 
 
 def _from_sheet(sheet: Sheet, names: Sequence[str], source: Source) -> tuple[Array, str]:
     if (matrix := grids.from_pairs(sheet, names)) is not None:
         return matrix, "from a row for each pair of names"
-    listed = _listed(sheet, names, source)
-    if listed is None and sheet.key == "weights" and len(names) > 1:
-        counts = [count for row in sheet.rows if (count := sum(bool(readings(cell)) for cell in row.cells))]
-        if len(counts) == 1 or max(counts, default=0) == 1:  # one row or one column
-            listed = arranged(sheet, {})[0], "value"
-    if listed is None or listed[1] not in listed[0].places:
+    columns = _listed(sheet, names, source)
+    if not columns and sheet.key == "weights" and len(names) > 1 == min(_shape(sheet)):  # one row or one column
+        columns = arranged(sheet, {})[0]
+    if not columns or not (roles := columns.roles("weight") + columns.roles("value")):
         require_room(len(names), sheet.key)
         return grids.from_sheet(sheet, names)
-    columns, role = listed
     entries = Entries(columns, "moment")
-    labels = list(entries.rows) if "name" in columns.places else None
-    if labels is None and len(entries.rows) != len(names):
-        raise sheet.error(f"found {len(entries.rows)} weights for {len(names)} targets; give one for each")
-    down, _, how = grids.places(sheet, names, None, labels, (len(entries.rows),) * 2)
-    return entries.numbers(role)[down], how
-
-
-def _mirrored(matrix: Array, sheet: Sheet, names: Sequence[str]) -> Array:
-    """Stata and many papers print one triangle only."""
-    matrix = np.where(np.isnan(matrix), matrix.T, matrix)
-    for i, j in np.argwhere(np.isnan(matrix))[:1]:
-        raise sheet.error(f"the entry for {names[i]!r} and {names[j]!r} is empty; write a number")
-    return matrix
+    labels = list(entries.rows) if "name" in columns.used else []
+    return _ordered(entries.numbers(roles[0]), (), labels, names, sheet)
 
 
 def _checked(matrix: Array, names: Sequence[str], key: str) -> Array:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 from talweg.errors import InputError, brief
 from talweg.tables.cells import Unsaved, is_blank, is_missing, readings, tidy
@@ -22,7 +23,8 @@ _RULE = re.compile(r"[-=_+:─━]{3,}")
 _NUMBERING = re.compile(r"^(panel|part|section|table|block)\s+[\d.]+|^\d+\.\s", re.IGNORECASE)
 
 
-class Row(NamedTuple):
+@dataclass
+class Row:
     line: int
     cells: list[Any]  # tidy text, or whatever else a workbook or a DataFrame holds; no blanks at the end
     width: int = 0  # as it was written, with those blanks
@@ -34,15 +36,23 @@ class Row(NamedTuple):
     def filled(self) -> list[Any]:
         return [cell for cell in self.cells if not is_blank(cell)]
 
-    @property
+    @cached_property
     def has_numbers(self) -> bool:
         return any(map(readings, self.cells))
+
+    @cached_property
+    def count(self) -> int:
+        """Of its numbers."""
+        return sum(bool(readings(cell)) for cell in self.cells)
 
     @property
     def hidden_numbers(self) -> list[str]:
         """Those in a row of one cell, which may be split in another way than the rest."""
         text = _NUMBERING.sub("", str(self.filled[0])) if len(self.filled) == 1 else ""
         return [word for word in re.split(r"[\s,;|]+", text) if readings(word)]
+
+
+NO_ROW = Row(0, [])
 
 
 @dataclass
@@ -54,41 +64,55 @@ class Sheet:
     rows: list[Row] = field(default_factory=list)
     delimiter: str = ""
     remarks: list[Row] = field(default_factory=list)  # comments and footnotes
-    numbered: bool = True  # whether the user can find a row by its line
-    as_written: bool = True  # whether someone may have put headings between its rows
-    notes: list[str] = field(default_factory=list)  # whatever had to be assumed in reading it
+    unit: str = ""  # "line" or "row", if the user can find one by its number
+    as_written: bool = False  # whether someone may have put headings between its rows
+    notes: dict[str, None] = field(default_factory=dict)  # whatever had to be assumed in reading it, each once
 
-    @classmethod
-    def of(cls, key: str, place: str, lines: Iterable[tuple[int, Iterable[Any]]], delimiter: str = "") -> Sheet:
-        sheet, count = cls(key, place, [], delimiter), 0
+    def filled(self, lines: Iterable[tuple[int, Iterable[Any]]], **traits: Any) -> Sheet:
+        """A sheet from the same file, with these cells by line."""
+        rows: list[Row] = []
+        remarks: list[Row] = []
+        count = 0
         for line, raw in lines:
-            cells = [tidy(cell) for cell in raw]
+            cells = list(map(tidy, raw))
             if (count := count + (width := len(cells)) + 1) > MAX_CELLS:
-                raise sheet.error(f"it has more than {MAX_CELLS:,} cells; save the table alone in a new file")
+                raise self.error(f"it has more than {MAX_CELLS:,} cells; save the table alone in a new file")
             while cells and is_blank(cells[-1]):
                 cells.pop()
             if cells:
-                (sheet.remarks if _is_remark(cells) else sheet.rows).append(Row(line, cells, width))
-        return sheet
+                row = Row(line, cells, width)
+                (remarks if _is_remark(row) else rows).append(row)
+        return dataclasses.replace(self, rows=rows, remarks=remarks, notes={}, **traits)
 
-    def holding(self, lines: Iterable[tuple[int, list[Any]]]) -> Sheet:
+    def holding(self, lines: Iterable[tuple[int, list[Any]]], **traits: Any) -> Sheet:
         """The same table in another layout."""
-        return dataclasses.replace(self, rows=[Row(line, cells, len(cells)) for line, cells in lines], as_written=False)
+        rows = [Row(line, cells, len(cells)) for line, cells in lines]
+        return dataclasses.replace(self, rows=rows, as_written=False, **traits)
 
-    def error(self, message: str, row: Row | None = None) -> InputError:
+    @property
+    def top(self) -> list[Row]:
+        return self.rows[:TOP]
+
+    @cached_property
+    def numeric(self) -> list[Row]:
+        return [row for row in self.rows if row.has_numbers]
+
+    def above(self, row: Row) -> list[Row]:
+        return list(itertools.takewhile(lambda other: other.line < row.line, self.rows))
+
+    def error(self, message: str, row: Row = NO_ROW) -> InputError:
         return InputError(self._placed(message, row), (self.key,))
 
-    def note(self, message: str, row: Row | None = None) -> None:
-        if (text := self._placed(message, row)) not in self.notes:
-            self.notes.append(text)
+    def note(self, message: str, row: Row = NO_ROW) -> None:
+        self.notes[self._placed(message, row)] = None
 
-    def _placed(self, message: str, row: Row | None) -> str:
-        line = (
-            f", {'line' if self.delimiter else 'row'} {row.line}"
-            if row and row.line and self.place and self.numbered
-            else ""
-        )
-        return f"{self.key}{self.place and ': '}{self.place}{line}: {message}"
+    def _placed(self, message: str, row: Row) -> str:
+        line = f", {self.unit} {row.line}" if self.unit and row.line else ""
+        return f"{self.key}: {self.place}{line}: {message}" if self.place else f"{self.key}: {message}"
+
+    def how_to(self, keys: str) -> str:
+        """The setting with these keys, as a config has it."""
+        return f'{self.key} = {{ file = "...", {keys} }}'
 
     def beginning(self) -> str:
         return f"it begins with {brief(self.rows[0].cells)}" if self.rows else "it is empty"
@@ -103,23 +127,17 @@ class Numbers:
     def read(self, cell: Any, what: str, row: Row, *, optional: bool = False) -> float:
         """A finite number; NaN for an ``optional`` one that is missing."""
         meanings = readings(cell)
-        if len(meanings) > 1 and meanings["."] != meanings[","]:
+        if len(values := set(meanings.values())) > 1:
             if self._decimal_mark is None:
                 either = " or ".join(f"{value:g}" for value in meanings.values())
                 advice = "write it without a thousands separator, or with a fourth decimal"
                 raise self._sheet.error(f"{what}, {cell!r}, could mean {either}; {advice}", row)
             return meanings[self._decimal_mark]
-        if math.isfinite(value := next(iter(meanings.values()), math.nan)):
+        if math.isfinite(value := next(iter(values), math.nan)):
             return value
-        if is_missing(cell):
-            if optional:
-                return math.nan
-            raise self._sheet.error(f"{what} is {'empty' if cell == '' else repr(cell)}; write a number", row)
-        if isinstance(cell, Unsaved):
-            advice = "open the workbook in a spreadsheet program and save it, or paste the values"
-            raise self._sheet.error(f"{what} is a formula with no saved value; {advice}", row)
-        advice = "write a plain number" + " in the model's units" * ("%" in str(cell))
-        raise self._sheet.error(f"{what} is {brief(cell if isinstance(cell, str) else str(cell))}; {advice}", row)
+        if optional and is_missing(cell):
+            return math.nan
+        raise self._sheet.error(f"{what} is {_complaint(cell)}", row)
 
     @cached_property
     def _decimal_mark(self) -> str | None:
@@ -127,20 +145,30 @@ class Numbers:
         sheet, texts = self._sheet, [cell for cell in self._used if isinstance(cell, str) and readings(cell)]
         if proven := {mark for meanings in map(readings, texts) if len(meanings) == 1 for mark in meanings}:
             return proven.pop() if len(proven) == 1 else None
-        commas = [text for text in texts if "," in text]
+        marks = set("".join(texts)) & {".", ","}
         if sheet.delimiter != ";":
-            return None if commas else "."
+            return None if "," in marks else "."
         # Semicolons go with decimal commas, but one number alone is too little to go by.
-        alike = sum("," in str(cell) and "," in readings(cell) for row in sheet.rows for cell in row.cells)
-        if not commas or alike < 2 or any("." in text for text in texts):
+        alike = [cell for row in sheet.rows for cell in row.cells if "," in cell and "," in readings(cell)]
+        if "." in marks or len(alike) < 2:
             return None
-        sheet.note(f"read {commas[0]!r} as {readings(commas[0])[',']:g}, since semicolons go with decimal commas")
+        example = next(text for text in texts if "," in text)
+        sheet.note(f"read {example!r} as {readings(example)[',']:g}, since semicolons go with decimal commas")
         return ","
 
 
-def _is_remark(cells: list[Any]) -> bool:
+def _complaint(cell: Any) -> str:
+    """What stands where a number is due, and what to do."""
+    if is_blank(cell):
+        return "empty; write a number"
+    if isinstance(cell, Unsaved):
+        return (
+            "a formula with no saved value; open the workbook in a spreadsheet program and save it, or paste the values"
+        )
+    return f"{brief(str(cell))}; write a plain number" + (" in the model's units" if "%" in str(cell) else "")
+
+
+def _is_remark(row: Row) -> bool:
     """A comment, a footnote or a ruled line. ``# of firms, 120`` is none."""
-    first = next(cell for cell in cells if not is_blank(cell))
-    if not isinstance(first, str):
-        return False
-    return first == "#" or (bool(_REMARK.match(first) or _RULE.fullmatch(first)) and not any(map(readings, cells)))
+    first = str(next(itertools.dropwhile(is_blank, row.cells)))
+    return first == "#" or (bool(_REMARK.match(first) or _RULE.fullmatch(first)) and not row.has_numbers)

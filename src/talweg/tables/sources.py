@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import operator
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
@@ -10,8 +11,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from talweg.errors import InputError, brief, listing, suggest
-from talweg.tables.cells import folded, locate
+from talweg.tables.cells import locate
 from talweg.tables.formats import Workbook, opened
+from talweg.tables.headings import kind_of
 from talweg.tables.sheets import Sheet
 
 
@@ -22,57 +24,58 @@ class Source:
     """
 
     def __init__(self, given: Any, key: str, roles: Sequence[str] = (), lists: Sequence[str] = ("name",)) -> None:
-        self.key, self.given, self.sheet = key, given, None
+        keys = dict(given) if names_a_file(given) else {"file": given}
+        self.key, self.given = key, keys.pop("file")
         self.columns: dict[str, str | int] = {}
         self.listed: set[str] = set()  # the roles that were given a list
-        if names_a_file(given):
-            self.given, self.sheet = given["file"], given.get("sheet")
-            for name in (name for name in given if name != "file"):
-                if name not in ("sheet", *roles):
-                    raise InputError(f"{key}: unknown key {name!r}; {suggest(name, ['sheet', *roles])}", (key, name))
-                if name in lists and isinstance(given[name], list | tuple) and given[name]:
-                    self.listed.add(name)
-                for count, value in enumerate(given[name] if name in self.listed else [given[name]], 1):
-                    if isinstance(value, bool) or not isinstance(value, str | int):
-                        advice = "give a name, or a number from 1"
-                        raise InputError(f"{key}.{name}: found {brief(value)}; {advice}", (key,))
-                    self.columns[f"{name} {count}" if count > 1 else name] = value
-            self.columns.pop("sheet", None)
+        for role, value in keys.items():
+            if role not in ("sheet", *roles):
+                raise InputError(f"{key}: unknown key {role!r}; {suggest(role, ['sheet', *roles])}", (key, role))
+            if role in lists and isinstance(value, list | tuple) and value:
+                self.listed.add(role)
+                self.columns[role] = value[0]
+                self.columns |= {f"{role} {count}": item for count, item in enumerate(value[1:], 2)}
+            else:
+                self.columns[role] = value
+        for role, item in self.columns.items():
+            if isinstance(item, bool) or not isinstance(item, str | int):
+                raise InputError(f"{key}.{kind_of(role)}: found {brief(item)}; give a name, or a number from 1", (key,))
+        self.sheet = self.columns.pop("sheet", None)
         self.is_file = isinstance(self.given, str | os.PathLike)
-        self.empty = Sheet(key, str(self.given) if self.is_file else "", numbered=False)
+        self.empty = Sheet(key, str(self.given) if self.is_file else "")
         self.others: dict[str, Sheet] = {}  # the sheets that were passed over without the user's word
 
-    def load(self, fits: Callable[[Sheet], bool], might_fit: Callable[[Sheet], bool] = lambda sheet: False) -> Any:
-        """A ``Sheet``, or the object that was given or that the file holds."""
-        found = opened(Path(self.given), self.empty, fits) if self.is_file else self.given
+    def load(self, *tests: Callable[[Sheet], Any]) -> Any:
+        """A ``Sheet``, or the object that was given or that the file holds. The strictest test comes first."""
+        found = opened(Path(self.given), self.empty, tests[0]) if self.is_file else self.given
         if hasattr(found, "reset_index") and set(found.index.names) & set(self.columns.values()):
             found = found.reset_index()
         if self.sheet is not None:
             return self._named(found)
-        if not isinstance(found, Workbook):
-            return found
-        for title, sheet in found.items():
-            if folded(title) == self.key:
-                return sheet
-        fitting = [t for t, sheet in found.items() if fits(sheet)] or [t for t, s in found.items() if might_fit(s)]
-        if len(fitting) > 1:
-            raise self.empty.error(
-                f"the sheets {listing(map(repr, fitting))} could each be meant; {self.how_to(fitting[0])}"
-            )
-        title = next(iter(fitting or [title for title, sheet in found.items() if sheet.rows]), "")
-        self.others = {other: sheet for other, sheet in found.items() if other != title}
-        return found.get(title, self.empty)
+        return self._fitting(found, tests) if isinstance(found, Workbook) else found
+
+    def _fitting(self, book: Workbook, tests: Sequence[Callable[[Sheet], Any]]) -> Sheet:
+        if titled := locate([self.key], book):
+            return book[titled[self.key]]
+        for test in (*tests, operator.attrgetter("rows")):
+            titles = [title for title, sheet in book.items() if test(sheet)]
+            if len(titles) > 1:
+                raise self.empty.error(
+                    f"the sheets {listing(map(repr, titles))} could each be meant; {self.how_to(titles[0])}"
+                )
+            if titles:
+                self.others = dict(book)
+                return self.others.pop(titles[0])
+        return self.empty
 
     def _named(self, found: Any) -> Any:
         if not isinstance(found, Mapping):
             raise self.empty.error(f"it has no sheets; remove sheet = {self.sheet!r}")
-        titles = list(found)
-        title = locate([str(self.sheet)], titles).get(str(self.sheet))
-        if title is None and isinstance(self.sheet, int) and 1 <= self.sheet <= len(titles):
-            title = titles[self.sheet - 1]
+        titles: list[str] = list(found)
+        numbered: dict[Any, str] = dict(enumerate(titles, 1))
+        title = locate([str(self.sheet)], titles).get(str(self.sheet), numbered.get(self.sheet))
         if title is None:
-            kind = "sheet" if isinstance(found, Workbook) else "variable"
-            raise self.empty.error(f"it has no {kind} {self.sheet!r}; {suggest(self.sheet, titles)}")
+            raise self.empty.error(f"it has no sheet or variable {self.sheet!r}; {suggest(self.sheet, titles)}")
         self.empty.place += f", variable {title!r}"
         return found[title]
 

@@ -7,6 +7,7 @@ from collections.abc import Container
 from typing import Any
 
 from talweg.tables.cells import folded, is_missing, readings, squeezed
+from talweg.tables.columns import Column, quoted
 from talweg.tables.entries import Entries
 
 _WEIGHS = re.compile(r"[afip]?(weight(s|ing)?|wgh?ts?|wts?)|w|importance|precision")
@@ -28,26 +29,31 @@ _INSTEAD = {
 
 def unused_columns(entries: Entries, settled: Container[str] = ()) -> list[str]:
     """Their headings. ``settled`` has the settings that the user gave, which outrank such columns."""
-    sheet, columns = entries.sheet, entries.columns
-    cells = {place: [row.cell(place) for row in entries.rows.values()] for place in columns.spare()}
-    places = [place for place in cells if not all(map(is_missing, cells[place])) and not columns.counts_rows(place)]
-    for place in places:
-        heading = columns.header.cell(place)
-        if "untargeted" not in settled and marks_rows(heading, cells[place]):
-            raise sheet.error(f"the column {heading!r} marks rows in or out; {_INSTEAD[sheet.key]}", columns.header)
-        if sheet.key == "targets" and "weights" not in settled and _weighs_rows(heading, cells[place]):
-            advice = f'use it with targets = {{ file = "...", weight = "{heading}" }}, or choose other weights'
-            raise sheet.error(f"the column {heading!r} seems to weigh the rows; {advice}", columns.header)
-        if sheet.key == "parameters" and _says(heading, _PRIOR):
-            found = (
-                f"the column {heading!r} seems to give priors, of which only prior, prior_mean and prior_sd are read"
-            )
-            raise sheet.error(f"{found}; give it one of those headings, or remove it", columns.header)
-    for row in columns.body if "untargeted" not in settled else ():
-        spare = (row.cell(place) for place in places) if row.has_numbers else row.cells
-        for cell in (cell for cell in spare if isinstance(cell, str) and _LEFT_OUT[sheet.key].search(cell)):
-            raise sheet.error(f"{cell!r} marks rows in or out; {_INSTEAD[sheet.key]}", row)
-    return [str(columns.header.cell(place)) or f"column {place + 1}" for place in places]
+    sheet, header = entries.sheet, entries.columns.header
+    spare = (column for column in entries.columns.spare() if not column.counts_rows)
+    found = {column: [row.cell(column.place) for row in entries.rows.values()] for column in spare}
+    found = {column: cells for column, cells in found.items() if not all(map(is_missing, cells))}
+    if "untargeted" not in settled:
+        _require_no_marks(entries, found)
+    for column, cells in found.items():
+        if sheet.key == "targets" and "weights" not in settled and _weighs_rows(column.heading, cells):
+            advice = f"use it with {sheet.how_to(f'weight = {quoted(column.key)}')}, or choose other weights"
+            raise sheet.error(f"the column {column} seems to weigh the rows; {advice}", header)
+        if sheet.key == "parameters" and _says(column.heading, _PRIOR):
+            cause = f"the column {column} seems to give priors, of which only prior, prior_mean and prior_sd are read"
+            raise sheet.error(f"{cause}; give it one of those headings, or remove it", header)
+    return [str(column.heading) or str(column) for column in found]
+
+
+def _require_no_marks(entries: Entries, spare: dict[Column, list[Any]]) -> None:
+    sheet, advice = entries.sheet, _INSTEAD[entries.sheet.key]
+    for column, cells in spare.items():
+        if marks_rows(column.heading, cells):
+            raise sheet.error(f"the column {column} marks rows in or out; {advice}", entries.columns.header)
+    for row in entries.columns.body:
+        cells = [row.cell(column.place) for column in spare] if row.has_numbers else row.cells
+        for cell in filter(_LEFT_OUT[sheet.key].search, map(str, cells)):
+            raise sheet.error(f"{cell!r} marks rows in or out; {advice}", row)
 
 
 def marks_rows(heading: Any, cells: list[Any]) -> bool:
