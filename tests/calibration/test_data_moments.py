@@ -1,5 +1,8 @@
 """Targets from microdata, against statsmodels and closed forms."""
 
+import importlib
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -87,6 +90,17 @@ def test_the_seed_decides_and_the_workers_do_not(survey):
     )
     assert one.replicates.equals(two.replicates) and one.values.equals(two.values)
     assert not one.replicates.equals(other.replicates)
+
+
+def test_workers_run_the_function_as_it_is_after_an_edit(survey, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    errors = []
+    for factor in (1, 100):
+        (tmp_path / "edited.py").write_text(f"def moments(d):\n    return {{'mean': {factor} * d.y.mean()}}\n")
+        importlib.invalidate_caches()
+        errors.append(data_moments(survey, importlib.import_module("edited").moments, replications=20, workers=2).se)
+        del sys.modules["edited"]
+    assert errors[1]["mean"] == pytest.approx(100 * errors[0]["mean"])
 
 
 @pytest.mark.parametrize("named", [True, False])

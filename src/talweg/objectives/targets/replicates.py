@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import sys
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from talweg.arrays import Array
+from talweg.calls.threads import variables
 from talweg.objectives.targets.copies import Copier
 from talweg.objectives.targets.resampling import Design
 from talweg.objectives.targets.statistic import Statistic
@@ -77,18 +79,36 @@ def _batch(statistic: Statistic, copier: Copier, groups: int, indices: range) ->
 
 
 def _run(work: Callable[[range], Batch], count: int, workers: int) -> Iterator[Batch]:
-    import joblib
     from rich.console import Console
     from rich.progress import Progress
 
     size = math.ceil(count / _BATCHES)
-    jobs = (joblib.delayed(work)(range(start, min(start + size, count))) for start in range(0, count, size))
+    ranges = [range(start, min(start + size, count)) for start in range(0, count, size)]
     console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not (sys.stderr.isatty() or console.is_jupyter)) as bar:
+    with (
+        _mapping(workers) as mapped,
+        Progress(console=console, transient=True, disable=not (sys.stderr.isatty() or console.is_jupyter)) as bar,
+    ):
         task = bar.add_task("Resampling", total=count)
-        for batch in joblib.Parallel(workers, return_as="generator")(jobs):
+        for batch in mapped(work, ranges):
             bar.advance(task, len(batch[0]))
             yield batch
+
+
+@contextlib.contextmanager
+def _mapping(workers: int) -> Iterator[Callable[..., Iterator[Batch]]]:
+    """Workers end with the call. joblib's own live on, with the user's modules as they were before an edit."""
+    import joblib
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    if (workers := joblib.effective_n_jobs(workers)) == 1:
+        yield map
+        return
+    pool = ProcessPoolExecutor(workers, env=variables(max(joblib.cpu_count() // workers, 1)))
+    try:
+        yield pool.map
+    finally:
+        pool.shutdown(kill_workers=True)
 
 
 def two_way_covariance(first: Array, second: Array, cells: Array) -> Array:
