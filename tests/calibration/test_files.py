@@ -180,7 +180,7 @@ def test_standard_errors_without_labels_go_with_labelled_values(errors, expected
 
 def test_two_numbers_are_never_fitted_in_the_wrong_sense():
     for targets, answer in (({"m": [1, 1.4]}, {"m": [1, 1]}), ({"m": [1, 1.4], "x": 1}, {"m": 1, "x": 1})):
-        with pytest.raises(InputError, match="no moment for the target"):
+        with pytest.raises(InputError, match=r"two numbers are read as|no moment for the target"):
             talweg.calibrate(lambda a, answer=answer: answer, {"a": (0, 1)}, targets, budget=20)
 
 

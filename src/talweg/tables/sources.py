@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import operator
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
@@ -57,7 +56,8 @@ class Source:
     def _fitting(self, book: Workbook, tests: Sequence[Callable[[Sheet], Any]]) -> Sheet:
         if titled := locate([self.key], book):
             return book[titled[self.key]]
-        for test in (*tests, operator.attrgetter("rows")):
+        tests = [*tests, lambda sheet: sheet.numeric]
+        for test in tests:
             titles = [title for title, sheet in book.items() if test(sheet)]
             if len(titles) > 1:
                 raise self.empty.error(
@@ -66,7 +66,7 @@ class Source:
             if titles:
                 self.others = dict(book)
                 return self.others.pop(titles[0])
-        return self.empty
+        return max([self.empty, *book.values()], key=lambda sheet: len(sheet.rows))
 
     def _named(self, found: Any) -> Any:
         if not isinstance(found, Mapping):
