@@ -54,6 +54,11 @@ def test_below_a_panel_a_long_name_runs_over_several_lines():
     assert collisions(figure) == []
 
 
+def test_the_dots_of_all_slices_are_one_image(long_names):
+    figure = plots.slices(long_names)
+    assert canvas.rendered(figure, "svg", dpi=30).count(b"<image") == 1
+
+
 def test_names_that_must_be_numbered_keep_their_numbers_in_every_figure():
     names = ["".join(letters) for letters in itertools.product(["Ab", "Cd"], repeat=7)]
     whole = dict(zip(names, labels.shortened(names, 0.6), strict=True))

@@ -10,6 +10,7 @@ import talweg
 from talweg import table
 from talweg.cli.app import main
 from talweg.ownership import OwnFiles
+from talweg.reporting import exhibits
 from talweg.reporting.outcomes import Outcome
 from talweg.reporting.side_by_side import specifications
 from talweg.results import folder
@@ -185,6 +186,16 @@ def test_the_banner_tells_of_specifications_that_went_wrong(troubled, tmp_path):
     assert "no &lt;b&gt;solver" in page
     assert 'href="s/Sound%20%231/report.html"' in page
     assert "Specification 'Dies' failed half-way." in str(talweg.load(tmp_path))
+
+
+def test_the_fixed_values_of_an_earlier_release_tell_no_password(results, tmp_path):
+    fixed = {"source": "postgresql://me:hunter22@db.test/wages", "api_key": "opensesame", "file": "/home/ann/a.csv"}
+    old = dataclasses.replace(results["Baseline"], settings=results["Baseline"].settings | {"fixed": fixed})
+    old = dataclasses.replace(old, _specifications={"Other": Outcome(old, stopped=old.stopped)})
+    page = exhibits.write(old, tmp_path, with_figures=False).read_text("utf-8")
+    for text in (page, (tmp_path / "exhibits/specifications.csv").read_text("utf-8"), table({"A": old})):
+        assert "db.test" in text
+        assert not re.search("hunter22|opensesame|home/ann", text)
 
 
 def test_a_wide_table_is_cut_to_the_terminal(troubled, monkeypatch):

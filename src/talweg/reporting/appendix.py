@@ -28,7 +28,7 @@ _METHODS = {  # as a paper would call them; any other keeps its name
     "cmaes": "CMA-ES",
     "metropolis": "Metropolis rule",
     "emulated": "Metropolis chains on an emulator of the objective",
-    "surrogate": "a trust region on models fitted to earlier evaluations, and derivatives where they existed",
+    "surrogate": "a trust-region method on local models of the objective",
     "averaging": "regression on many evaluations, to average out noise",
     "auto": "derivatives where the objective was smooth, direct search elsewhere",
     "sqp": "sequential quadratic programming",

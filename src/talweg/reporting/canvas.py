@@ -14,9 +14,12 @@ from typing import Any, ParamSpec
 import matplotlib
 import matplotlib.style
 import numpy as np
+from matplotlib.artist import Artist, allow_rasterization
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis, YAxis
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
 from talweg.reporting import labels
@@ -47,6 +50,7 @@ _STYLE = {
     "axes.titley": 1.0,  # or matplotlib measures every label to place the title
     "axes.spines.top": False,
     "axes.spines.right": False,
+    "axes.facecolor": "none",
     "axes.edgecolor": GREY,
     "axes.formatter.limits": (-4, 6),
     "xtick.color": GREY,
@@ -136,6 +140,27 @@ class Drawing(Figure):
         return rendered(self, "png", dpi=100)
 
 
+class Cloud(Line2D):
+    """Dots in a panel, which the figure's ``Clouds`` draw."""
+
+    def draw(self, renderer: RendererBase) -> None:
+        pass
+
+
+class Clouds(Artist):
+    """Every ``Cloud`` as one image. To rasterise each panel's, matplotlib would clear a buffer of the whole figure."""
+
+    def __init__(self, panels: list[Axes]) -> None:
+        super().__init__()
+        self._panels = panels
+        self.set(rasterized=True, zorder=-1)
+
+    @allow_rasterization  # type: ignore[untyped-decorator]
+    def draw(self, renderer: RendererBase) -> None:
+        for line in (line for axes in self._panels for line in axes.lines if isinstance(line, Cloud)):
+            Line2D.draw(line, renderer)
+
+
 def rendered(figure: Figure, suffix: str, dpi: int = 200) -> bytes:
     """A figure as svg, pdf or png. It carries no date, so the same result gives the same bytes."""
     metadata: Any = {"svg": {"Date": None, "Creator": None, "Type": None}, "pdf": {"CreationDate": None}}.get(suffix)
@@ -178,10 +203,10 @@ def label_rows(figure: Figure, text: str) -> None:
     figure.supylabel(text, x=0.2 / WIDTH, horizontalalignment="right")
 
 
-def dots(axes: Axes, x: Any, y: Any, label: str, marker: str = "o", **style: Any) -> None:
+def dots(axes: Axes, x: Any, y: Any, label: str, marker: str = "o", kind: type[Line2D] = Line2D, **style: Any) -> None:
     """Where there are none, the legend does not list them."""
     if len(x):
-        axes.plot(x, y, marker=marker, linestyle="", label=label, **style)
+        axes.add_line(kind(x, y, marker=marker, linestyle="", label=label, **style))
 
 
 def legend(figure: Figure, **titles: str) -> None:

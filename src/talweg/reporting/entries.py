@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from talweg.disclosure import Disclosure
 from talweg.reporting.cells import Name
 from talweg.reporting.digits import is_number
 from talweg.reporting.notes import concentrated_names, inference_of
@@ -88,10 +89,16 @@ def searched(result: Result) -> set[str]:
     return {entry.name for entry in entries(result) if not entry.is_fixed} - concentrated.keys()
 
 
+def fixed_values(result: Result) -> dict[str, Any]:
+    """Of an array, a result holds only a description. One of an earlier release may hold passwords and paths."""
+    given = result.settings.get("fixed", {})
+    shown = Disclosure(None, given, repr).value
+    return {name: shown(value, name) if isinstance(value, str) else value for name, value in given.items()}
+
+
 def fixed_entries(result: Result) -> list[Entry]:
-    """The values under ``fixed``. Of an array, a result holds only a description."""
-    errors, given = inference_of(result).fixed_se, result.settings.get("fixed", {})
-    return [Entry(name, value, errors.get(name, math.nan), FIXED) for name, value in given.items()]
+    errors = inference_of(result).fixed_se
+    return [Entry(name, value, errors.get(name, math.nan), FIXED) for name, value in fixed_values(result).items()]
 
 
 def fixed_numbers(result: Result) -> list[Entry]:

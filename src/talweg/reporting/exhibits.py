@@ -15,6 +15,7 @@ from talweg.files import EXHIBITS, REPORT
 from talweg.ownership import OwnFiles
 from talweg.reporting import markup, page, posterior, tables
 from talweg.reporting.appendix import appendix
+from talweg.reporting.entries import fixed_values
 from talweg.reporting.side_by_side import specifications
 from talweg.reporting.table import SUFFIXES, Table
 
@@ -77,8 +78,7 @@ def _shareable(result: Result) -> Result:
     """A run that an earlier release stored may hold passwords and absolute paths."""
     failures = [replace(f, message=public(f.message), traceback=public(f.traceback)) for f in result.failures]
     checks = [replace(check, message=public(check.message)) for check in result.checks]
-    fixed = {name: public(v) if isinstance(v, str) else v for name, v in result.settings.get("fixed", {}).items()}
-    return replace(result, failures=failures, checks=checks, settings=result.settings | {"fixed": fixed})
+    return replace(result, failures=failures, checks=checks, settings=result.settings | {"fixed": fixed_values(result)})
 
 
 def _forms(name: str, table: Table) -> dict[str, bytes | None]:

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
     from talweg.results.result import Result
 
+_FEWEST_DOTS = 10
+
 
 @functools.cache
 def _templates() -> jinja2.Environment:
@@ -62,13 +64,7 @@ def figures(result: Result, problems: list[str]) -> Iterator[tuple[str, Figure, 
     from talweg.reporting.canvas import rendered
     from talweg.reporting.scales import NothingToPlot
 
-    # With equal bars the table says it all, and with one parameter the landscape does. Two steps are no chain.
-    equal_bars = len({optimum.hits for optimum in result.optima}) < 2
-    needless = {"optima": equal_bars or result.verdict == "not_identified", "slices": len(searched(result)) < 2}
-    needless["annealing"] = all(len(table) < 3 for table in result.traces.values() if "temperature" in table)
-    for name in plots.__all__:
-        if needless.get(name):
-            continue
+    for name in sorted(set(plots.__all__) - _needless(result)):
         try:
             figure = getattr(plots, name)(result)
             yield name, figure, rendered(figure, "svg", dpi=144)
@@ -76,6 +72,18 @@ def figures(result: Result, problems: list[str]) -> Iterator[tuple[str, Figure, 
             continue
         except Exception as error:  # whatever the values were, the rest of the report is worth having
             problems.append(f"the figure {name!r} could not be drawn ({type(error).__name__}: {error})")
+
+
+def _needless(result: Result) -> set[str]:
+    """With equal bars the table says it all, and with one parameter the landscape does. Two steps are no chain."""
+    scanned = sum(stage.nfev for stage in result.stages if stage.name == "scan")
+    verdicts = {
+        "optima": len({optimum.hits for optimum in result.optima}) < 2 or result.verdict == "not_identified",
+        "slices": len(searched(result)) < 2,
+        "annealing": all(len(table) < 3 for table in result.traces.values() if "temperature" in table),
+        "scan": scanned + result.nfailed < _FEWEST_DOTS,
+    }
+    return {name for name, is_needless in verdicts.items() if is_needless}
 
 
 def report(result: Result, title: str, drawings: dict[str, bytes], problems: list[str]) -> str:

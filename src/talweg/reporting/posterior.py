@@ -139,8 +139,12 @@ def sentences(result: Result) -> str:
     return paragraph(*lines)
 
 
+def reliability(found: Posterior) -> str:
+    return "reliable" if found.reliable else "not reliable"
+
+
 def verdict(found: Posterior) -> str:
-    return f"The posterior is {'reliable' if found.reliable else 'not reliable'}. {found.message}"
+    return f"The posterior is {reliability(found)}. {found.message}"
 
 
 def warning(result: Result) -> str:

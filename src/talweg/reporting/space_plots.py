@@ -59,13 +59,14 @@ def slices(result: Result) -> Figure:
     for place, (ruler, panel) in enumerate(zip(rulers, axes, strict=True)):
         positions = ruler.of(calls)
         drawn = np.union1d(sample, good[lowest_in_cells(ruler.cells(positions[good], 100), gaps)])
-        style = {"ms": 3.6 - 0.35 * columns, "alpha": 0.65, "rasterized": True}
+        style = {"ms": 3.6 - 0.35 * columns, "alpha": 0.65, "kind": canvas.Cloud}
         calls.plot(panel, positions[drawn], height.of(calls.gaps[drawn]), drawn, **style)
         panel.plot(ruler.best, height.of(0), label="best", **BEST)
         ruler.apply(panel, "x", _TICKS[columns], lines=lines)
         height.apply(panel, 7 - columns)
         if place % columns:
             panel.set_yticks([])
+    figure.add_artist(canvas.Clouds(axes))
     canvas.label_rows(figure, height.title)
     calls.legend(figure)
     return figure
