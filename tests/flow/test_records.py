@@ -51,6 +51,14 @@ def test_seeds_and_targets_each_get_a_run_that_points_to_its_own_files(tracked):
     assert results[1].reused > 0 == results[3].reused
 
 
+def test_a_figure_that_the_latest_result_lacks_does_not_stay(tracked):
+    config, client = project(tracked), store.open_client()
+    run_id = talweg.run(config, budget=10).mlflow_run_id
+    client.log_metric(run_id, "check.earlier", 0)
+    talweg.run(config, budget=20)
+    assert np.isnan(client.get_run(run_id).data.metrics["check.earlier"])
+
+
 def test_a_moved_or_copied_project_keeps_its_files_with_it(tracked, monkeypatch):
     config = project(tracked / "old")
     (tracked / "mlflow.db").rename(tracked / "old/mlflow.db")

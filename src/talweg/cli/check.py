@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from talweg.cli import given
+
 if TYPE_CHECKING:
     from talweg.problem import Problem
     from talweg.runs.checkup import Checkup
@@ -44,9 +46,8 @@ def check(config: Path, /, *, budget: int | None = None, workers: int | None = N
     from talweg.runs.session import Session
     from talweg.tables.sources import recording
 
-    given = {"budget": budget, "workers": workers}
     with recording() as reads:
-        loaded = load_config(config, {key: value for key, value in given.items() if value is not None})
+        loaded = load_config(config, given(budget=budget, workers=workers))
     for read in reads:  # before any call, since a misread file may be why the calls fail
         print("\n".join(map(printable, _described(read))), end="\n\n")
     problem, terminal = loaded.problem, Terminal()

@@ -16,6 +16,7 @@ _FILES = {  # under starter/
     "r": ("r/talweg.toml", "r/model.R", "r/serve.R", "targets.csv"),
     "julia": ("julia/talweg.toml", "julia/model.jl", "julia/serve.jl", "targets.csv"),
     "matlab": ("matlab/talweg.toml", "matlab/model.m", "matlab/serve.m", "targets.csv"),
+    "octave": ("matlab/talweg.toml", "matlab/model.m", "matlab/serve.m", "targets.csv"),
     "dynare": (
         *("dynare/talweg.toml", "dynare/model.mod", "dynare/moments.m", "dynare/targets.csv"),
         *("dynare/serve_dynare.m", "matlab/serve.m"),
@@ -34,9 +35,9 @@ def init(folder: Path = Path(), /, *, language: str = "python") -> None:
         The model's: python, r, julia, matlab, octave or dynare.
     """
     language = language.lower()
-    if (sources := _FILES.get("matlab" if language == "octave" else language)) is None:
-        raise InputError(f"--language: found {language!r}; choose from {', '.join(_FILES)} or octave")
-    files = {Path(name).name: (STARTERS / name).read_bytes() for name in sources}
+    if language not in _FILES:
+        raise InputError(f"--language: found {language!r}; choose from {', '.join(_FILES)}")
+    files = {Path(name).name: (STARTERS / name).read_bytes() for name in _FILES[language]}
     if language != "octave" and (shutil.which("matlab") or not shutil.which("octave-cli")):
         files[CONFIG] = re.sub(rb"(?m)^(command = .*\n)# (command = .*\n)", rb"\2# \1", files[CONFIG])
     try:

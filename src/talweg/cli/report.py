@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from talweg.cli import given
 from talweg.errors import InputError
 
 
@@ -32,14 +33,14 @@ def report(
     from talweg.runs import profiles
     from talweg.settings import Settings
 
-    options = {name: value for name, value in {"budget": budget, "workers": workers}.items() if value is not None}
+    options = given(budget=budget, workers=workers)
     if (options or config) and not profile:
         raise InputError("--budget, --workers and --config apply to the profiles; add --profile")
     Settings.of(options)
     run = folder.named_by(run)
     result = folder.load(run)
     if profile:
-        here = {"cluster": None} | ({"workers": workers} if workers else {})  # the run's cluster may be gone
+        here = {"cluster": None} | given(workers=workers)  # the run's cluster may be gone
         problem = origin.problem_of(run, result, config, here)
         profiles.profile(problem, result, run, budget or result.settings["budget"], lambda note: print(printable(note)))
         result = folder.load(run)

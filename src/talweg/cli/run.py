@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TextIO
 
 from talweg import system
-from talweg.cli import DOUBTFUL, INTERRUPTED, UNFINISHED
+from talweg.cli import DOUBTFUL, INTERRUPTED, UNFINISHED, given
 from talweg.disclosure import masked
 
 
@@ -56,8 +56,7 @@ def run(
     fresh
         Set the earlier run in the folder aside, and start again.
     """
-    given = {"out": out, "budget": budget, "seed": seed, "workers": workers, "cluster": cluster, "max_time": max_time}
-    overrides = {key: value for key, value in (given | {"fresh": fresh or None}).items() if value is not None}
+    options = given(out=out, budget=budget, seed=seed, workers=workers, cluster=cluster, max_time=max_time)
     output = reserve_stdout() if json else None
 
     from talweg.cli.progress import Terminal
@@ -65,12 +64,12 @@ def run(
     from talweg.config import load_config
     from talweg.flows.launch import run_config
 
-    finished = run_config(load_config(config, overrides), Terminal())
+    finished = run_config(load_config(config, options | given(fresh=fresh or None)), Terminal())
     result = finished.result
     if output:
         print(json_module.dumps(result.to_dict(), allow_nan=False), file=output, flush=True)
-    options = [f"--{key.replace('_', '-')}={value}" for key, value in given.items() if value is not None]
-    print(summary(finished, resume=masked(system.command_line(["talweg", "run", str(config), *options]))))
+    flags = [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
+    print(summary(finished, resume=masked(system.command_line(["talweg", "run", str(config), *flags]))))
     if finished.failure:
         raise finished.failure
     code = INTERRUPTED if finished.stopped == "interrupted" else DOUBTFUL if strict and finished.doubt else 0

@@ -7,6 +7,8 @@ from typing import Annotated
 
 from cyclopts import Parameter, validators
 
+from talweg.cli import given
+
 
 def serve(
     config: Path,
@@ -51,7 +53,6 @@ def serve(
     from talweg.flows import schedule
     from talweg.reporting.markup import printable
 
-    given = {"out": out, "budget": budget, "workers": workers, "cluster": cluster}
-    loaded = load_config(config, {key: value for key, value in given.items() if value is not None})
+    loaded = load_config(config, given(out=out, budget=budget, workers=workers, cluster=cluster))
     when = schedule.schedule_of(cron, every, timezone)
     schedule.serve(loaded, when, port, lambda line: print(printable(line), flush=True), strict=strict)

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from cyclopts import Parameter
 
+from talweg.cli import given
+
 
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
@@ -41,8 +43,7 @@ class StudyOptions:
 
     @property
     def overrides(self) -> dict[str, int]:
-        given = {"budget": self.budget, "workers": self.workers}
-        return {key: value for key, value in given.items() if value is not None}
+        return given(budget=self.budget, workers=self.workers)
 
 
 USUAL = StudyOptions()

@@ -27,7 +27,7 @@ from talweg.flows.series import continue_series
 from talweg.objectives.identity import digest
 from talweg.reporting.markup import markdown
 from talweg.reporting.outcomes import Outcome
-from talweg.reporting.prose import sampled
+from talweg.reporting.prose import advice, sampled
 from talweg.reporting.tables import estimates
 from talweg.runs.profiles import attached
 
@@ -149,7 +149,7 @@ def _summary(run: TrackedRun) -> str:
             lines += [f"# {markdown(name)}: no result", markdown(outcome.error)]
             continue
         word, message = ending(result)
-        doubts = [check.message for check in result.checks if not check.passed and result.stopped != INTERRUPTED]
+        doubts = [] if result.stopped == INTERRUPTED else advice(result)
         lines += [
             f"# {markdown(name)}: {markdown(word)}",
             markdown(outcome.error or message),

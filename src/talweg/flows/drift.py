@@ -23,13 +23,13 @@ def with_drift(result: Result, problem: Problem) -> Result:
     if problem.previous is None:
         return result
     parameters, given = problem.parameters, problem.settings.previous
-    given = parameters.flat(given) if isinstance(given, Mapping) else given
+    known = parameters.flat(given) if isinstance(given, Mapping) else parameters.names
     before, now = parameters.entries(problem.previous), parameters.flat(result.params)
     errors = parameters.flat(result.standard_errors)
     moves = []  # (the move against its limit, its figure, its words)
     for parameter in parameters.all:
         name = parameter.name
-        if isinstance(given, Mapping) and name not in given:
+        if name not in known:
             continue
         old, new, error = before[name], now[name], errors.get(name, math.nan)
         if 0 < error < math.inf:

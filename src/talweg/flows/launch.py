@@ -8,7 +8,7 @@ import os
 import sys
 import threading
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from talweg.calls.stopping import INTERRUPTED
 from talweg.config import Config, load_config
@@ -19,6 +19,9 @@ from talweg.flows.run import TrackedRun
 from talweg.flows.server import Server, shared_server
 from talweg.results.result import Result
 from talweg.runs.profiles import attached
+
+if TYPE_CHECKING:
+    from talweg.flows.orchestration import Connection
 
 _IMPORTING = threading.Lock()  # Prefect's modules import each other, and two threads at once would meet half of one
 _LONGEST_PARAMETER = 10_000  # characters; Prefect refuses a flow run with large parameters
@@ -31,28 +34,36 @@ def run_config(config: Config, observer: Observer) -> TrackedRun:
         context = sys.modules.get("prefect.context")  # importing Prefect takes a second, which the server can use
     if context and context.FlowRunContext.get():
         with TrackedRun(config, observer) as run:
-            _as_flow(run, observer, None, None)
+            _as_flow(run, observer, None)
         return run
     with contextlib.ExitStack() as stack:
-        url = os.environ.get("PREFECT_API_URL") or (context and context.get_settings_context().settings.api.url)
-        server = stack.enter_context(Server(url=url) if url else shared_server())
-        # A wrong address should show before the trial, which may be long.
-        connection = stack.enter_context(_orchestration().connected(url)) if url else None
-        run = stack.enter_context(TrackedRun(config, observer))
-        if not connection and not run.stopper.reason:
-            orchestration = _orchestration()  # while the server is still starting
-            try:
-                if url := server.wait(lambda: run.stopper.reason):
-                    connection = stack.enter_context(orchestration.connected(url, server.headers))
-            except RunError as error:
-                if not server.is_own:
-                    raise
-                observer.warn(f"The run goes on without Prefect's record: {error}.")
+        if url := os.environ.get("PREFECT_API_URL") or (context and context.get_settings_context().settings.api.url):
+            connection = stack.enter_context(_orchestration().connected(url))  # a wrong address shows before the trial
+            run, is_own = stack.enter_context(TrackedRun(config, observer)), False
+        else:
+            server = stack.enter_context(shared_server())
+            run = stack.enter_context(TrackedRun(config, observer))
+            connection, is_own = _await(server, run, observer, stack), server.is_own
         if connection and not run.stopper.reason:
-            _as_flow(run, observer, server, connection)
+            _as_flow(run, observer, connection, own_server=is_own)
         else:
             run.conclude()
     return run
+
+
+def _await(server: Server, run: TrackedRun, observer: Observer, stack: contextlib.ExitStack) -> Connection | None:
+    """None if the run was stopped meanwhile, or talweg's own server does not start."""
+    if run.stopper.reason:
+        return None
+    connected = _orchestration().connected  # Prefect is imported while the server is still starting
+    try:
+        if url := server.wait(lambda: run.stopper.reason):
+            return cast("Connection", stack.enter_context(connected(url, server.headers)))
+    except RunError as error:
+        if not server.is_own:
+            raise
+        observer.warn(f"The run goes on without Prefect's record: {error}.")
+    return None
 
 
 def _orchestration() -> ModuleType:
@@ -61,10 +72,10 @@ def _orchestration() -> ModuleType:
         return importlib.import_module("talweg.flows.orchestration")
 
 
-def _as_flow(run: TrackedRun, observer: Observer, server: Server | None, connection: Any) -> None:
+def _as_flow(run: TrackedRun, observer: Observer, connection: Connection | None, *, own_server: bool = False) -> None:
     """The search's own errors go to the caller. Prefect's are told: the search matters more than its record.
 
-    There is no ``server`` within the user's own flow, whose connection is the user's to end.
+    Within the user's own flow there is no ``connection``: that is the user's to end.
     """
     orchestration = _orchestration()
     from prefect.exceptions import Abort, TerminationSignal
@@ -74,7 +85,7 @@ def _as_flow(run: TrackedRun, observer: Observer, server: Server | None, connect
     errors: list[BaseException] = []
 
     def body() -> Any:
-        with orchestration.FlowRun(own_server=bool(server and server.is_own)) as flow_run:
+        with orchestration.FlowRun(own_server=own_server) as flow_run:
             try:
                 state = calibration.conduct(run, flow_run)
             except BaseException as error:
@@ -82,7 +93,7 @@ def _as_flow(run: TrackedRun, observer: Observer, server: Server | None, connect
                 if isinstance(error, Interrupted | Exception):
                     return calibration.ended_by(error, run.config)
                 raise
-        if server and flow_run.lost:
+        if connection and flow_run.lost:
             raise Abort  # leaves the flow without the calls that would each wait for the server
         return state
 
@@ -95,20 +106,18 @@ def _as_flow(run: TrackedRun, observer: Observer, server: Server | None, connect
         run.stopper.reason = INTERRUPTED
     except (Exception, Abort) as error:
         fault = cause(error)
-    if flow_run := run.flow_run:
-        if server and not (fault or flow_run.lost):
-            flow_run.deliver()
-        if server and (fault or flow_run.lost):
-            connection.lost = flow_run.lost = True
-        fault = flow_run.fault or fault
+    if run.flow_run:
+        if connection:
+            run.flow_run.deliver(connection, failed=bool(fault))
+        fault = run.flow_run.fault or fault
     if errors:
         raise errors[0]
-    if fault and not flow_run:
-        observer.warn(f"The run goes on without Prefect's record: its server did not take the flow run ({fault}).")
+    if not run.flow_run:
+        if fault:
+            observer.warn(f"The run goes on without Prefect's record: its server did not take the flow run ({fault}).")
+        run.conclude()
     elif fault:
         observer.warn(f"Prefect did not record the whole run ({fault}). No call is lost; the next run records it.")
-    if not flow_run:
-        run.conclude()
 
 
 def run(config: str | os.PathLike[str] | None = None, **overrides: Any) -> Result:

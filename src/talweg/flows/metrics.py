@@ -17,8 +17,8 @@ from talweg.objectives.conditions import BARRIER
 from talweg.problem import Problem
 from talweg.records import plain
 from talweg.reporting import notes, posterior, uncertainty
+from talweg.reporting.entries import Entry, entries
 from talweg.results.result import Result
-from talweg.space.parameters import Parameters
 from talweg.versions import versions
 
 MAX_TEXT = 5000  # characters of a parameter or a tag
@@ -41,7 +41,7 @@ def safe_keys(names: Iterable[str]) -> dict[str, str]:
     keys: dict[str, str] = {}
     taken = set()
     for name in sorted(wanted, key=lambda name: wanted[name] != name):  # a name that is valid keeps its key
-        options = (wanted[name] + (f"_{number}" if number > 1 else "") for number in itertools.count(1))
+        options = itertools.chain([wanted[name]], (f"{wanted[name]}_{number}" for number in itertools.count(2)))
         keys[name] = next(key for key in options if key.casefold() not in taken)
         taken.add(keys[name].casefold())
     return keys
@@ -72,11 +72,6 @@ def documents(problem: Problem) -> dict[str, Any]:
     return found
 
 
-def entries(values: Mapping[str, Any], result: Result) -> dict[str, Any]:
-    """Values by parameter, with an array's entries each under its own name."""
-    return Parameters(result.parameters).flat(values)
-
-
 def _text(value: Any) -> str:
     return (value if isinstance(value, str) else json.dumps(plain(value), ensure_ascii=False))[:MAX_TEXT]
 
@@ -85,48 +80,50 @@ def figures(result: Result) -> dict[str, float]:
     """The columns by which runs are sorted. A check is 1 if it passed and 0 if not."""
     found = {"value": result.fun, "nfev": result.nfev, "nfailed": result.nfailed, "optima": len(result.optima)}
     found |= {"reused": result.reused, "best": result.fun}  # a noisy model's lowest answer is not its result
-    estimates, errors = entries(result.params, result), entries(result.standard_errors, result)
-    for name, key in safe_keys(estimates).items():
-        if isinstance(estimates[name], int | float):
-            found[f"estimate.{key}"] = estimates[name]
-        if name in errors:
-            found[f"se.{key}"] = errors[name]
-    if result.inference and result.inference.j_degrees:
-        found |= {key: getattr(result.inference, key) for key in ("j_statistic", "j_degrees", "j_pvalue")}
+    for key, entry in _by_key(result).items():
+        if isinstance(entry.value, int | float):
+            found |= {f"estimate.{key}": entry.value, f"se.{key}": entry.se}
+    if (test := notes.inference_of(result)).j_degrees:
+        found |= {"j_statistic": test.j_statistic, "j_degrees": test.j_degrees, "j_pvalue": test.j_pvalue}
     for check in result.checks:
         found |= {f"check.{check.name}": check.passed, f"figure.{check.name}": check.figure}
     found |= {f"posterior.{key}": value for key, value in _of_posterior(result).items()}
     return {key: float(value) for key, value in found.items()}
 
 
+def _by_key(result: Result) -> dict[str, Entry]:
+    by_name = {entry.name: entry for entry in entries(result)}
+    return {key: by_name[name] for name, key in safe_keys(by_name).items()}
+
+
 def _of_posterior(result: Result) -> dict[str, float]:
     if not (sampled := result.posterior):
         return {}
     whole = ("log_marginal", "log_marginal_error", "reliable", "effective_draws", "failing_share", "nfev")
-    found, keys = {name: getattr(sampled, name) for name in whole}, safe_keys(entries(result.params, result))
+    found, keys = {name: getattr(sampled, name) for name in whole}, safe_keys(entry.name for entry in entries(result))
     found |= {f"mode_share.{rank}": mode.share for rank, mode in enumerate(sampled.modes, 1)}
     for column, statistic in _STATISTICS.items():
         found |= {f"{statistic}.{keys[str(name)]}": value for name, value in sampled.summary[column].items()}
     return found
 
 
-def on_priors(result: Result) -> list[str]:
-    """Sentences for the run's description."""
-    sampled = [posterior.verdict(result.posterior)] if result.posterior else []
-    return [*filter(None, [notes.posterior_mode(result)]), *sampled]
+def on_priors(result: Result) -> str:
+    """For the run's description."""
+    return notes.paragraph(
+        notes.posterior_mode(result), posterior.verdict(result.posterior) if result.posterior else ""
+    )
 
 
 def tags(result: Result) -> dict[str, str]:
     """The verdict, the kind of standard errors, and the estimates that are not numbers."""
-    keys = safe_keys(estimates := entries(result.params, result))
-    others = {name: value for name, value in estimates.items() if not isinstance(value, int | float)}
-    found = {f"estimate.{keys[name]}": _text(value) for name, value in others.items()}
+    others = {key: entry.value for key, entry in _by_key(result).items() if not isinstance(entry.value, int | float)}
+    found = {f"estimate.{key}": _text(value) for key, value in others.items()}
     if kind := uncertainty.kind(result):
         found["se_kind"] = kind
     if notes.has_priors(result):
         found["estimate_kind"] = "posterior mode"
     if result.posterior:
-        found["posterior"] = "reliable" if result.posterior.reliable else "not reliable"
+        found["posterior"] = posterior.reliability(result.posterior)
     return found | {"verdict": result.verdict, "stopped": result.stopped}
 
 

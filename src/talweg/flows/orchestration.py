@@ -16,6 +16,7 @@ from prefect import settings
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.filters import FlowRunFilter, FlowRunFilterId
+from prefect.client.schemas.objects import StateType
 from prefect.context import FlowRunContext, TaskRunContext
 from prefect.exceptions import ObjectNotFound, TerminationSignal
 from prefect.states import Completed, Crashed, Failed
@@ -37,12 +38,12 @@ _RETRIES = 3  # a server on SQLite refuses a write while another is under way; t
 _EVENT_SECONDS = 5  # without news of a task, after which it is written directly
 
 
-class _Connection:
+class Connection:
     lost = False
 
 
 @contextlib.contextmanager
-def connected(url: str, headers: Mapping[str, str] = {}) -> Iterator[_Connection]:
+def connected(url: str, headers: Mapping[str, str] = {}) -> Iterator[Connection]:
     """Use the server at ``url`` quietly, and with little patience unless the user has asked for more."""
     defaults: dict[Any, Any] = {
         settings.PREFECT_CLIENT_MAX_RETRIES: _RETRIES,
@@ -61,13 +62,13 @@ def reaching(url: str, headers: Mapping[str, str]) -> dict[Any, Any]:
 
 
 @Shared
-def _quietly() -> Iterator[_Connection]:
+def _quietly() -> Iterator[Connection]:
     debugging = settings.get_current_settings().debug_mode
     loggers = [] if debugging else list(map(logging.getLogger, internals.PREFECT_LOGGERS))
     before = [(logger.handlers, logger.propagate) for logger in loggers]
     for logger in loggers:
         logger.handlers, logger.propagate = [logging.NullHandler()], False
-    connection = _Connection()
+    connection = Connection()
     try:
         yield connection
     finally:
@@ -127,14 +128,9 @@ class FlowRun:
     def _watch(self) -> None:
         """Prefect itself ends only the runs of deployments. Cancelling the flow that called this one counts too."""
         began = time.monotonic()
-
-        def pause() -> bool:
-            return not (self.cancelled or self._done.wait(min(10, 1 + (time.monotonic() - began) / 60)))
-
-        while pause():  # `summarise` tells of a server that is gone
-            with contextlib.suppress(Exception), _impatient_client(_REQUEST_SECONDS) as client:
-                self._look(client)
-                while pause():
+        with contextlib.suppress(Exception), _impatient_client(_REQUEST_SECONDS) as client:
+            while not (self.cancelled or self._done.wait(min(10, 1 + (time.monotonic() - began) / 60))):
+                with contextlib.suppress(Exception):  # `summarise` tells of a server that is gone
                     self._look(client)
 
     def _look(self, client: Any) -> None:
@@ -142,7 +138,7 @@ class FlowRun:
         if task := self._run.parent_task_run_id:
             with contextlib.suppress(ObjectNotFound):  # a task reaches the server late
                 runs += map(client.read_flow_run, filter(None, [client.read_task_run(task).flow_run_id]))
-        if any(run.state and (run.state.is_cancelling() or run.state.is_cancelled()) for run in runs):
+        if any(run.state_type in (StateType.CANCELLING, StateType.CANCELLED) for run in runs):
             self.cancelled = True
             for stopper in self._stoppers:
                 stopper.stop(INTERRUPTED)
@@ -176,21 +172,27 @@ class FlowRun:
         except Exception as error:
             self.fault = cause(error)
 
-    def deliver(self) -> None:
+    def deliver(self, connection: Connection, *, failed: bool) -> None:
         """Tasks reach the server as events, in the background. Those that it drops, or never gets, are written."""
         try:
-            with prefect.get_client(sync_client=True) as client:
-                missing, deadline = set(self._tasks), time.monotonic() + _EVENT_SECONDS
-                while missing and time.monotonic() < deadline:
-                    if ended := missing & {task.id for task in _tasks(client, self._run.id) if _has_ended(task)}:
-                        missing, deadline = missing - ended, time.monotonic() + _EVENT_SECONDS
-                    time.sleep(0.1 if missing else 0)
-                for task, run, state in map(self._tasks.__getitem__, missing):
-                    client.create_task_run(task, self._run.id, run.dynamic_key, id=run.id, name=run.name)
-                    client.set_task_run_state(run.id, state, force=True)
-                self.lost = bool(missing)  # as far as events go
+            self.lost = self.lost or failed or self._write_missing()  # as far as events go
         except Exception as error:
             self.fault, self.lost = cause(error), True
+        connection.lost |= self.lost
+
+    def _write_missing(self) -> bool:
+        """Whether there were any."""
+        with prefect.get_client(sync_client=True) as client:
+            missing, deadline = set(self._tasks), time.monotonic() + _EVENT_SECONDS
+            while missing and time.monotonic() < deadline:
+                if ended := missing & {task.id for task in _tasks(client, self._run.id) if _has_ended(task)}:
+                    missing, deadline = missing - ended, time.monotonic() + _EVENT_SECONDS
+                else:
+                    time.sleep(0.1)
+            for task, run, state in map(self._tasks.__getitem__, missing):
+                client.create_task_run(task, self._run.id, run.dynamic_key, id=run.id, name=run.name)
+                client.set_task_run_state(run.id, state, force=True)
+        return bool(missing)
 
 
 def literal(name: str) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import math
 import threading
 import time
 from collections.abc import Iterator
@@ -29,6 +30,7 @@ from talweg.specifications import CUT_SHORT, Specifications
 
 if TYPE_CHECKING:
     from talweg.flows.orchestration import FlowRun
+    from talweg.flows.tracking import Tracker
 
 _DRAWING = threading.RLock()  # Matplotlib's settings and fonts belong to the process, which runs may share
 
@@ -36,27 +38,19 @@ _DRAWING = threading.RLock()  # Matplotlib's settings and fonts belong to the pr
 class TrackedRun:
     """Entering rehearses, opens the run folder and the MLflow run, and makes the trial; ``conclude`` does the rest.
 
-    A specification is a run with a ``baseline``. Those that fail leave their error in ``failure``, for the caller to
-    raise once it has shown the other results. If ``apart``, even one worker is a process of its own.
+    Specifications that fail leave their error in ``failure``, for the caller to raise once it has shown the other
+    results. If ``apart``, even one worker is a process of its own.
     """
 
     result: Result
     stopped: str  # why the result ended, or why its posterior or a specification was cut short
 
     def __init__(
-        self,
-        config: Config,
-        observer: Observer,
-        flow_run: FlowRun | None = None,
-        baseline: TrackedRun | None = None,
-        *,
-        apart: bool = False,
+        self, config: Config, observer: Observer, flow_run: FlowRun | None = None, *, apart: bool = False
     ) -> None:
         self.config, self._observer, self.out = config, observer, config.folder
-        self.flow_run, self._baseline = flow_run, baseline
-        self.name: str = f"{baseline.name}: {config.name}" if baseline else config.name
-        limits = config.problem.settings.max_time, baseline._seconds_left if baseline else None
-        self._seconds_left: float | None = min((limit for limit in limits if limit is not None), default=None)
+        self.flow_run, self.name, self._prefix = flow_run, config.name, ""
+        self._seconds_left: float = config.problem.settings.max_time or math.inf
         self._folder = self.out.absolute()
         config.amend(out=self._folder, max_time=None)  # the clock is kept here, to leave out the start-up
         self.session, self._apart = Session(config.problem, observer.note, apart=apart), apart
@@ -73,7 +67,7 @@ class TrackedRun:
                 observer.warn(warning)
             with _DRAWING:
                 rehearse(config.problem)
-                from talweg.flows.tracking import Ids, Tracker
+                from talweg.flows.tracking import Ids
             internals.leave_random_to_the_model()
             before = Ids.read(out)
             if self.flow_run:
@@ -81,8 +75,7 @@ class TrackedRun:
             with self._clock():  # stored answers are checked by calls
                 stack.enter_context(session)
             self.earlier_flow_runs = {ids.prefect_flow_run_id or "" for ids in (before, Ids.read(out))} - {""}
-            origin.write(config, out, self.name, config.name if self._baseline else None)
-            self.tracker: Tracker = Tracker(config, session, out, self._baseline.tracker if self._baseline else None)
+            self.tracker = self._open_records()
             if self.flow_run:
                 self.tracker.link(self.flow_run.id, self.flow_run.link)
             self.tracker.start()
@@ -93,6 +86,12 @@ class TrackedRun:
                 session.trial()
             self._stack = stack.pop_all()
         return self
+
+    def _open_records(self) -> Tracker:
+        from talweg.flows.tracking import Tracker
+
+        origin.write(self.config, self._folder, self.name, None)
+        return Tracker(self.config, self.session, self._folder)
 
     def __exit__(self, *error: Any) -> None:
         self._stack.__exit__(*error)
@@ -105,11 +104,12 @@ class TrackedRun:
     def _clock(self) -> Iterator[None]:
         """The time in which the model is called."""
         began = time.monotonic()
-        with self.stopper.within(self._seconds_left):
+        with self.stopper.within(self._seconds_left if self._seconds_left < math.inf else None):
             yield
-        for run in filter(None, (self, self._baseline)):
-            if run._seconds_left is not None:
-                run._seconds_left -= time.monotonic() - began
+        self._spend(time.monotonic() - began)
+
+    def _spend(self, seconds: float) -> None:
+        self._seconds_left -= seconds
 
     @property
     def report(self) -> Path:
@@ -162,19 +162,21 @@ class TrackedRun:
         self.session.raise_if_down(result)
         if self.config.posterior:
             self._sample(*self.config.posterior)
-        self.logged = self.tracker.close(self.result, self.patience, self.stopped)
-        if not self.logged and (not self._baseline or self._baseline.logged):
-            self._observer.warn(
-                f"MLflow at {masked(self.tracker.uri)} did not take the whole run ({self.tracker.error}). "
-                "The result is saved; once that is mended, the same command logs it without a new search."
-            )
+        self.logged = self.tracker.close(dataclasses.replace(self.result, stopped=self.stopped), self.patience)
+        if not self.logged:
+            self._warn_of_mlflow()
         if specifications.outcomes:
             self.session.release()
             self._run(specifications)
 
+    def _warn_of_mlflow(self) -> None:
+        self._observer.warn(
+            f"MLflow at {masked(self.tracker.uri)} did not take the whole run ({self.tracker.error}). "
+            "The result is saved; once that is mended, the same command logs it without a new search."
+        )
+
     def _take(self, step: Step) -> None:
-        prefix = f"{self.config.name}: " if self._baseline else ""
-        self.flow_run.task(step, prefix) if self.flow_run else step.work()
+        self.flow_run.task(step, self._prefix) if self.flow_run else step.work()
 
     def _sample(self, budget: int, seed: int) -> None:
         """The search's result is saved by now, so that nothing which goes wrong here can cost it."""
@@ -206,10 +208,7 @@ class TrackedRun:
             self.stopped = stopper.reason
 
     def _run(self, specifications: Specifications) -> None:
-        def start(config: Config) -> TrackedRun:
-            return TrackedRun(config, self._observer, self.flow_run, self, apart=self._apart)
-
-        specifications.run(start, self._halted, self._observer.note)
+        specifications.run(lambda config: _Specification(config, self), self._halted, self._observer.note)
         self.stopped, self.failure = specifications.cut_short or self.stopped, specifications.failure(self.out)
         if self.stopped == INTERRUPTED:
             self.stopper.reason = INTERRUPTED
@@ -219,14 +218,37 @@ class TrackedRun:
             self._observer.warn(f"MLflow did not take the table of specifications ({self.tracker.error}).")
 
     def _halted(self) -> str:
-        if self._seconds_left is not None and self._seconds_left <= 0:
+        if self._seconds_left <= 0:
             self.stopper.stop(OUT_OF_TIME)
         return self.stopper.reason if self.stopper.reason in CUT_SHORT else ""
+
+
+class _Specification(TrackedRun):
+    """It is nested in its baseline's records, and runs on the baseline's clock as well as its own."""
+
+    def __init__(self, config: Config, baseline: TrackedRun) -> None:
+        super().__init__(config, baseline._observer, baseline.flow_run, apart=baseline._apart)
+        self._baseline, self.name, self._prefix = baseline, f"{baseline.name}: {config.name}", f"{config.name}: "
+        self._seconds_left = min(self._seconds_left, baseline._seconds_left)
+
+    def _open_records(self) -> Tracker:
+        from talweg.flows.tracking import NestedTracker
+
+        origin.write(self.config, self._folder, self.name, self.config.name)
+        return NestedTracker(self.config, self.session, self._folder, self._baseline.tracker)
+
+    def _spend(self, seconds: float) -> None:
+        super()._spend(seconds)
+        self._baseline._spend(seconds)
+
+    def _warn_of_mlflow(self) -> None:
+        if self._baseline.logged:  # else it has been said
+            super()._warn_of_mlflow()
 
 
 def _doubt(result: Result, config: Config) -> str:
     if result.verdict != "agree":
         return f"{result.verdict}: {result.message}"
-    if result.posterior:
-        return "" if result.posterior.reliable else posterior.verdict(result.posterior)
-    return "The posterior has not been sampled yet." if config.posterior else ""
+    if config.posterior and not result.posterior:
+        return "The posterior has not been sampled yet."
+    return posterior.warning(result)

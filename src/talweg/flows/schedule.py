@@ -38,16 +38,17 @@ def schedule_of(cron: str | None, every: str | None, timezone: str) -> Schedule:
         raise InputError(f"--timezone: unknown zone {brief(timezone)}; {advice}") from None
     from prefect.schedules import Cron, Interval
 
-    try:
-        if cron is not None:
+    if cron is not None:
+        try:
             return Cron(cron, timezone=timezone)
+        except (ValueError, OverflowError):
+            due = 'give minute, hour, day, month and weekday, as in "0 6 * * 1" for Mondays at 6'
+            raise InputError(f"--cron: found {brief(cron)}; {due}") from None
+    try:
         seconds = pydantic.TypeAdapter(Seconds).validate_python(every)
         anchor = datetime.datetime.now(zoneinfo.ZoneInfo(timezone))
         return Interval(datetime.timedelta(seconds=seconds), anchor_date=anchor, timezone=timezone)
     except (ValueError, OverflowError):
-        if cron is not None:
-            due = 'give minute, hour, day, month and weekday, as in "0 6 * * 1" for Mondays at 6'
-            raise InputError(f"--cron: found {brief(cron)}; {due}") from None
         raise InputError(f"--every: found {brief(every)}; give a time such as 30m, 1h or 7d") from None
 
 

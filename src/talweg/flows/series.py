@@ -28,12 +28,15 @@ def continue_series(config: Config) -> None:
         out = outs.pop()
     else:
         stamp = f"{datetime.datetime.now(datetime.UTC):%Y%m%dT%H%M%SZ}"
-        options = (home / (stamp + (f"-{number}" if number else "")) for number in itertools.count())
-        out = next(out for out in options if not out.exists())
-    source, last = next(((earlier, result) for earlier in reversed(outs) if (result := _ended(earlier))), (out, None))
-    previous = {name: value for name, value in last.params.items() if _fits(config, name, value)} if last else {}
-    reuse = [source] if last and (source / journal.NAME).exists() else []
-    config.amend(out=out, previous=previous or None, reuse=[*config.problem.settings.reuse, *reuse])
+        names = itertools.chain([stamp], (f"{stamp}-{number}" for number in itertools.count(1)))
+        out = next(home / name for name in names if not (home / name).exists())
+    config.amend(out=out, previous=None)
+    for earlier in reversed(outs):
+        if last := _ended(earlier):
+            previous = {name: value for name, value in last.params.items() if _fits(config, name, value)}
+            reuse = [earlier] if (earlier / journal.NAME).exists() else []
+            config.amend(previous=previous or None, reuse=[*config.problem.settings.reuse, *reuse])
+            break
 
 
 def _was_cut_short(out: Path, config: Config) -> bool:

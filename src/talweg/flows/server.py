@@ -40,36 +40,30 @@ _BRIEF = {
 
 
 class Server:
-    """The user's server if one is configured, else a local one. ``url`` is empty until it is known.
+    """A local server, unless the child finds the user's own in Prefect's settings. ``wait`` gives the address.
 
     With a ``port`` the local one is complete, with a UI and schedules; a port that is taken gives way to a free one.
     """
 
-    def __init__(self, port: int | None = None, url: str | None = None) -> None:
-        self._port, self.url = port, os.environ.get("PREFECT_API_URL") or url or ""
-        self._configured, self.secret = False, guard.new_secret()
-        self._process: subprocess.Popen[str] | None = None
+    def __init__(self, port: int | None = None) -> None:
+        self._port, self._defaults = ("", _BRIEF) if port is None else (str(port), {})
+        self.is_own, self.secret = True, guard.new_secret()
+        self._url, self._answered = "", threading.Event()
 
     def __enter__(self) -> Self:
         bypass_proxy()
-        if not self.url:
-            self._log = tempfile.TemporaryFile("w+", errors="replace")
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, str(os.getpid()), "" if self._port is None else str(self._port)],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=self._log,
-                env=(_BRIEF if self._port is None else {}) | dict(os.environ) | {_SECRET: self.secret},
-                text=True,
-                **system.OUT_OF_REACH,
-            )
-            self._listener = threading.Thread(target=self._listen, daemon=True)
-            self._listener.start()
+        self._log = tempfile.TemporaryFile("w+", errors="replace")
+        self._process: Any = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, str(os.getpid()), self._port],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._log,
+            env=self._defaults | dict(os.environ) | {_SECRET: self.secret},
+            text=True,
+            **system.OUT_OF_REACH,
+        )
+        threading.Thread(target=self._listen, daemon=True).start()
         return self
-
-    @property
-    def is_own(self) -> bool:
-        return self._process is not None and not self._configured
 
     @property
     def headers(self) -> dict[str, str]:
@@ -77,34 +71,35 @@ class Server:
         return {guard.HEADER: self.secret} if self.is_own else {}
 
     def _listen(self) -> None:
-        assert self._process and self._process.stdout
         with self._process.stdout as lines:
             for line in lines:
                 word, _, url = line.strip().partition(" ")
                 if word in (_READY, _CONFIGURED):
-                    self._configured, self.url = word == _CONFIGURED, url
+                    self.is_own, self._url = word == _READY, url
+                    self._answered.set()
+        self._answered.set()
 
     def wait(self, abandoned: Callable[[], object] = lambda: False) -> str | None:
         """The API's address once it is up; None if the caller has ``abandoned`` the wait."""
         deadline = time.monotonic() + PATIENCE
-        while not self.url and not abandoned():
-            self._listener.join(0.02)
-            if not self.url and (not self._listener.is_alive() or time.monotonic() > deadline):
-                self._log.seek(0)
-                lines = self._log.read().splitlines()
-                errors = [line for line in lines if "Error" in line.partition(" ")[0]] or lines
-                raise RunError(
-                    f"the local Prefect server did not start ({errors[-1] if errors else 'it gave no answer'}); "
-                    "set PREFECT_HOME to an empty folder on a local disk, or PREFECT_API_URL to a running server"
-                )
-        return None if abandoned() else self.url
+        while not self._answered.wait(0.02) and time.monotonic() < deadline:
+            if abandoned():
+                return None
+        if not self._url:
+            self._log.seek(0)
+            lines = ["it gave no answer", *self._log.read().splitlines()]
+            errors = [line for line in lines if "Error" in line.partition(" ")[0]] or lines
+            raise RunError(
+                f"the local Prefect server did not start ({errors[-1]}); "
+                "set PREFECT_HOME to an empty folder on a local disk, or PREFECT_API_URL to a running server"
+            )
+        return self._url
 
     def __exit__(self, *error: object) -> None:
-        if self._process and self._process.stdin:
-            self._process.stdin.close()
-            self._log.close()
-            with contextlib.suppress(subprocess.TimeoutExpired):  # one that is building its database ends by itself
-                self._process.wait(2)
+        self._process.stdin.close()
+        self._log.close()
+        with contextlib.suppress(subprocess.TimeoutExpired):  # one that is building its database ends by itself
+            self._process.wait(2)
 
 
 @Shared
@@ -177,7 +172,7 @@ def main(parent: str, port: str) -> None:
     from prefect.settings import PREFECT_UI_API_URL, get_current_settings, temporary_settings
 
     settings = get_current_settings()
-    if settings.api.url:  # from a profile or a settings file
+    if settings.api.url:  # from a variable, a profile or a settings file
         print(_CONFIGURED, settings.api.url, flush=True)
         os._exit(0)
     listener = _bound(int(port or 0))

@@ -6,6 +6,8 @@ import contextlib
 import os
 import re
 import threading
+import time
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import quote, unquote
@@ -29,7 +31,7 @@ def tracking_uri() -> str:
 
 def _address(file: Path) -> str:
     """Only what a URL would misread is escaped, so that the address stays legible."""
-    return _SQLITE + "".join(quote(letter) if letter in "%?#" else letter for letter in file.as_posix())
+    return _SQLITE + file.as_posix().translate({ord(letter): quote(letter) for letter in "%?#"})
 
 
 def store_file(uri: str) -> Path | None:
@@ -95,6 +97,26 @@ def experiments(client: MlflowClient) -> dict[str, str]:
     while pages[-1].token:
         pages.append(client.search_experiments(page_token=pages[-1].token))
     return {experiment.experiment_id: experiment.name for page in pages for experiment in page}
+
+
+def log(
+    client: MlflowClient,
+    run_id: str,
+    params: Mapping[str, object] = {},
+    tags: Mapping[str, str] = {},
+    points: Iterable[tuple[str, float, int]] = (),
+) -> None:
+    """In one request. A point is a metric's key, its value and its step."""
+    from mlflow.entities import Metric, Param, RunTag
+
+    now = int(time.time() * 1000)
+    client.log_batch(
+        run_id,
+        metrics=[Metric(key, float(value), now, step) for key, value, step in points],
+        params=[Param(key, str(value)) for key, value in params.items()],
+        tags=[RunTag(*item) for item in tags.items()],
+        synchronous=True,
+    )
 
 
 def close_runs_of(flow_run_id: str) -> None:

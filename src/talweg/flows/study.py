@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param
 
 from talweg.flows import metrics, store
 from talweg.reporting.markup import markdown
@@ -63,10 +61,4 @@ def _log_child(client: MlflowClient, experiment: str, parent: str, findings: Con
 
 
 def _log(client: MlflowClient, run_id: str, params: Mapping[str, Any], points: Iterable[metrics.Point]) -> None:
-    now = int(time.time() * 1000)
-    client.log_batch(
-        run_id,
-        metrics=[Metric(key, float(value), now, step) for key, value, step in points if math.isfinite(value)],
-        params=[Param(key, str(value)) for key, value in params.items()],
-        synchronous=True,
-    )
+    store.log(client, run_id, params, points=[point for point in points if math.isfinite(point.value)])

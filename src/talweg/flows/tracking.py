@@ -9,11 +9,12 @@ import math
 import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
+import numpy as np
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, Run, RunTag
+from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
 from talweg import files
@@ -28,10 +29,12 @@ from talweg.ownership import OwnFiles
 from talweg.reporting.markup import markdown
 from talweg.results.result import Result
 from talweg.runs.session import Session
+from talweg.stages.table import method_name
 
 FORMAT = 1
 _ARTIFACTS = (files.RESULT, files.REPORT, files.HISTORY, files.TRACES, files.EXHIBITS, files.POSTERIOR)
 _PARENT = "mlflow.parentRunId"
+_LONGEST_NAME = 200  # characters
 _MOST_POINTS = 900  # in one request
 _LAST_TRIES = (0.5, 1.5)  # pauses in seconds, for a store that another run has locked
 
@@ -60,21 +63,18 @@ class Ids:
 
 
 class Tracker:
-    """Brings MLflow up to date every so often. What fails is tried again, at the latest by the next run.
+    """Brings MLflow up to date every so often. What fails is tried again, at the latest by the next run."""
 
-    The run of a specification is nested in that of its ``parent``.
-    """
-
-    def __init__(self, config: Config, session: Session, out: Path, parent: Tracker | None) -> None:
-        self._config, self._session, self._out, self._parent = config, session, out, parent
+    def __init__(self, config: Config, session: Session, out: Path) -> None:
+        self._config, self._session, self._out = config, session, out
         self._curves, self._settings = Curves(session.ledger), metrics.parameters(config.problem)
         if config.posterior:
             self._settings |= {"posterior.budget": str(config.posterior[0]), "posterior.seed": str(config.posterior[1])}
         self.ids = Ids.read(out)
-        self.uri: str = parent.uri if parent else store.tracking_uri()
-        top = Path.cwd() if out.is_relative_to(Path.cwd()) else out.parent
-        self._top: Path = parent._top if parent else top  # from which folders are named
-        self._disclosure, self._source = config.problem.disclosure, shown_path(config.path or Path())
+        self.uri = store.tracking_uri()
+        self._top = Path.cwd() if out.is_relative_to(Path.cwd()) else out.parent  # from which folders are named
+        self._disclosure = config.problem.disclosure
+        self._source = {"mlflow.source.name": shown_path(config.path)} if config.path else {}
         self.experiment, self.error = "", "it gave no answer in time"
         self._client: MlflowClient | None = None
         self._logged: dict[str, float] = {}  # the latest value of each metric
@@ -82,7 +82,7 @@ class Tracker:
         self._points: list[Point] = []
         self._flow_link = self._sent_link = ""
         self._end: Result | BaseException | None = None
-        self._complete, self._stopped = False, ""
+        self._complete = False
         self._writing, self._wake, self._tried = threading.Lock(), threading.Event(), threading.Event()
 
     def start(self) -> None:
@@ -98,10 +98,10 @@ class Tracker:
         self._tried.wait(patience)
         return self.ids.mlflow_run_id
 
-    def close(self, end: Result | BaseException, patience: float, stopped: str = "") -> bool:
-        """Log how the run ended, which ``stopped`` says if the search does not; whether all is logged now."""
+    def close(self, end: Result | BaseException, patience: float) -> bool:
+        """Log how the run ended; whether all is logged now."""
         if self._end is None:
-            self._stopped, self._end = stopped, end
+            self._end = end
             self._wake.set()
             self._thread.join(patience)
         return self._complete
@@ -159,22 +159,12 @@ class Tracker:
         return str(self.ids.mlflow_run_id)
 
     def _open(self) -> MlflowClient:
-        client, config, parent = store.open_client(self.uri), self._config, self._parent
-        tags = {"run_folder": shown_path(self._out, self._top)}
-        if parent:
-            tags["specification"] = config.name
-            tags |= {_PARENT: parent._id} if parent.ids.mlflow_run_id else {}
-        if self._flow_link:  # whoever closes the run of a crashed flow finds it by this tag, so it comes first
-            tags["prefect_flow_run_id"] = str(self.ids.prefect_flow_run_id)
-        run = _active(client, self.ids.mlflow_run_id)
-        if run and (not parent or run.data.tags.get(_PARENT) == tags.get(_PARENT)):  # an earlier baseline keeps its own
+        client, config, tags = store.open_client(self.uri), self._config, self._tags()
+        if run := self._earlier(client):
             self._log(client, tags=tags)
             client.update_run(self._id, status="RUNNING", name=self._title())
         else:
-            experiment = store.experiment_id(client, (parent or self)._config.name)
-            source = {"mlflow.source.name": self._source} if config.path else {}
-            self._mark_replaced(client, experiment)
-            run = client.create_run(experiment, tags=tags | source, run_name=self._title())
+            run = self._create(client, tags | self._source)
         self.ids.mlflow_run_id, self.ids.run_folder = run.info.run_id, tags["run_folder"]
         self._remember()
         self.experiment, self._logged = run.info.experiment_id, dict(run.data.metrics)
@@ -191,13 +181,18 @@ class Tracker:
         self._follow_moved(client)
         return client
 
-    def _mark_replaced(self, client: MlflowClient, experiment: str) -> None:
-        """A specification that was edited has a new run beside its last, under the same baseline."""
-        if self._parent:
-            for run in client.search_runs([experiment], f"tags.`{_PARENT}` = '{self._parent._id}'"):
-                if run.data.tags.get("specification") == self._config.name:
-                    client.set_tag(run.info.run_id, "specification", f"{self._config.name} (replaced)")
-                    client.update_run(run.info.run_id, name=f"(replaced) {run.info.run_name}")
+    def _tags(self) -> dict[str, str]:
+        tags = {"run_folder": shown_path(self._out, self._top)}
+        if self._flow_link:  # whoever closes the run of a crashed flow finds it by this tag, so it comes first
+            tags["prefect_flow_run_id"] = str(self.ids.prefect_flow_run_id)
+        return tags
+
+    def _earlier(self, client: MlflowClient) -> Run | None:
+        """The run that this one continues."""
+        return _active(client, self.ids.mlflow_run_id)
+
+    def _create(self, client: MlflowClient, tags: dict[str, str]) -> Run:
+        return client.create_run(store.experiment_id(client, self._config.name), tags=tags, run_name=self._title())
 
     def _follow_moved(self, client: MlflowClient) -> None:
         """Point the earlier runs of this folder to where their files are now, and close those that were killed."""
@@ -213,24 +208,23 @@ class Tracker:
 
     def _log_figures(self, client: MlflowClient, figures: Mapping[str, float]) -> None:
         """Those that have changed. MLflow's table shows the one with the highest step."""
-        step = int(figures["nfev"])
-        new = {
-            key: float(value)
+        points = [
+            Point(key, float(value), int(figures["nfev"]))
             for key, value in figures.items()
-            if value != self._logged.get(key) and not (math.isnan(value) and math.isnan(self._logged.get(key, value)))
-        }
-        if new:
-            self._log(client, points=[Point(key, value, step) for key, value in new.items()])
+            if not np.array_equal(value, self._logged.get(key, math.nan), equal_nan=True)
+        ]
+        if points:
+            self._log(client, points=points)
 
     def _log_result(self, client: MlflowClient, result: Result) -> None:
-        earlier = {key: math.nan for key in self._logged if key.startswith("posterior.")}  # MLflow deletes no metric
-        self._log_figures(client, earlier | metrics.figures(result))
-        result = replace(result, stopped=self._stopped or result.stopped)
+        # MLflow deletes no metric, and those of an earlier result in this run must not pass for this one's.
+        stale = {key: math.nan for key in self._logged if not key.startswith("best.")}
+        self._log_figures(client, stale | metrics.figures(result))
         word, message = metrics.ending(result)
-        message = " ".join([message, *metrics.on_priors(result)])
+        message = f"{message} {metrics.on_priors(result)}".rstrip()
         tags = {"mlflow.runName": self._title(f"{word} {result.fun:.7g}"), "mlflow.note.content": self._note(message)}
-        tags |= {"posterior": "none"} if earlier and not result.posterior else {}
-        self._log(client, tags=metrics.tags(result) | tags)
+        tags |= {"posterior": "none"} if "posterior.nfev" in stale else {}
+        self._log(client, tags=tags | metrics.tags(result))
         for name, path in OwnFiles(self._out).within().items():
             if name.partition("/")[0] in _ARTIFACTS:
                 client.log_artifact(self._id, str(path), name.rpartition("/")[0] or None)
@@ -239,10 +233,8 @@ class Tracker:
     def _title(self, end: str = "") -> str:
         """What tells most comes first. Nothing says that it is running: a killed run could not take that back."""
         problem = self._config.problem
-        chosen = [choice.describe() for choice in problem.choices.values() if choice.stage]
-        methods = " + ".join(table["method"] for table in chosen if table)
-        title = ", ".join(filter(None, [end, f"seed {problem.settings.seed}", methods]))
-        return (f"{self._config.name[:100]}: {title}" if self._parent else title)[:200]
+        methods = " + ".join(method_name(choice.stage) for choice in problem.choices.values() if choice.stage)
+        return ", ".join(filter(None, [end, f"seed {problem.settings.seed}", methods]))[:_LONGEST_NAME]
 
     def _note(self, text: str) -> str:
         link = f"\n\n[The Prefect flow run]({self._flow_link})" if self._flow_link else ""
@@ -255,15 +247,37 @@ class Tracker:
         tags: Mapping[str, str] = {},
         points: Sequence[Point] = (),
     ) -> None:
-        now = int(time.time() * 1000)
-        client.log_batch(
-            self._id,
-            metrics=[Metric(point.key, point.value, now, point.step) for point in points],
-            params=[Param(*item) for item in params.items()],
-            tags=[RunTag(*item) for item in tags.items()],
-            synchronous=True,
-        )
+        store.log(client, self._id, params, tags, points)
         self._logged |= {point.key: point.value for point in points}
+
+
+class NestedTracker(Tracker):
+    """The run of a specification is nested in that of its baseline, the ``parent``."""
+
+    def __init__(self, config: Config, session: Session, out: Path, parent: Tracker) -> None:
+        super().__init__(config, session, out)
+        self._parent, self.uri, self._top = parent, parent.uri, parent._top
+
+    def _tags(self) -> dict[str, str]:
+        nesting = {_PARENT: self._parent._id} if self._parent.ids.mlflow_run_id else {}
+        return super()._tags() | {"specification": self._config.name} | nesting
+
+    def _earlier(self, client: MlflowClient) -> Run | None:
+        """An earlier baseline keeps its own."""
+        run = super()._earlier(client)
+        return run if run and run.data.tags.get(_PARENT) == self._parent.ids.mlflow_run_id else None
+
+    def _create(self, client: MlflowClient, tags: dict[str, str]) -> Run:
+        """A specification that was edited has a new run beside its last, under the same baseline."""
+        experiment = store.experiment_id(client, self._parent._config.name)
+        for run in client.search_runs([experiment], f"tags.`{_PARENT}` = '{self._parent._id}'"):
+            if run.data.tags.get("specification") == self._config.name:
+                client.set_tag(run.info.run_id, "specification", f"{self._config.name} (replaced)")
+                client.update_run(run.info.run_id, name=f"(replaced) {run.info.run_name}")
+        return client.create_run(experiment, tags=tags, run_name=self._title())
+
+    def _title(self, end: str = "") -> str:
+        return f"{self._config.name[: _LONGEST_NAME // 2]}: {super()._title(end)}"[:_LONGEST_NAME]
 
 
 def _run_folders(within: Path) -> Iterator[Path]:
@@ -275,10 +289,12 @@ def _run_folders(within: Path) -> Iterator[Path]:
 
 def _active(client: MlflowClient, run_id: str | None) -> Run | None:
     """The run, unless it was deleted or is in another store."""
+    if not run_id:
+        return None
     try:
-        run = client.get_run(run_id) if run_id else None
+        run = client.get_run(run_id)
     except MlflowException as error:
         if error.error_code != "RESOURCE_DOES_NOT_EXIST":
             raise
         return None
-    return run if run and run.info.lifecycle_stage == "active" else None
+    return run if run.info.lifecycle_stage == "active" else None

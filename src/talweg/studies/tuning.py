@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import json
 import math
 import tomllib
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import tomlkit
 
 from talweg.errors import InputError, listing
 from talweg.stages.table import METHODS, method_name
@@ -103,9 +103,5 @@ class Tuning:
         """Classes and functions go by the text that the config has for them."""
         written = tomllib.loads(self._study.config.text).get(self._role)
         written = written if isinstance(written, dict) else {"method": written}
-        lines = [f'{role} = "none"' for role in self._skipped if role != self._role]
-        lines += [f"[{self._role}]"]
-        for name, value in winner.stages[self._role].items():
-            text = json.dumps(written[name] if callable(value) else value, ensure_ascii=False)
-            lines.append(f"{name} = {'inf' if value == math.inf else text}")
-        return "\n".join(lines)
+        table = {name: written[name] if callable(value) else value for name, value in winner.stages[self._role].items()}
+        return tomlkit.dumps(dict.fromkeys(self._skipped, "none") | {self._role: table}).strip()
