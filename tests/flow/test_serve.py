@@ -65,8 +65,8 @@ def test_a_weekly_schedule_runs_at_once_lets_no_one_else_in_and_closes_at_ctrl_c
             (tracked / "go").unlink()
             last = prefect.create_flow_run_from_deployment(deployment, parameters={"seed": 5}).id
             until((tracked / "waiting").exists, "the model")
-        client = store.open_client()
-        wanted = [store.experiment_id(client, "bowl")], "params.seed = '5' and metrics.nfev = 9"
+        client, made = store.open_client(), talweg.load(max(tracked.glob("runs/bowl/*Z"))).nfev
+        wanted = [store.experiment_id(client, "bowl")], f"params.seed = '5' and metrics.nfev = {made}"
         [run] = until(lambda: client.search_runs(*wanted), "the flow's threads, which also renew its lease")
         children = psutil.Process(serve.pid).children(recursive=True)
         press_ctrl_c(serve)

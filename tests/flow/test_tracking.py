@@ -94,7 +94,7 @@ def test_the_flow_can_be_called_from_another_and_fails_when_doubtful(tracked, pr
 
     from talweg.flows.orchestration import connected
 
-    config = project(tracked, "max_time = 0.5", "import time\n" + BOWL.replace("return", "return time.sleep(0.05) or"))
+    config = project(tracked, "max_time = 4", "import time\n" + BOWL.replace("return", "return time.sleep(0.4) or"))
 
     @prefect.flow
     def mine():
