@@ -117,8 +117,10 @@ def headline(result: Result) -> str:
         text = "A local search converged"
     elif not is_feasible(result):
         return "No point was found that meets the constraints"
+    elif result.stopped == "unfinished":
+        return "The run has not ended"
     else:
-        return "The run has not ended" if result.stopped == "unfinished" else _HEADLINES[result.verdict]
+        return _HEADLINES.get(result.verdict, result.verdict)
     return f"{text}, but {joined(others)}" if (others := doubts(result)) else text
 
 
