@@ -117,6 +117,11 @@ def extrapolated(inner: Array, outer: Array) -> Array:
     return inner + (inner - outer) * RATIO**2 / (1 - RATIO**2)
 
 
+def or_zero(numbers: Array) -> Array:
+    """With 0 for what a failed call left unknown. It is much quicker than ``np.nan_to_num``."""
+    return np.where(np.isnan(numbers), 0.0, numbers)
+
+
 def as_outputs(values: Array) -> Array:
     """For a ``Caller`` of a scalar, from values that are inf for a failure."""
     return np.where(values < np.inf, values, np.nan)[:, None]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,11 @@ from scipy import linalg
 from talweg.arrays import Array
 
 RANK = 1e-10  # a singular value of directions of length 1, below which they count as dependent
+
+
+@functools.lru_cache(maxsize=2)
+def _box_normals(dim: int) -> Array:
+    return np.concatenate([-np.eye(dim), np.eye(dim)])
 
 
 class Faces(NamedTuple):
@@ -21,8 +27,7 @@ class Faces(NamedTuple):
     @classmethod
     def of_box(cls, below: Array, above: Array, *others: tuple[Array, Array]) -> Faces:
         """With so much room ``below`` and ``above`` in each coordinate."""
-        eye = np.eye(below.size)
-        normals, slack = zip((-eye, below), (eye, above), *others, strict=True)
+        normals, slack = zip((_box_normals(below.size), np.concatenate([below, above])), *others, strict=True)
         return cls(np.concatenate(normals), np.maximum(np.concatenate(slack), 0))
 
     def within(self, basis: Array) -> Faces:

@@ -20,7 +20,7 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.local.constants import ROUNDING, TINY
 from talweg.local.descent import GOOD, POOR
-from talweg.local.design import Calls, Differences, differences
+from talweg.local.design import Calls, Differences, differences, or_zero
 from talweg.local.loss import Loss
 from talweg.local.model import Curvature, LocalModel
 from talweg.local.site import Point, Position
@@ -110,7 +110,7 @@ class Secant:
         self._drop = gain + (self._drop if model.reach else 0)
         self._central &= self._misses > 0
         move = here.x - before.x
-        miss, curvature = np.nan_to_num(model.missed(move, here.outputs)), model.curvature
+        miss, curvature = or_zero(model.missed(move, here.outputs)), model.curvature
         jacobian = model.jacobian + np.outer(miss, move / (move @ move))
         if not self._loss.linear:
             stretch = float(np.clip(1 + 2 * miss[0] / curvature.along(move), 1 / _STRETCH, _STRETCH))
@@ -131,7 +131,7 @@ class Secant:
         self._cost, self._misses = len(position.values) - before, 0
         with np.errstate(all="ignore"):
             model = LocalModel(loss, here.outputs, np.eye(self._dim), jacobian, Curvature(np.ones(0), np.ones(0)))
-            if not np.isfinite(np.square(model.gradient).sum() + np.square(np.nan_to_num(jacobian)).sum()):
+            if not np.isfinite(np.square(model.gradient).sum() + np.square(or_zero(jacobian)).sum()):
                 return
             root = self._root(model, found)
         if np.isfinite(root).all():

@@ -191,9 +191,8 @@ class Loop:
         reached = basin.converged or (basin.ends and not context.problem.conditions)
         tried = any(end.start == basin.entry for end in context.evidence.ends)
         if not (polisher.leading or reached or tried or context.evidence.averaged):
-            polisher.add(
-                context.best, FAR if is_first and self._is_global and not context.ledger.reused else ACROSS_JUMPS
-            )
+            is_fresh = is_first and self._is_global and not context.ledger.reused
+            polisher.add(context.best, FAR if is_fresh else ACROSS_JUMPS)
 
     def _stride(self, left: int) -> None:
         """Check the best point if that is due; else keep the lanes filled with polishes for a while."""

@@ -143,12 +143,7 @@ class Polisher:
         if leading and not (self._abreast or leading is self._finish):
             lanes, queue = 1, queue[:1]
         if context.wide and _regresses(context):
-            # No search can end early before one has converged, so until then the first gets half of the width.
-            first = context.width // 2 * (lanes > 1 and not self.basins.entries)
-            for job in queue:
-                job.batch = math.ceil(_OVERBOOKED * (context.width - first) / (lanes - bool(first)))
-            for job in queue[: bool(first)]:
-                job.batch = first
+            self._share_the_width(queue, lanes)
         batches = np.array([job.batch for job in queue[:lanes]])
         calls = self.cost * (_SHORT_STRIDE if context.wide or self._finish in queue else 1) * np.sqrt(batches).sum()
         share = min(most, math.ceil(max(calls, _STRIDE * context.spent)))
@@ -160,6 +155,15 @@ class Polisher:
             texture = self._textures.pop(job)
             job.blur, self._rough = texture.roughness, self._rough or texture.rough
             context.evidence.count([job])
+
+    def _share_the_width(self, queue: list[Job], lanes: int) -> None:
+        """No search can end early before one has converged, so until then the first gets half of the width."""
+        width = self._context.width
+        if lanes > 1 and not self.basins.entries:
+            queue[0].batch = width // 2
+            queue, lanes, width = queue[1:], lanes - 1, width - width // 2
+        for job in queue:
+            job.batch = math.ceil(_OVERBOOKED * width / lanes)
 
     def finish(self, agreement: Agreement) -> Job | None:
         """Queue what takes an optimum that is known to a fraction of a χ² unit to its last digits, if that is due."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.local.constants import ROUNDING
-from talweg.local.design import Calls
+from talweg.local.design import Calls, or_zero
 from talweg.local.faces import Faces
 from talweg.local.loss import Loss, Squares, Terms
 from talweg.local.site import Point, Points
@@ -48,7 +48,7 @@ class TaskSite:
 
     def to_cube(self, points: Array) -> Array:
         """What rounding left beside a face is put exactly on it."""
-        points = np.clip(points, self._lower, self._upper)
+        points = np.minimum(np.maximum(points, self._lower), self._upper)
         low, high = points - self._lower < ROUNDING, self._upper - points < ROUNDING
         for i, unit in self._units.items():
             points[:, i] = self.task.stretched[i].to_cube(points[:, i] * unit)
@@ -98,7 +98,7 @@ class TaskSite:
         return (yield points)
 
     def call(self, points: Array, *, stepping: bool = False) -> Calls[list[Point]]:
-        placed = self.place(np.nan_to_num(points), stepping=stepping)
+        placed = self.place(or_zero(points), stepping=stepping)
         values = yield from self.ask(placed)
         xs = self._from_cube(placed)
         if stepping:  # the way back to the cube may round otherwise
