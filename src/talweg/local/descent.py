@@ -92,6 +92,7 @@ def descend(position: Position, update: Update, goal: Goal) -> Calls[End]:
         step = step_of(position, model, position.radius)
         if goal.watch(model, step):
             return End("stopped", here, model)
+        position.rise = 0.0
         _set_price(position, model, step)
         if step.gain < LUCK * goal.tolerance and step.length > position.radius / 2 and _is_rough(position):
             yield from _land(position, model)

@@ -73,7 +73,7 @@ class Position:
         self.model: LocalModel | None = None
         self.multipliers, self.price = np.zeros(site.loss.equal.size), 0.0
         self.values = [start.value]  # the lowest so far, after each call
-        self.rise = 0.0  # in the merit, at the last step that was tried; inf if the call failed
+        self.rise = 0.0  # in the merit, if a step has just been tried; inf if the call failed
         self.errors: list[float] = []  # of each step's residuals, as a share of the change that was foreseen
 
     @property
