@@ -53,7 +53,7 @@ class TaskSite:
         for i, unit in self._units.items():
             points[:, i] = self.task.stretched[i].to_cube(points[:, i] * unit)
         points[low], points[high] = 0, 1
-        return points
+        return np.asarray(points)
 
     def pace(self, point: Array) -> Array:
         """How fast each coordinate of the cube moves with the site's, at a point of the cube."""
