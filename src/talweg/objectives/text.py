@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import json
 import math
@@ -12,6 +13,7 @@ from talweg.tables.cells import SCALE
 
 _COLUMNS = re.compile(r"^\s*Columns? \d+( (through|and) \d+)?:?\s*$", re.MULTILINE)  # of a row that it breaks
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([edq][+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
+_PLAIN = re.compile(r"[-+.0-9eE \t]*")  # of which Python takes nothing for a number that other languages would not
 _BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})")  # Fortran drops the E to make room for a third digit
 _REPEATED = re.compile(r"([1-9]\d{0,3})\*(.+)")  # Fortran's 3*0.5
 _ERROR = re.compile(r"([\w.]*error|fortran runtime error|forrtl: (severe|error))\b", re.IGNORECASE)
@@ -51,13 +53,29 @@ def parse_answer(text: str) -> Any:
     if scale := SCALE.match(text.replace("\r", " ")):
         return [float(scale[1]) * _number(word) for word in _COLUMNS.sub("", text[scale.end() :]).split()]
     if not text.startswith(("{", "[")):
-        numbers = Lines([[number for word in _words(line) for number in _repeated(word)] for line in text.splitlines()])
+        numbers = Lines(list(map(_line, text.splitlines())))
         return numbers[0] if len(numbers) == 1 else numbers
-    strict = _TOKEN.sub(lambda token: token[0] if token[0][0] == '"' else json.dumps(_word(token[0])), text)
     try:
-        return _unboxed(json.loads(strict))
+        return _unboxed(_json(text))
     except RecursionError:
         raise ValueError("nested too deeply") from None
+
+
+def _json(text: str) -> Any:
+    """Respelling each number is slow, so it waits until the text has proved not to be JSON."""
+    try:
+        return json.loads(text, parse_int=float)
+    except ValueError:
+        return json.loads(
+            _TOKEN.sub(lambda token: token[0] if token[0][0] == '"' else json.dumps(_word(token[0])), text)
+        )
+
+
+def _line(text: str) -> list[float]:
+    if _PLAIN.fullmatch(text):
+        with contextlib.suppress(ValueError):  # as for Fortran's 1.5-100
+            return list(map(float, text.split()))
+    return [number for word in _words(text) for number in _repeated(word)]
 
 
 def _words(text: str) -> list[str]:
@@ -90,11 +108,15 @@ def _word(word: str) -> float | bool:
 
 def _unboxed(value: Any) -> Any:
     """R's jsonlite puts each number in an array of its own, and NA and Inf in quotes."""
+    if type(value) is float:
+        return value
     if isinstance(value, dict):
         return {name: _unboxed(item) for name, item in value.items()}
     if isinstance(value, list):
         return _unboxed(value[0]) if len(value) == 1 else [_unboxed(item) for item in value]
-    return _number(value) if isinstance(value, str) and (value in _MISSING or _NUMBER.fullmatch(value)) else value
+    if value is None or value in _MISSING:
+        return math.nan
+    return _number(value) if _NUMBER.fullmatch(str(value)) else value
 
 
 def cause(*outputs: str) -> str:
