@@ -254,7 +254,8 @@ class Problem:
     def _identity(self) -> dict[str, str | None]:
         settings, parameters, feasible = self.settings, self.parameters, None
         if settings.feasible or self.space.cheap:  # they are quick, so what they say can stand for whatever they read
-            rows = self.space.from_cube(np.random.RandomState(0).random((_FEASIBLE_POINTS, self.space.dim)))
+            points = np.random.RandomState(0).random((_FEASIBLE_POINTS, self.space.dim))
+            rows = self.space.as_digested().from_cube(points)
             said = [self._feasible_source, self.space.allows(rows)]
             if cheap := self.space.cheap:  # to six digits, on which processors agree
                 said.append([f"{gap:.6g}" for row in rows[:5] for gap in cheap.measure(row).gaps])

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from engine_kit import EVERY_METHOD
+from scipy import stats
 from scipy.optimize import rosen
 from small_models import SQUARE, Spy, bowl
 
@@ -24,6 +25,29 @@ def test_an_optimum_in_a_corner_is_met_exactly_from_inside(method):
     result = talweg.minimize(spy, SQUARE, budget=400, **method)
     assert result.x.tolist() == [0, 0]
     assert np.min(spy.points) >= 0 and np.max(spy.points) <= 1
+
+
+@pytest.mark.parametrize("constraints", [None, "rho + sd <= 1"])
+def test_the_model_is_not_called_on_a_bound_that_its_prior_rules_out(constraints):
+    bounds = {"rho": {"prior": stats.beta(5, 2)}, "sd": {"prior": {"family": "inv_gamma", "mean": 1, "sd": 1}}}
+    result, calls = solved(
+        lambda rho, sd: 80 * math.log(sd) + 0.1 * (1 + rho**2) / sd**2, bounds, likelihood=True, constraints=constraints
+    )
+    assert (result.verdict, result.nfailed) == ("agree", 0)
+    assert all(call["sd"] > 0 and 0 < call["rho"] < 1 for call in calls)
+
+
+def test_a_bound_with_a_positive_prior_density_is_reached():
+    bounds = {"a": {"bounds": (0, 1), "prior": stats.norm()}}
+    assert talweg.minimize(lambda a: a, bounds, likelihood=True, budget=100).params == {"a": 0}
+
+
+@pytest.mark.parametrize("upper", [1, math.inf])
+def test_a_small_variance_is_not_on_its_bound(upper):
+    result = talweg.minimize(
+        lambda v: 100 * (math.log(v) + 5e-8 / v), {"v": (0, upper)}, likelihood=True, x0=[6e-8], search="local"
+    )
+    assert result.standard_errors["v"] == pytest.approx(5e-9, rel=0.02)
 
 
 def test_the_budget_covers_everything():

@@ -184,6 +184,20 @@ def test_every_point_is_projected_into_the_region(seed, dim, equalities, inequal
     assert space.from_cube(space.to_cube(rows)) == pytest.approx(rows, rel=1e-9, abs=1e-9)
 
 
+@quick
+@given(seeds, st.integers(2, 40))
+def test_a_point_beyond_one_face_goes_to_the_nearest_within_the_box(seed, dim):
+    rng = np.random.default_rng(seed)
+    normal, points = rng.normal(size=dim), rng.random((6, dim))
+    limit = 0.8 * np.minimum(normal, 0).sum() + 0.01
+    text = " + ".join(f"{c} * x{j}" for j, c in enumerate(normal)) + f" <= {limit}"
+    space, faces = Space(Parameters([(0, 1)] * dim), [text]), np.vstack([normal, np.eye(dim), -np.eye(dim)])
+    for point, row in zip(points, space.from_cube(points), strict=True):
+        step = shortest_step(faces, np.r_[limit - normal @ point, 1 - point, point])
+        assert row == pytest.approx(point + step, abs=1e-9)
+        assert (row == space.from_cube(point[None])[0]).all()
+
+
 choices = st.fixed_dictionaries(
     {
         role: st.sampled_from(["default", None, *(name for name in names if name != "least_squares")])

@@ -68,7 +68,7 @@ class Real(_Single):
 
     @property
     def is_affine(self) -> bool:
-        return isinstance(self._map, scales.Linear)
+        return isinstance(self.map, scales.Linear)
 
     @property
     def is_stretched(self) -> bool:
@@ -81,7 +81,7 @@ class Real(_Single):
     def unit(self, value: float) -> float:
         if self.is_affine:
             return min(self.upper - self.lower, _WIDE * max(abs(value), self.typical or 1))
-        anchor = 0 if isinstance(self._map, scales.Vast) else next(filter(math.isfinite, self.limits), 0)
+        anchor = 0 if isinstance(self.map, scales.Vast) else next(filter(math.isfinite, self.limits), 0)
         return 4 * max(abs(value), self._size(anchor))
 
     def _size(self, anchor: float) -> float:
@@ -89,10 +89,10 @@ class Real(_Single):
         return self.typical or to_start or max(1.0, abs(anchor))
 
     @functools.cached_property
-    def _map(self) -> scales.Scale:
+    def map(self) -> scales.Scale:
         scale = self._onto(self.lower, self.upper)
         stand_in_for_none = isinstance(scale, scales.Linear) and self._breadth >= _VAST
-        return scales.Vast(self.lower, self.upper) if stand_in_for_none else scale
+        return scales.Vast(*map(math.asinh, self.limits)) if stand_in_for_none else scale
 
     def _onto(self, lower: float, upper: float) -> scales.Scale:
         if self.scale == "log":
@@ -110,10 +110,10 @@ class Real(_Single):
         return scales.Open(self.start or 0, self._size(0))
 
     def from_cube(self, u: Any) -> Any:
-        return self._map.from_cube(u)
+        return self.map.from_cube(u)
 
     def to_cube(self, x: Array) -> Any:
-        return self._map.to_cube(x)
+        return self.map.to_cube(x)
 
     def decode(self, cells: list[float]) -> Any:
         return cells[0]
@@ -141,7 +141,7 @@ class Integer(Real):
     is_stretched: ClassVar[bool] = False
 
     @functools.cached_property
-    def _map(self) -> scales.Scale:
+    def map(self) -> scales.Scale:
         return self._onto(self.lower - 0.5, self.upper + 0.5)
 
     def from_cube(self, u: Any) -> Any:

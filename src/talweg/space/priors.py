@@ -30,6 +30,14 @@ class Prior:
         ends = [max(_INSIDE * self.spread, 4 * math.ulp(end)) if math.isfinite(end) else 0 for end in (lower, upper)]
         self.inner = lower + ends[0], upper - ends[1]
 
+    @property
+    def possible(self) -> Array:
+        """The least and the greatest value. A bound at which the density is 0 or infinite is left out."""
+        with np.errstate(all="ignore"):
+            return np.where(
+                np.isfinite(self.law.logpdf([self.lower, self.upper])), [self.lower, self.upper], self.inner
+            )
+
     def values(self, probits: Array) -> Array:
         """Each from the nearer tail, where the digits are."""
         below, above = (
@@ -95,7 +103,9 @@ class Priors:
             return function(values), None
         steps = np.outer([-1, 0, 1], [(10 * _STEP if squares else _STEP) * prior.spread for prior in self.all])
         below, here, above = function(points := np.clip(values + steps, *self._inner))
-        return here, (above - below)[:, None] / (points[2] - points[0])[:, None] * np.eye(row.size)[self.columns]
+        slopes = np.zeros((self.columns.size, row.size))
+        slopes[np.arange(self.columns.size), self.columns] = (above - below) / (points[2] - points[0])
+        return here, slopes
 
     def followed(self, rows: Array, shares: Array) -> Array:
         """The rows, with these columns at the quantiles that ``shares`` have there."""

@@ -11,6 +11,7 @@ from talweg.polytope import shortest_step
 from talweg.space.blocks import Constraint
 
 _ROUNDING = 4e-15  # of the size of a constraint's terms
+_MOST_TERMS = 2**16  # of many rows, that are held at once
 
 
 class Region:
@@ -27,6 +28,7 @@ class Region:
         self._equal = np.array([c.relation == "==" for c in constraints])
         margins = np.array([1e-9 * max(1, abs(c.limit)) * (c.relation == "<") for c in constraints])
         self._limits = np.array([c.limit for c in constraints]) - margins
+        self.passes = lower.size  # of a projection on one face, before the general solver takes over
         self._eliminate()
         span = upper - lower
         self._units = np.where(np.isfinite(span), span, 1.0)[self.free]
@@ -38,6 +40,8 @@ class Region:
         binding = np.isfinite(limits) & (np.abs(normals).max(axis=1, initial=0) > 1e-12 * np.abs(rows).max(axis=1))
         self.normals, self.limits = normals[binding], (limits - rows @ self._offset)[binding]
         self._soft = _ROUNDING * self.normals[:, ~whole[self.free]].any(axis=1)
+        self._box, self._lengths = (lower[self.free], upper[self.free]), self._length(self.normals)
+        self._has_whole = whole.any()
         self.witness = self._feasible_row()
 
     def _feasible_row(self) -> Array:
@@ -111,32 +115,45 @@ class Region:
         for column in self.dependent:
             rows[:, column] = self._offset[column] + (free * self._basis[:, column]).sum(axis=1)
         rows[:, self.free] = free
-        rows[:, self._whole] = np.rint(rows[:, self._whole]) + 0.0
-        return np.clip(rows, self._lower, self._upper)
+        if self._has_whole:
+            rows[:, self._whole] = np.rint(rows[:, self._whole]) + 0.0
+        return rows.clip(self._lower, self._upper)
 
     def _slack(self, free: Array) -> Array:
         """Room left under each inequality, less a margin for rounding where a real parameter can give it."""
-        terms = free[..., None, :] * self.normals
-        return np.asarray(self.limits - terms.sum(axis=-1) - self._soft * np.abs(terms).sum(axis=-1))
+        sums, sizes = _sums(free, self.normals)
+        return np.asarray(self.limits - sums - self._soft * sizes)
 
     def _onto_one_face(self, free: Array, slack: Array) -> tuple[Array, Mask]:
-        """The projections on the face that each point breaks most, and where that is already the answer."""
-        lengths = np.sqrt(np.square(self.normals * self._units).sum(axis=1))
-        faces = (slack / lengths).argmin(axis=1)
-        normals = self.normals[faces]
-        depth = slack[np.arange(len(free)), faces] - _ROUNDING / 4 * np.abs(free * normals).sum(axis=1)
-        moved = free + (depth / lengths[faces] ** 2)[:, None] * normals * self._units**2
-        inside = (moved >= self._lower[self.free]) & (moved <= self._upper[self.free])
-        inside &= (moved == free) | ~self._whole[self.free]
-        return moved, inside.all(axis=1) & (self._slack(moved) >= 0).all(axis=1)
+        """The projections on the face that each point breaks most, within the box; and where that is the answer.
+
+        A column that meets its bound stays there, and the others go on (Michelot, 1986).
+        """
+        faces, rows = (slack / self._lengths).argmin(axis=1), np.arange(len(free))
+        normals, lengths, moved = self.normals[faces], self._lengths[faces], free
+        along = normals
+        for _ in range(self.passes):
+            depth = slack[rows, faces] - _ROUNDING / 4 * np.abs(moved * normals).sum(axis=1)
+            aims = moved + (depth / lengths**2)[:, None] * along * self._units**2
+            moved = aims.clip(*self._box)
+            slack, going = self._slack(moved), (stopped := moved != aims).any(axis=1)
+            if not going.any():
+                break
+            along = np.where(stopped | ~going[:, None], 0, along)
+            lengths = np.where(along.any(axis=1), self._length(along), 1)
+        stays_whole = ((moved == free) | ~self._whole[self.free]).all(axis=1)
+        return moved, ~going & stays_whole & (slack >= 0).all(axis=1)
+
+    def _length(self, normals: Array) -> Array:
+        return np.asarray(np.sqrt(np.square(normals * self._units).sum(axis=1)))
 
     def _project(self, x: Array) -> Array:
-        lower, upper, whole = self._lower[self.free], self._upper[self.free], self._whole[self.free]
+        (lower, upper), whole = self._box, self._whole[self.free]
         eye = np.eye(x.size)
         faces = np.vstack([self.normals, eye, -eye]) * self._units
         # Whole numbers move in the first pass only; later passes mend their rounding and the solver's.
         for moving in (np.ones_like(whole), ~whole, ~whole):
-            slack = self._slack(x)
+            slack = self._slack(x[None])[0]
             if (slack >= 0).all():
                 break
             step = shortest_step(faces * moving, np.r_[slack, upper - x, x - lower])
@@ -149,9 +166,18 @@ class Region:
 
     def gaps(self, rows: Array) -> tuple[Array, Array]:
         """By how much each row exceeds each constraint's limit, and the size of the terms in it."""
-        terms = rows[:, None, :] * self._matrix
-        return terms.sum(axis=2) - self._limits, np.abs(terms).sum(axis=2) + np.abs(self._limits)
+        sums, sizes = _sums(rows, self._matrix)
+        return sums - self._limits, sizes + np.abs(self._limits)
 
     def holds(self, rows: Array) -> Mask:
         gaps, sizes = self.gaps(rows)
         return np.asarray(np.where(self._equal, np.abs(gaps) <= 1e-12 * sizes, gaps <= _ROUNDING * sizes).all(axis=1))
+
+
+def _sums(rows: Array, matrix: Array) -> tuple[Array, Array]:
+    """``rows @ matrix.T``, rounded alike for any number of rows; and the same of the terms' sizes."""
+    if (len(rows) - 1) * matrix.size > _MOST_TERMS:
+        sums, sizes = zip(*(_sums(half, matrix) for half in np.array_split(rows, 2)), strict=True)
+        return np.concatenate(sums), np.concatenate(sizes)
+    terms = rows[:, None, :] * matrix
+    return terms.sum(axis=2), np.abs(terms).sum(axis=2)

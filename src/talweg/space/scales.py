@@ -1,21 +1,24 @@
-"""Rising maps from [0, 1] onto a range of numbers. Each is analytic, so that a complex step gives its exact slope."""
+"""Rising maps from [0, 1] onto a range of numbers. Each is analytic, so that a complex step gives its exact slope.
+
+The fields may be arrays, so that one map serves many parameters at once.
+"""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from talweg.arrays import Array
+from talweg.arrays import Array, Indices
 
 # The cube's face stands for infinity; stopping this far short of it keeps every value finite.
 _SHORT = 1e-9
 
 
 class Linear(NamedTuple):
-    lower: float
-    upper: float
+    lower: Any
+    upper: Any
 
     def from_cube(self, u: Any) -> Any:
         return self.lower * (1 - u) + self.upper * u
@@ -25,34 +28,34 @@ class Linear(NamedTuple):
 
 
 class Log(NamedTuple):
-    lower: float
-    upper: float
+    lower: Any
+    upper: Any
 
     def from_cube(self, u: Any) -> Any:
         return self.lower ** (1 - u) * self.upper**u
 
     def to_cube(self, x: Array) -> Any:
-        return np.log(x / self.lower) / math.log(self.upper / self.lower)
+        return np.log(x / self.lower) / np.log(self.upper / self.lower)
 
 
 class Vast(NamedTuple):
-    """Each order of magnitude, on either side of 0, gets the same share of the cube."""
+    """Each order of magnitude, on either side of 0, gets the same share. The fields are the asinh of the bounds."""
 
-    lower: float
-    upper: float
+    first: Any
+    last: Any
 
     def from_cube(self, u: Any) -> Any:
-        return np.sinh(math.asinh(self.lower) * (1 - u) + math.asinh(self.upper) * u)
+        return np.sinh(self.first * (1 - u) + self.last * u)
 
     def to_cube(self, x: Array) -> Any:
-        return (np.arcsinh(x) - math.asinh(self.lower)) / (math.asinh(self.upper) - math.asinh(self.lower))
+        return (np.arcsinh(x) - self.first) / (self.last - self.first)
 
 
 class LogAbove(NamedTuple):
     """From ``lower`` up. The middle is ``2**power`` times that."""
 
-    lower: float
-    power: float
+    lower: Any
+    power: Any
 
     def from_cube(self, u: Any) -> Any:
         return self.lower * (1 - u * (1 - _SHORT)) ** -self.power
@@ -62,7 +65,7 @@ class LogAbove(NamedTuple):
 
 
 class Positive(NamedTuple):
-    middle: float
+    middle: Any
 
     def from_cube(self, u: Any) -> Any:
         return self.middle * ((u + _SHORT) / (1 - u + _SHORT)) ** 2
@@ -75,8 +78,8 @@ class Positive(NamedTuple):
 class Above(NamedTuple):
     """Half of the cube lies within ``size`` of the bound; likewise below, and about a ``middle``."""
 
-    lower: float
-    size: float
+    lower: Any
+    size: Any
 
     def from_cube(self, u: Any) -> Any:
         return self.lower + self.size * u / (1 - u + _SHORT)
@@ -86,8 +89,8 @@ class Above(NamedTuple):
 
 
 class Below(NamedTuple):
-    upper: float
-    size: float
+    upper: Any
+    size: Any
 
     def from_cube(self, u: Any) -> Any:
         return self.upper - self.size * (1 - u) / (u + _SHORT)
@@ -97,8 +100,8 @@ class Below(NamedTuple):
 
 
 class Open(NamedTuple):
-    middle: float
-    size: float
+    middle: Any
+    size: Any
 
     def from_cube(self, u: Any) -> Any:
         return self.middle + self.size * np.tan((u - 0.5) * (np.pi - _SHORT))
@@ -108,3 +111,14 @@ class Open(NamedTuple):
 
 
 Scale = Linear | Log | Vast | LogAbove | Positive | Above | Below | Open
+
+
+def grouped(by_column: Mapping[int, Scale]) -> list[tuple[Scale, Indices]]:
+    """One map of each kind, with the columns that it serves."""
+    kinds: dict[Any, list[int]] = {}
+    for column, scale in by_column.items():
+        kinds.setdefault(type(scale), []).append(column)
+    return [
+        (kind(*np.array([by_column[column] for column in columns], dtype=float).T.copy()), np.array(columns))
+        for kind, columns in kinds.items()
+    ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -18,10 +19,12 @@ from talweg.space.kinds import Integer
 from talweg.space.parameters import Parameters
 from talweg.space.region import Region
 from talweg.space.restoration import restored
+from talweg.space.scales import grouped
 from talweg.stages.base import Discrete
 
 _NEARLY_SINGULAR = 1e-5  # an eigenvalue of a covariance's correlations
 _ON_A_BOUND = 1e-7  # of the range, and of the bound's size
+_ON_ZERO = 1e-9  # which has no size; a variance, say, may be far smaller than 1 and still clear of it
 _ON_THE_FACE = 1e-12  # of the cube, where it stands for infinity
 
 
@@ -41,7 +44,7 @@ class Space:
         outputs: Collection[str] | None = None,
     ) -> None:
         self.parameters, self._feasible = parameters, feasible
-        self._owners = [parameter for parameter in parameters.all for _ in range(parameter.width)]
+        self._owners: list[Any] = [parameter for parameter in parameters.all for _ in range(parameter.width)]
         self.lower, self.upper = np.array([owner.limits for owner in self._owners], dtype=float).T.copy()
         whole = np.array([owner.type != "real" for owner in self._owners])
         linear = self._sort(constraints, fixed or {}, outputs)
@@ -70,11 +73,26 @@ class Space:
             self._span[short] = np.nextafter(self._span[short], np.inf)
         own = np.zeros(self.lower.size, dtype=bool)  # the columns that one coordinate moves, and no other
         own[self.free] = ~self.joint[self.free]
-        curved = own & ~affine
-        self._curved = [(p, columns) for p, columns in parameters if curved[columns.start]]
-        self.discrete = tuple(self._discrete(p, columns) for p, columns in self._curved if p.type != "real")
+        self._curved = grouped(
+            {column: self._owners[column].map for column in np.flatnonzero(own & ~affine & ~whole).tolist()}
+        )
+        self._stepped = [(p, columns) for p, columns in parameters if own[columns.start] and whole[columns.start]]
+        self.discrete = tuple(self._discrete(p, columns) for p, columns in self._stepped)
+        self._straight = np.where(whole, 0.0, self._span)  # the slopes, but for the curved columns
         owners = {i: self._owners[self.free[i]] for i in np.flatnonzero(own[self.free]).tolist()}
         self.stretched: dict[int, Any] = {i: owner for i, owner in owners.items() if owner.is_stretched}
+        # The model is not called on a bound that its prior rules out, such as 0 for a standard deviation.
+        self._least, self._most = self.lower.copy(), self.upper.copy()
+        if priors := parameters.priors:
+            self._least[priors.columns], self._most[priors.columns] = np.array([p.possible for p in priors.all]).T
+
+    def as_digested(self) -> Space:
+        """With the rows that stored digests rest on, to the last bit: on any bound, and projected in the slow way."""
+        twin = copy.copy(self)
+        twin._least, twin._most, twin.region = self.lower, self.upper, copy.copy(self.region)
+        if twin.region:
+            twin.region.passes = 1
+        return twin
 
     def _sort(
         self, given: Sequence[Any], fixed: Mapping[str, Any], outputs: Collection[str] | None
@@ -113,23 +131,26 @@ class Space:
             points = cube
         rows = np.multiply(points, self._span, order="C")
         rows += self._origin
-        for parameter, columns in self._curved:
+        for scale, places in self._curved:
+            rows[:, places] = scale.from_cube(np.fmin(np.fmax(points.take(places, axis=1), 0), 1))
+        for parameter, columns in self._stepped:
             # A permutation needs only ranks, which clipping would tie.
             part = points[:, columns]
             rows[:, columns] = parameter.from_cube(part if parameter.width > 1 else np.fmin(np.fmax(part, 0), 1))
         for joint in self._joints:
             rows[:, joint.columns] = joint.from_cube(np.fmin(np.fmax(points[:, joint.columns], 0), 1))
-        np.fmax(rows, self.lower, out=rows)
-        np.fmin(rows, self.upper, out=rows)
-        return self.region.complete(rows) if self.region else rows
+        if self.region:
+            rows = self.region.complete(np.fmin(np.fmax(rows, self.lower), self.upper))
+        np.fmax(rows, self._least, out=rows)
+        np.fmin(rows, self._most, out=rows)
+        return rows
 
     def to_cube(self, rows: Array) -> Array:
         points = (rows - self._origin) / self._span
         points[rows == self.upper] = 1
-        for parameter, columns in self._curved:
-            points[:, columns] = parameter.to_cube(rows[:, columns])
-        for joint in self._joints:
-            points[:, joint.columns] = joint.to_cube(rows[:, joint.columns])
+        maps: list[Any] = [*self._curved, *self._stepped, *((joint, joint.columns) for joint in self._joints)]
+        for part, columns in maps:
+            points[:, columns] = part.to_cube(rows[:, columns])
         return np.clip(points[:, self.free], 0, 1)
 
     def project(self, points: Array) -> Array:
@@ -180,12 +201,10 @@ class Space:
         return slopes @ self._jacobian(point) if self._joints else slopes * self._own_slopes(point)
 
     def _own_slopes(self, point: Array) -> Array:
-        slopes = self._span[self.free]
-        for parameter, columns in self._curved:
-            i = int(np.searchsorted(self.free, columns.start))
-            smooth = parameter.type == "real"
-            slopes[i : i + parameter.width] = parameter.from_cube(point[i] + 1e-30j).imag * 1e30 if smooth else 0
-        return slopes
+        slopes = self._straight.copy()
+        for scale, columns in self._curved:
+            slopes[columns] = scale.from_cube(point[np.searchsorted(self.free, columns)] + 1e-30j).imag * 1e30
+        return slopes[self.free]
 
     def cube_gradient(self, point: Array, gradient: Array) -> Array:
         """A gradient with respect to a row, or a matrix with one in each line, as one with respect to the cube."""
@@ -216,12 +235,12 @@ class Space:
 
     def edges(self, row: Array) -> dict[str, str]:
         """The real parameters that lie on a bound, each with its side. A wide range brings no value nearer to one."""
-        sides = {}
+        sides, least = {}, np.where(self.joint, _ON_A_BOUND, _ON_ZERO)  # a joint map keeps its entries a little apart
         for parameter, columns in self.parameters:
             if parameter.type == "real" and parameter.limits[0] < parameter.limits[1]:
                 value, u = row[columns.start], parameter.to_cube(row[columns])[0]
                 side, limit = ("upper", parameter.limits[1]) if u > 0.5 else ("lower", parameter.limits[0])
-                is_near = abs(value - limit) <= _ON_A_BOUND * max(abs(limit), 1)
+                is_near = abs(value - limit) <= max(_ON_A_BOUND * abs(limit), least[columns.start])
                 if is_near and min(u, 1 - u) <= (_ON_A_BOUND if math.isfinite(limit) else _ON_THE_FACE):
                     sides[parameter.name] = side
         return sides
