@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import json
-import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -13,7 +12,6 @@ import numpy as np
 
 from talweg.calls.ledger import Ledger
 from talweg.calls.stopping import INTERRUPTED
-from talweg.objectives.conditions import BARRIER
 from talweg.problem import Problem
 from talweg.records import plain
 from talweg.reporting import notes, posterior, uncertainty
@@ -144,7 +142,6 @@ class Curves:
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self._sign, self._read = ledger, ledger.sign, 0
-        self._worst = BARRIER if ledger.conditions else math.inf  # from here on, scores are no values of the model
         self._best: dict[str, int] = {}  # each curve's entry, whose score changes with the weights of GMM's steps
 
     def _lowest(self, key: str) -> float:
@@ -156,7 +153,7 @@ class Curves:
         self._read = stop - 1
         if first == 1:
             self._best["best"] = int(np.argmin(self._ledger.scores[: self._ledger.reused + 1]))
-            if self._lowest("best") < self._worst:
+            if self._lowest("best") < self._ledger.barrier:
                 yield Point("best", self._sign * self._lowest("best"), 0)
         for begins, ends, stage in self._ledger.spans():
             begins = max(begins, first)
@@ -167,5 +164,5 @@ class Curves:
                 if drops.size:
                     self._best[key] = begins + int(drops[-1])
                 for i in sorted({*drops[:: 1 + drops.size // _POINTS].tolist(), scores.size - 1}):
-                    if lowest[i + 1] < self._worst:
+                    if lowest[i + 1] < self._ledger.barrier:
                         yield Point(key, self._sign * float(lowest[i + 1]), begins + i - self._ledger.reused)

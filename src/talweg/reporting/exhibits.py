@@ -64,7 +64,7 @@ def write(result: Result, folder: Path, *, with_figures: bool) -> Path:
         files |= {f"{name}.{suffix}": rendered(figure, suffix) for suffix in suffixes}
     report = _encoded(page.report(_shareable(result), result.name or folder.resolve().name, drawings, problems))
     paths = {REPORT: report} | {f"{EXHIBITS}/{name}": content for name, content in files.items()}
-    refusals = write_each(own := OwnFiles(folder), paths)
+    refusals = _write_each(own := OwnFiles(folder), paths)
     if len(refusals) == sum(content is not None for content in paths.values()):
         raise RunError(refusals[0])
     for problem in problems:
@@ -85,7 +85,7 @@ def _forms(name: str, table: Table) -> dict[str, bytes | None]:
     return {f"{name}.{end}": _encoded(table.form(form)) if table.columns else None for form, end in SUFFIXES.items()}
 
 
-def write_each(own: OwnFiles, files: Mapping[str, bytes | None]) -> list[str]:
+def _write_each(own: OwnFiles, files: Mapping[str, bytes | None]) -> list[str]:
     """Write each file, or remove it if it has no content. Returns why any could not be written."""
     refusals = []
     for name, content in files.items():

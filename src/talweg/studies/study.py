@@ -18,7 +18,6 @@ from talweg.calls import journal, store
 from talweg.calls.stopping import INTERRUPTED
 from talweg.config import Config
 from talweg.errors import InputError, Interrupted, RunError
-from talweg.objectives.conditions import BARRIER
 from talweg.objectives.identity import digest
 from talweg.problem import Problem
 from talweg.records import plain
@@ -135,8 +134,7 @@ class Study:
             session.search()
             session.raise_if_down(result := session.result())
             scores = session.ledger.values(session.ledger.entries())
-            if session.problem.conditions:
-                scores[scores >= BARRIER] = math.inf  # a point that breaks a constraint is no progress
+            scores[scores >= session.ledger.barrier] = math.inf  # a point that breaks a constraint is no progress
         if result.stopped == INTERRUPTED:
             raise KeyboardInterrupt
         lowest = np.minimum.accumulate(np.r_[math.inf, scores])
