@@ -126,7 +126,7 @@ class Measure:
             real, as_foreseen, along = yield from self._weak(model, steps, weak)
             self._flat, steps[weak] = np.r_[self._flat, steps[weak][~real]], along
             kept = np.r_[steps[weak][real] / (1 if self._linear else _LONGER), steps[~weak] * self._fine]
-            if as_foreseen or not len(kept):
+            if as_foreseen:
                 return self._result(model.rebased(kept.T) if len(kept) else stencil.nothing(), "smooth")
             if not refine:
                 return None

@@ -7,7 +7,9 @@ apart, so the model sees through roughness that is finer than that.
 
 from __future__ import annotations
 
+import abc
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -26,7 +28,6 @@ _CRAMPED = 0.3  # radii: a call that is nearer to a failure, or that a face cuts
 _LEAST_RADIUS = 1e-7  # below which a regression sees only rounding
 _BEND = 0.5  # the distance over which a residual's third-order terms overtake its second-order ones
 _WILD = 100  # times the promised gain: such a rise is no fault of the slopes
-_SHRINK_OF_LINES, _SHRINK_OF_BOWLS = 0.75, 0.8  # a quadratic takes longer to learn a region
 _SHRINK_IF_UNSURE, _GROW = 0.85, 2.0
 _RESHAPED = 0.2  # of the way to the model's contours, at each step
 _SHAPE = 0.35  # the power of the Hessian; 0.5 would make its contours the region's, and magnify its errors
@@ -37,15 +38,16 @@ _LENGTHS = (0.35, 2.5, 0.1, 0.65, 1.5, 5)  # of a step, that a wide batch also t
 _CLEAR = 2.0  # times the noise, by which the model must rise across the region
 
 
-class Nearby:
+class Nearby(abc.ABC):
     """With ``alone`` it learns from its own calls only."""
 
     precision, resolution = 1e-3, 1e-10
+    _shrink: ClassVar[float]  # the factor on the radius after a miss
+    _tries: ClassVar[int]  # calls a parameter in which it must gain something
 
-    def __init__(self, position: Position, *, alone: bool = False) -> None:
+    def __init__(self, position: Position, *, alone: bool) -> None:
         self._position, self._site, self._alone, self._noise = position, position.site, alone, position.noise
         self._dim = dim = position.here.x.size
-        self._linear = position.site.loss.linear
         self._metric = self._basis = np.eye(dim)  # of the region's shape, and its inverse
         self._hessian = np.zeros((dim, dim))
         self._known, self._settled = Points(position.here.x[None], [position.here.outputs]), Points(np.empty(0), [])
@@ -58,23 +60,42 @@ class Nearby:
     @property
     def patience(self) -> int:
         dim, batch = self._dim, self._batch
-        return math.ceil((3 if self._linear else 4) * (dim + 1) * batch / math.pow(min(batch, dim), 0.7))
+        return math.ceil(self._tries * (dim + 1) * batch / math.pow(min(batch, dim), 0.7))
+
+    @property
+    @abc.abstractmethod
+    def _count(self) -> int:
+        """The nearest calls that a regression takes."""
+
+    @abc.abstractmethod
+    def _first_look(self, model: LocalModel) -> list[slice]:
+        """The batches of axes along which to call, before the first model is believed."""
+
+    @abc.abstractmethod
+    def _is_unseen(self, model: LocalModel) -> bool:
+        """Whether some slope is too poorly known for any step."""
+
+    @abc.abstractmethod
+    def _growth(self, lengths: Array) -> Array:
+        """How the outputs' changes grow with the distance."""
+
+    @abc.abstractmethod
+    def _regress(self, x: Array, changes: Array, radius: float) -> tuple[regression.Fit, Curvature]: ...
+
+    @abc.abstractmethod
+    def _contours(self) -> Curvature:
+        """Those towards which the region is stretched."""
 
     def model(self) -> Calls[LocalModel | None]:
         model, position = self._fit(), self._position
-        if (
-            model
-            and len(position.values) == 1
-            and model.reach > (_UNSEEN if self._linear else 2) * position.radius
-            and (self._alone or not self._linear)
-        ):
-            # A first look along each axis, towards the middle. It moves on at once from any point that is better.
-            faces, axes = self._site.faces(position.here.x), position.radius * np.eye(self._dim)
-            axes *= np.where(faces.room(axes) > faces.room(-axes), 1, -1)
-            for first in range(0, self._dim, batch := self._dim if self._linear else self._batch):
-                yield from self._visit(axes[first : first + batch])
-            return self._fit()
-        return model
+        if not (model and len(position.values) == 1 and (batches := self._first_look(model))):
+            return model
+        # Towards the middle. It moves on at once from any point that is better.
+        faces, axes = self._site.faces(position.here.x), position.radius * np.eye(self._dim)
+        axes *= np.where(faces.room(axes) > faces.room(-axes), 1, -1)
+        for batch in batches:
+            yield from self._visit(axes[batch])
+        return self._fit()
 
     @np.errstate(all="ignore")
     def _fit(self) -> LocalModel | None:
@@ -82,14 +103,13 @@ class Nearby:
         if not self._alone and (settled := self._site.known()) and settled is not self._settled:
             self._known = self._settled = settled  # it holds this descent's own earlier calls too
         x = (self._known.x - here.x) @ self._metric.T / radius
-        count = 7 * dim if self._linear else min(2 * (dim + 1) * (dim + 2) // 3, 8 * dim) + 2
-        near = regression.nearest(np.einsum("ij,ij->i", x, x), min(count, max(_MOST_CALLS, 2 * dim)))
+        near = regression.nearest(np.einsum("ij,ij->i", x, x), min(self._count, max(_MOST_CALLS, 2 * dim)))
         if not near:
             nothing = np.zeros((here.outputs.size, dim)), Curvature(np.zeros(dim), np.eye(dim))
             return LocalModel(loss, here.outputs, self._basis, *nothing, np.eye(dim)[0], math.inf)
         x, changes = x[near], np.array([self._known.outputs[place] for place in near]) - here.outputs
         lengths = np.linalg.norm(x, axis=1)
-        steepness = np.linalg.norm(changes[:, : loss.size], axis=1) / (lengths + lengths**2 * (not self._linear))
+        steepness = np.linalg.norm(changes[:, : loss.size], axis=1) / self._growth(lengths)
         usual = np.sort(steepness[: 2 * dim + 1])[min(len(near) - 1, dim + dim // 2)]
         tame = (lengths < 1.2) | (steepness <= _WALL * usual) | (usual == 0)
         try:
@@ -103,26 +123,10 @@ class Nearby:
             loss, here.outputs, self._basis, fit.slopes / radius, curvature, fit.weakest, fit.reach * radius
         )
 
-    def _regress(self, x: Array, changes: Array, radius: float) -> tuple[regression.Fit, Curvature]:
-        """The quadratic of a scalar objective is fitted to the Lagrangian."""
-        size, multipliers = self._site.loss.size, self._position.multipliers
-        if self._linear:
-            fit = regression.lines(x, changes, _BEND / radius)
-            return fit, Curvature.of_matrix(2 * fit.slopes[:size].T @ fit.slopes[:size] / radius**2)
-        rises, hessian = changes[:, 0] + changes[:, size:] @ multipliers, self._basis.T @ self._hessian @ self._basis
-        stale = np.abs(((x @ hessian) * x).sum(axis=1)).max() * radius**2 > _WALL * np.abs(rises).max()
-        fit = regression.bowl(x, rises, hessian * radius**2 * (not stale))
-        if multipliers.size:
-            gaps = regression.lines(x, changes[:, size:], _BEND / radius).slopes
-            fit = fit._replace(slopes=np.r_[fit.slopes - multipliers @ gaps, gaps])
-        assert fit.hessian is not None
-        return fit, Curvature.of_matrix(fit.hessian / radius**2)
-
     def improve(self, model: LocalModel, step: Step, *, missed: bool, idle: bool) -> Calls[bool]:
         position = self._position
-        unseen = _UNSEEN if self._linear else math.inf if self._has_stepped else 2 * position.radius
         doubtful = model.reach > _UNSURE * position.radius and (idle or (missed and self._batch == 1))
-        if not (model.reach > unseen or doubtful) or position.radius < _LEAST_RADIUS:
+        if not (self._is_unseen(model) or doubtful) or position.radius < _LEAST_RADIUS:
             return False
         move, clear = self._sideways(model, model.weakest)
         points = yield from self._visit(np.array([move, *self._others(model, self._batch - 1)]) @ self._basis.T)
@@ -172,7 +176,6 @@ class Nearby:
 
     def learn(self, model: LocalModel, before: Point, trials: list[Point], step: Step, ratio: float) -> None:
         position, self._has_stepped = self._position, True
-        shrink = _SHRINK_OF_LINES if self._linear else _SHRINK_OF_BOWLS
         radius, rise = position.radius, trials[0].value - before.value
         size = float(np.linalg.norm(self._metric @ (position.here.x - before.x))) if trials[1:] else 0.0
         size = size or step.length
@@ -183,18 +186,17 @@ class Nearby:
         elif ratio < -_WILD:
             radius = min(radius, size) / 2
         elif ratio > POOR:
-            radius = max(shrink * radius, size * (_GROW if ratio > GOOD else 1))
+            radius = max(self._shrink * radius, size * (_GROW if ratio > GOOD else 1))
         else:
-            radius = _SHRINK_IF_UNSURE * radius if model.reach > _UNSURE * radius else shrink * min(radius, 2 * size)
+            radius = (
+                _SHRINK_IF_UNSURE * radius if model.reach > _UNSURE * radius else self._shrink * min(radius, 2 * size)
+            )
         position.radius = min(WIDEST * self._site.widest(position.here.x), radius)
         self._reshape()
 
     def _reshape(self) -> None:
-        """Stretch the region part of the way to the model's own contours, at the same volume.
-
-        Residuals can bend sharply where they matter little, so for them only the axes are scaled.
-        """
-        sizes, axes = (np.diag(self._hessian), np.eye(self._dim)) if self._linear else np.linalg.eigh(self._hessian)
+        """Stretch the region part of the way to the model's own contours, at the same volume."""
+        sizes, axes = self._contours()
         if (top := np.abs(sizes).max()) > 0:
             wanted = (axes * regression.balanced(np.maximum(np.abs(sizes) / top, 1e-7) ** (2 * _SHAPE))) @ axes.T
             sizes, axes = np.linalg.eigh((1 - _RESHAPED) * self._metric.T @ self._metric + _RESHAPED * wanted)
@@ -209,3 +211,69 @@ class Nearby:
             return False
         position.radius *= 0.3
         return True
+
+
+class _Lines(Nearby):
+    """For residuals, each of which is fitted by a line."""
+
+    _shrink, _tries = 0.75, 3
+
+    @property
+    def _count(self) -> int:
+        return 7 * self._dim
+
+    def _first_look(self, model: LocalModel) -> list[slice]:
+        return [slice(None)] if self._alone and model.reach > _UNSEEN * self._position.radius else []
+
+    def _is_unseen(self, model: LocalModel) -> bool:
+        return model.reach > _UNSEEN
+
+    def _growth(self, lengths: Array) -> Array:
+        return lengths
+
+    def _regress(self, x: Array, changes: Array, radius: float) -> tuple[regression.Fit, Curvature]:
+        fit = regression.lines(x, changes, _BEND / radius)
+        slopes = fit.slopes[: self._site.loss.size]
+        return fit, Curvature.of_matrix(2 * slopes.T @ slopes / radius**2)
+
+    def _contours(self) -> Curvature:
+        """Residuals can bend sharply where they matter little, so only the axes are scaled."""
+        return Curvature(np.diag(self._hessian), np.eye(self._dim))
+
+
+class _Quadratic(Nearby):
+    """For a scalar objective. The quadratic is fitted to the Lagrangian, and takes longer to learn a region."""
+
+    _shrink, _tries = 0.8, 4
+
+    @property
+    def _count(self) -> int:
+        return min(2 * (self._dim + 1) * (self._dim + 2) // 3, 8 * self._dim) + 2
+
+    def _first_look(self, model: LocalModel) -> list[slice]:
+        batches = [slice(first, first + self._batch) for first in range(0, self._dim, self._batch)]
+        return batches if self._is_unseen(model) else []
+
+    def _is_unseen(self, model: LocalModel) -> bool:
+        return not self._has_stepped and model.reach > 2 * self._position.radius
+
+    def _growth(self, lengths: Array) -> Array:
+        return lengths + lengths**2
+
+    def _regress(self, x: Array, changes: Array, radius: float) -> tuple[regression.Fit, Curvature]:
+        size, multipliers = self._site.loss.size, self._position.multipliers
+        rises, hessian = changes[:, 0] + changes[:, size:] @ multipliers, self._basis.T @ self._hessian @ self._basis
+        stale = np.abs(((x @ hessian) * x).sum(axis=1)).max() * radius**2 > _WALL * np.abs(rises).max()
+        fit = regression.bowl(x, rises, hessian * radius**2 * (not stale))
+        if multipliers.size:
+            gaps = regression.lines(x, changes[:, size:], _BEND / radius).slopes
+            fit = fit._replace(slopes=np.r_[fit.slopes - multipliers @ gaps, gaps])
+        assert fit.hessian is not None
+        return fit, Curvature.of_matrix(fit.hessian / radius**2)
+
+    def _contours(self) -> Curvature:
+        return Curvature.of_matrix(self._hessian)
+
+
+def nearby(position: Position, *, alone: bool) -> Nearby:
+    return (_Lines if position.site.loss.linear else _Quadratic)(position, alone=alone)

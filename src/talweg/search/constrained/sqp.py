@@ -14,7 +14,7 @@ from talweg.calls.ledger import NO_CALL
 from talweg.local.constants import ACROSS_JUMPS, NEAR
 from talweg.local.descent import End, Goal
 from talweg.local.design import Calls, differences
-from talweg.local.nearby import Nearby
+from talweg.local.nearby import nearby
 from talweg.local.secant import Secant
 from talweg.local.site import Position
 from talweg.local.step import Step
@@ -104,7 +104,7 @@ class Sqp(Stage):
         error = _PRECISION * (abs(position.here.value) + (np.abs(end.model.gradient).sum() if end.model else 0))
         if end.status == "stalled" and (texture.rough or position.here.excess < ACROSS_JUMPS):
             position.radius = self.radius if texture.rough else ACROSS_JUMPS
-            end = yield from run(site, position, Nearby(position, alone=True), goal, is_drawn)
+            end = yield from run(site, position, nearby(position, alone=True), goal, is_drawn)
             if end.model and end.status != "stopped":
                 error = max(error, np.linalg.norm(end.model.gradient) * ACROSS_JUMPS / 10)
                 end = end._replace(status="converged")

@@ -19,7 +19,7 @@ from talweg.local.constants import FAR
 from talweg.local.descent import POOR, WIDEST, End, Goal, Update, descend
 from talweg.local.design import Calls
 from talweg.local.model import LocalModel
-from talweg.local.nearby import Nearby
+from talweg.local.nearby import nearby
 from talweg.local.secant import Secant
 from talweg.local.site import Position
 from talweg.local.step import Step
@@ -55,7 +55,7 @@ def run(site: TaskSite, position: Position, update: Update, goal: Goal, stop: St
 def by_regression(task: Task, radius: float, *, alone: bool, noise: float = 0.0, stop: Stop = _never) -> Calls[End]:
     site = TaskSite(task)
     position = Position(site, (yield from site.begin()), radius, noise)
-    end = yield from run(site, position, Nearby(position, alone=alone), Goal(task.tolerance), stop)
+    end = yield from run(site, position, nearby(position, alone=alone), Goal(task.tolerance), stop)
     # A worse start from which no step has helped may lie on a plateau.
     unmoved = task.best_known < end.point.value == task.start_value and end.status == "converged"
     return end._replace(status="stalled") if unmoved else end

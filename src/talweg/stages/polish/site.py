@@ -132,8 +132,7 @@ class TaskSite:
         return np.atleast_2d(found) * self.pace(at)
 
     def known(self) -> Points | None:
-        known = self.task.known and self.task.known()
-        if known and known is not self._known[0]:
+        if self.task.known and (known := self.task.known()) is not self._known[0]:
             outputs = known.residuals if self.loss.linear else known.values[:, None]
             self._known = known, Points(self._from_cube(known.points), outputs)  # type: ignore[arg-type]
         return self._known[1]
