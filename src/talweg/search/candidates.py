@@ -101,7 +101,7 @@ class Candidates:
             return []
         points, values = self._points(entries), self._ledger.values(entries)
         gaps = np.concatenate([_to_better(points, first) for first in range(0, len(points), _BLOCK)])
-        usual = np.median(gaps)
+        usual = np.median(gaps[: max(20, len(entries) // 4)])
         distinct = gaps > _SAME_START
         known = [entry for job in ends[-_NEIGHBOURS:] for entry in (job.start, job.best)]
         to_known = cdist(points, self._points(known))
