@@ -7,9 +7,7 @@ import contextlib
 import os
 import queue
 import re
-import struct
 import subprocess
-import sys
 import tempfile
 import threading
 from collections.abc import Callable
@@ -36,15 +34,13 @@ class Conversation:
         self.answers = 0
         self.has_read = False  # the last line that it was sent
         theirs, ours = os.pipe()
-        # Our copy of the program's end tells how much is still unread.
         self._theirs, self._input = os.fdopen(theirs, "rb", 0), os.fdopen(ours, "wb")
         with contextlib.ExitStack() as unless_started:
             for close in (self._theirs.close, self._input.close, scratch.cleanup):
                 unless_started.callback(close)
             self.process = start(cwd=self.folder, stdin=theirs, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
             unless_started.pop_all()
-        if sys.platform == "win32":
-            self._theirs.close()
+        self._pipe = system.InputPipe(self._theirs, self._input)
         self._answers: queue.Queue[bytes] = queue.Queue(_KEPT_LINES)
         self._written = threading.Event()
         self._tails = [collections.deque[bytes](maxlen=_KEPT_LINES) for _ in range(2)]
@@ -64,22 +60,12 @@ class Conversation:
 
     def _write(self, line: bytes) -> None:
         with contextlib.suppress(OSError, ValueError):  # it has died, which `ask` sees
-            self._input.write(line)
-            self._input.flush()
-            if sys.platform == "win32":
-                os.fsync(self._input.fileno())  # returns once the other end has read it all
+            self._pipe.write(line)
             self._written.set()
 
     def _is_read(self) -> bool:
-        if sys.platform == "win32":
-            return self._written.is_set()
-        import fcntl
-        import termios
-
         # A program may stop at the closing brace, and leave the line's end for later.
-        return (
-            self._written.is_set() and struct.unpack("i", fcntl.ioctl(self._theirs, termios.FIONREAD, bytes(4)))[0] <= 1
-        )
+        return self._written.is_set() and self._pipe.unread() <= 1
 
     def ask(self, line: bytes, once_read: Callable[[], None] = lambda: None) -> str | None:
         """What follows ``talweg:`` in the answer; None if the program ended without one."""

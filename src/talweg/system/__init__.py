@@ -21,6 +21,7 @@ WINDOWS = sys.platform == "win32"
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # as network file systems answer
 
 OUT_OF_REACH = _own.OUT_OF_REACH
+InputPipe = _own.InputPipe
 Tree = _own.Tree
 children_ignoring_ctrl_c = _own.children_ignoring_ctrl_c
 command_line = _own.command_line

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import fcntl
 import os
 import select
 import shlex
 import signal
+import struct
 import subprocess
 import sys
+import termios
 import threading
 from collections.abc import Sequence
 from multiprocessing import connection
-from typing import Any
+from typing import IO, Any
 
 from talweg.system.descendants import end_descendants
 
@@ -77,6 +80,21 @@ def is_orphan(parent: int) -> bool:
 def input_has_ended() -> bool:
     """Whether the pipe that is standard input, to which nobody writes, is closed."""
     return bool(select.select([0], [], [], 0)[0])
+
+
+class InputPipe:
+    """Both ends of the pipe that a child, which has started, has as its standard input."""
+
+    def __init__(self, theirs: IO[bytes], ours: IO[bytes]) -> None:
+        self._theirs, self._ours = theirs, ours
+
+    def write(self, content: bytes) -> None:
+        self._ours.write(content)
+        self._ours.flush()
+
+    def unread(self) -> int:
+        """How many bytes of what has been written still wait for the child."""
+        return int(struct.unpack("i", fcntl.ioctl(self._theirs, termios.FIONREAD, bytes(4)))[0])
 
 
 def interrupt_main_thread() -> None:

@@ -12,7 +12,7 @@ import sys
 import time
 from collections.abc import Iterator, Sequence
 from multiprocessing import connection
-from typing import Any
+from typing import IO, Any
 
 from talweg.system.descendants import end_descendants
 
@@ -103,6 +103,20 @@ def input_has_ended() -> bool:
     except OSError:
         return True
     return False
+
+
+class InputPipe:
+    def __init__(self, theirs: IO[bytes], ours: IO[bytes]) -> None:
+        theirs.close()
+        self._ours = ours
+
+    def write(self, content: bytes) -> None:
+        self._ours.write(content)
+        self._ours.flush()
+        os.fsync(self._ours.fileno())  # returns once the other end has read it all
+
+    def unread(self) -> int:
+        return 0
 
 
 def interrupt_main_thread() -> None:
