@@ -169,6 +169,15 @@ def test_a_feasibility_function_that_admits_nothing_is_bad_input(feasible, said)
         talweg.minimize(bowl, SQUARE, feasible=feasible)
 
 
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e6])
+def test_the_units_of_a_nonlinear_constraint_do_not_move_the_optimum(unit):
+    def model(a, b):
+        return {"value": (a - 1) ** 2 + (b - 1) ** 2, "excess": unit * (a * a + b * b - 1)}
+
+    result = talweg.minimize(model, dict.fromkeys("ab", (-2, 2)), constraints="excess <= 0")
+    assert result.x == pytest.approx([0.5**0.5] * 2, abs=5e-5)
+
+
 def test_a_start_that_breaks_a_constraint_is_moved_with_a_warning():
     spy = Spy(bowl)
     with pytest.warns(UserWarning, match="nearest feasible point"):

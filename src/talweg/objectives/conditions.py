@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 
 BARRIER = 1e100  # the least rank of a point that breaks a constraint
 MET = 1e-9  # of a constraint's size: as near as an equality is solved
-_PRICE = 1e3  # of a relative violation, in shares of the value: no point should gain by using up the tolerance
+# Of a relative violation, in shares of the value. No point gains by using up the tolerance if this exceeds the Lagrange
+# multiplier, which is large for a constraint in small units; the verdict refuses those that vary by less than 1e-4.
+_PRICE = 1e5
 
 
 class Conditions:
