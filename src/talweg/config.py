@@ -153,7 +153,7 @@ class Config:
             key = (self._model,) if error.key == ("objective",) else error.key  # the engine's word for what it calls
             message = f"{'.'.join(self._within)}: {error}" if self._within else str(error)
             if not (self._file and key) or key[0] in self._overridden:
-                raise InputError(message, (*self._within, *key)) from None
+                raise InputError(message, (*self._within, *key)) from error.__cause__
             place = self._file.place((*self._within, *key) if key[0] in self._replaced else key)
             if len(key) == 2 and key[1] in KEYS and not self._within and key not in _IN_POSTERIOR:
                 message += f" (the setting {key[1]} belongs above the first [table])"

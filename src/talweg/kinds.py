@@ -6,8 +6,6 @@ import copy
 from collections.abc import Collection, Sequence
 from typing import Any
 
-import numpy as np
-
 from talweg.errors import InputError, brief, listing
 from talweg.objectives.answers import OBSERVATIONS, Answer
 from talweg.objectives.dependence import Dependence
@@ -141,10 +139,8 @@ def with_priors(reading: Reading, estimated: Parameters) -> Reading:
     found = copy.copy(chi_square(reading, "prior"))
     for name in estimated.concentrated:
         raise InputError(f"prior: it cannot go with the concentrated {name!r}; search that", ("parameters", name))
-    if isinstance(reading, Moments) and isinstance(found, Moments) and reading.is_weighted:
-        own, due = (np.diag(r.root**2) if r.root.ndim == 1 else r.root.T @ r.root for r in (reading, found))
-        if not np.allclose(own / own.max(), due / due.max(), rtol=1e-6, atol=1e-12):
-            raise InputError("weights: with priors they follow from the targets' errors; remove them", ("weights",))
+    if isinstance(reading, Moments) and reading.is_weighted and not reading.weighs_like(found):
+        raise InputError("weights: with priors they follow from the targets' errors; remove them", ("weights",))
     found.priors = estimated.priors
     return found
 

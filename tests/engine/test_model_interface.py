@@ -159,6 +159,28 @@ def test_scipys_keywords_get_their_equivalent(key, said):
         talweg.minimize(sum, [(0, 1)], **{key: 1})
 
 
+@pytest.mark.parametrize(
+    ("keys", "said"),
+    [
+        ({"lags": 0}, "lags: this problem has no standard errors; set likelihood"),
+        ({"jacobian": slopes}, "jacobian: it is for residuals or moments"),
+        ({"gradient": True, "vectorized": True}, "gradient: a vectorised objective cannot have one"),
+    ],
+)
+def test_settings_that_cannot_go_together_are_named(keys, said):
+    with pytest.raises(ValueError, match=said):
+        talweg.minimize(sum, [(0, 1)], **keys)
+
+
+def test_a_row_of_a_jacobian_is_read_by_its_labels():
+    def jacobian(a, b):
+        return {"m": pd.Series({"b": 2.0, "a": 1.0}), "n": pd.Series({"b": 1.0})}
+
+    bounds, targets = dict.fromkeys("ab", (0, 5)), {"m": (5, 0.1), "n": (2, 0.1)}
+    result = talweg.calibrate(lambda a, b: {"m": a + 2 * b, "n": b}, bounds, targets, jacobian=jacobian, search="local")
+    assert result.standard_errors == pytest.approx({"a": 0.05**0.5, "b": 0.1})
+
+
 def test_runs_in_threads_are_as_if_in_turn():
     def model(x):
         first = np.random.normal()

@@ -12,6 +12,7 @@ import numpy as np
 from talweg.arrays import Array
 from talweg.errors import InputError
 from talweg.objectives.answers import Answer, Changed, Malformed, Wants, gave_up, numbers
+from talweg.space.kinds import is_list
 from talweg.space.parameters import Parameters
 
 OUTSIDE = ", outside its bounds; widen them"
@@ -52,7 +53,7 @@ class Concentration:
             return point
         if isinstance(point, Mapping):
             return {name: x for name, x in point.items() if name not in (*self.names, *self.solved.arguments)}
-        if np.ndim(point) == 0 or len(point) != self.estimated.width:
+        if not is_list(point) or len(point) != self.estimated.width:
             return point
         return self.narrowed(self.estimated.entries(np.asarray(point, dtype=float)))
 

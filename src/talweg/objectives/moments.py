@@ -104,6 +104,15 @@ class Moments:
         root = weight_root("optimal", Targets(self.names, self.targets, None, None, ()), self.covariance)
         return replace(self, weights="optimal", root=root / math.sqrt(1 + 1 / (self.simulation_ratio or math.inf)))
 
+    def weighs_like(self, other: Any) -> bool:
+        """Whether the two matrices of weights differ by a factor at most."""
+        roots = self.root, other.root
+        if self.root.ndim == other.root.ndim == 1:
+            own, theirs = map(np.square, roots)
+        else:
+            own, theirs = (np.diag(root**2) if root.ndim == 1 else root.T @ root for root in roots)
+        return np.allclose(own / own.max(), theirs / theirs.max(), rtol=1e-6, atol=1e-12)
+
     def score(self, answer: Answer, /) -> tuple[float, Array | None]:
         with np.errstate(all="ignore"):
             residuals = self._weighted(answer.numbers[self._pairing(answer).places] - self.targets)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -67,10 +68,11 @@ class Parameters:
 
         found: dict[int, Prior] = {}
         for name, prior in self._marked("prior").items():
+            cut = functools.cache(functools.partial(Prior, prior))  # most entries of an array have the same bounds
             for column, entry in enumerate(self._arguments[name].entries, self.spans[name].start):
                 if entry.limits[0] < entry.limits[1]:
                     with blamed(f"prior of {entry.name!r}", "parameters", name, "prior"):
-                        found[column] = Prior(prior, *entry.limits)
+                        found[column] = cut(*entry.limits)
         return Priors(found) if found else None
 
     def _check(self) -> None:

@@ -30,7 +30,7 @@ class Prior:
         ends = [max(_INSIDE * self.spread, 4 * math.ulp(end)) if math.isfinite(end) else 0 for end in (lower, upper)]
         self.inner = lower + ends[0], upper - ends[1]
 
-    @property
+    @functools.cached_property
     def possible(self) -> Array:
         """The least and the greatest value. A bound at which the density is 0 or infinite is left out."""
         with np.errstate(all="ignore"):
