@@ -87,9 +87,10 @@ class Space:
             self._least[priors.columns], self._most[priors.columns] = np.array([p.possible for p in priors.all]).T
 
     def as_digested(self) -> Space:
-        """With the rows that stored digests rest on, to the last bit: on any bound, and projected in the slow way."""
+        """With the rows that stored digests rest on, to the last bit: on any bound, and made in the slow ways."""
         twin = copy.copy(self)
         twin._least, twin._most, twin.region = self.lower, self.upper, copy.copy(self.region)
+        twin._curved = [(self._owners[i].map, np.array([i])) for _, columns in self._curved for i in columns]
         if twin.region:
             twin.region.passes = 1
         return twin
