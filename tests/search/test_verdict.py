@@ -142,3 +142,14 @@ def test_the_jump_to_a_penalty_makes_no_two_values_equal(seed):
     result = talweg.minimize(loss, SQUARE, budget=1500, seed=seed)
     assert result.tolerance < 1e-3
     assert result.verdict in ("agree", "unconfirmed")
+
+
+@pytest.mark.parametrize("steepness", [3, 25])
+def test_a_flat_stretch_with_sloping_walls_is_no_tread(steepness):
+    """Central differences across it see next to no slope, so that it seems short beside the standard error."""
+
+    def moments(a, b):
+        return [1 + steepness * max(0, abs(a - 0.5) - 0.1), b]
+
+    result = talweg.calibrate(moments, SQUARE, {"m": (0, 1), "n": (0.5, 0.02)})
+    assert (result.verdict, result.unidentified) == ("not_identified", ["a"])

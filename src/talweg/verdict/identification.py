@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 
 import numpy as np
 
@@ -88,32 +87,35 @@ class Identification:
             else:
                 self._found.spanned = float(np.abs(way).max())
                 if standard_errors(context) is None:
-                    self._flat_stretch(way, limit)
+                    self._follow(way, limit)
 
     def follow_idle_parameters(self, limit: int) -> None:
-        """To the ends of their flat stretches. One far shorter than a standard error is a tread of a simulation."""
-        found, reals = self._found, self._context.space.continuous
-        lengths = np.zeros(reals.size)
-        for place, axis in enumerate(np.eye(reals.size)):
-            lengths[place] = self._flat_stretch(_APART * axis, limit)
+        """To the ends of their flat stretches. If all are treads, none is idle."""
+        found, treads = self._found, True
+        for axis in np.eye(self._context.space.continuous.size):
+            treads &= self._follow(_APART * axis, limit)
             if found.flat:
                 return
-        if found.surroundings and found.errors and (lengths < _TREAD * np.array(found.errors)[reals]).all():
+        if treads and found.surroundings:
             found.surroundings = found.surroundings._replace(idle=False)
 
-    def _flat_stretch(self, step: Array, limit: int) -> float:
-        """Its length, or inf if the calls ran out. One that ends abruptly is noted as a flat direction."""
-        context, tolerance = self._context, max(rounding(self._context), 3 * self._found.jitter)
-        wall, point = _WALL_IN_UNITS * context.unit or _WALL * tolerance, context.points([context.best.entry])[0]
-        job = probes.run(
-            context, functools.partial(probes.flat_stretch, step=step, tolerance=tolerance, wall=wall), limit
-        )
-        if not job.done:
-            return math.inf
-        stretch, is_abrupt = job.answer
-        if is_abrupt:
-            self._found.kicked, self._found.flat = True, self._changes(point, stretch)
-        return float(np.abs(stretch).max())
+    def _follow(self, step: Array, limit: int) -> bool:
+        """Note a flat stretch along a line, if it ends abruptly. Returns whether there is at most a tread.
+
+        That is a step of a staircase, as between two jumps of a simulation, and far shorter than a standard error.
+        """
+        context, found = self._context, self._found
+        tolerance, point = max(rounding(context), 3 * found.jitter), context.points([context.best.entry])[0]
+        wall = _WALL_IN_UNITS * context.unit or _WALL * tolerance
+        if context.problem.reading.kind == "residuals":  # whose variance is a regression's χ² unit
+            wall = max(wall, _WALL_IN_UNITS * context.lowest / context.ledger.residuals[context.best.entry].size)
+        probe = functools.partial(probes.flat_stretch, step=step, tolerance=tolerance, wall=wall)
+        if not (stretch := probes.run(context, probe, limit).answer):
+            return False
+        if stretch.is_abrupt:
+            found.kicked, found.flat = True, self._changes(point, stretch.length)
+        errors = np.array(found.errors or np.zeros(context.dim))[context.space.continuous]
+        return bool(stretch.is_step and (np.abs(stretch.length) <= _TREAD * errors).all())
 
     def displace(self, limit: int) -> None:
         """Move the best point, by less than the way to a twin that has proved to be near, and polish."""

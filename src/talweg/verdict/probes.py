@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Generator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,8 +67,16 @@ def between(task: Task, way: Array) -> Search:
     return (yield task.start + np.outer([RATIO, 1 - RATIO], way))
 
 
-def flat_stretch(task: Task, step: Array, tolerance: float, wall: float) -> Generator[Array, Array, tuple[Array, bool]]:
-    """How far the best value holds along a line; and whether it then ends at a bound, or rises by ``wall`` at once.
+class Stretch(NamedTuple):
+    """How far the best value holds along a line."""
+
+    length: Array
+    is_abrupt: bool  # it ends at bounds or at walls
+    is_step: bool  # the value is level beyond it too, or it has no length
+
+
+def flat_stretch(task: Task, step: Array, tolerance: float, wall: float) -> Generator[Array, Array, Stretch]:
+    """A ``wall`` is the rise just beyond it that counts as abrupt.
 
     Beside an isolated optimum the value leaves the tolerance gently, however short the first ``step``.
     """
@@ -81,15 +89,14 @@ def flat_stretch(task: Task, step: Array, tolerance: float, wall: float) -> Gene
                 break
             held[side] = point[0] - task.start
     if not (length := held[0] - held[1]).any():
-        return length, False
+        return Stretch(length, is_abrupt=False, is_step=True)
     beyond = task.start + held + np.outer([_STRIDE, -_STRIDE], length)
-    inside = np.abs(task.project(beyond) - beyond).max(axis=1) < SOLVED
-    values = yield beyond[inside]
-    if not (values > task.start_value + wall).all():
-        return length, False
-    # Without χ² units, a tread of a staircase is told by the next one.
-    treads = not task.tolerance and ((yield beyond[inside] + 1e-4 * length) == values)[values < math.inf].any()
-    return length, not treads
+    beyond = beyond[np.abs(task.project(beyond) - beyond).max(axis=1) < SOLVED]
+    values = yield beyond
+    is_step = bool(((yield beyond + 1e-4 * length) == values)[values < math.inf].any())
+    # Without χ² units, any step of a staircase is as high as a wall.
+    is_abrupt = (values > task.start_value + wall).all() and (task.tolerance or not is_step)
+    return Stretch(length, bool(is_abrupt), is_step)
 
 
 def flat_direction(
