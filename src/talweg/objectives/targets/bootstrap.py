@@ -79,9 +79,8 @@ class DataMoments:
             first.name.replace("targets", "covariance") if "targets" in first.name else f"{first.stem}_covariance.csv"
         )
         second = first.with_name(beside) if covariance is None else Path(covariance)
-        for path in (first, second):
-            if path.suffix.lower() not in (".csv", ".txt") or first == second:
-                raise InputError(f"save: found {path}; give two paths that end in .csv, or a folder")
+        if first == second or not {first.suffix.lower(), second.suffix.lower()} <= {".csv", ".txt"}:
+            raise InputError(f"save: found {first} and {second}; give two paths that end in .csv, or a folder")
         names = [inert(name) for name in self.values.index]
         margin = [[name] * self._named for name in names]
         columns: dict[str, Any] = {"value": self.values, "se": self.se, "degrees": np.full(len(names), self.degrees)}

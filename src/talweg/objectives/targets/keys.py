@@ -61,10 +61,8 @@ def holds_dates(values: Any) -> bool:
 
 def counts_time(name: Any, values: Any) -> bool:
     """Whether a column holds dates, or is named as if it did and is no measurement."""
-    if holds_dates(values):
-        return True
     if str(name).lower() not in _TIMES:
-        return False
+        return holds_dates(values)
     if values.dtype.kind not in "iuf":
         return True
     return len(np.unique(np.diff(np.unique(values.dropna())).round(3))) <= _STEPS

@@ -38,8 +38,8 @@ class Probe:
         self._rounding = _ROUNDING * self._se + 1e-9 * np.abs(statistic.values) + 1e-14
         self._noise = self._randomness(range(1, _TRIES))
         self._unseeded = self._randomness([0] * _TRIES)
-        orders = [self._generator.permutation(units) for units in (self._all, subsets[0])]
-        self._shuffles = [(units, self._moments(self._plain, units)) for units in orders]
+        self._orders = [self._generator.permutation(units) for units in (self._all, subsets[0])]
+        self._shuffled = np.array([self._moments(self._plain, units) for units in self._orders])
 
     def copier(self) -> Copier:
         """With new labels wherever the function does not read the old ones."""
@@ -48,9 +48,10 @@ class Probe:
         copier, found = replace(self._plain, keeps_index=bool(indexed.any())), identifiers(self._design)
         if not self._changed_by(replace(copier, renamed=found)).any():
             copier = replace(copier, renamed=found)
-        for key in (key for key in found if key not in copier.renamed):
-            trial = replace(copier, renamed={**copier.renamed, key: found[key]})
-            copier = copier if self._changed_by(trial).any() else trial
+        else:
+            for key in found:
+                trial = replace(copier, renamed={**copier.renamed, key: found[key]})
+                copier = copier if self._changed_by(trial).any() else trial
         read = [key for key in found if key not in copier.renamed]
         self._require_no_lookup(copier, indexed)
         self._require_distinct(copier, [key for key in read if found[key].repeats or key in self._design.cluster])
@@ -66,7 +67,7 @@ class Probe:
 
     def _require_any_order(self) -> None:
         values = self._statistic.values
-        if (np.abs(self._shuffles[0][1] - values) <= self._rounding).all():
+        if (np.abs(self._shuffled[0] - values) <= self._rounding).all():
             return
         orders = (self._generator.permutation(self._all) for _ in range(_TRIES))
         shifts = np.sqrt(np.mean([(self._moments(self._plain, units) - values) ** 2 for units in orders], axis=0))
@@ -114,11 +115,9 @@ class Probe:
         return found
 
     def _changed_by(self, copier: Copier) -> Mask:
-        found = np.zeros(len(self._se), dtype=bool)
-        for units, plain in self._shuffles:
-            is_same = np.abs(self._moments(copier, units) - plain) <= self._rounding + 2 * _CHANCE * self._unseeded
-            found |= ~is_same & np.isfinite(plain)
-        return found
+        found = np.array([self._moments(copier, units) for units in self._orders])
+        is_same = np.abs(found - self._shuffled) <= self._rounding + 2 * _CHANCE * self._unseeded
+        return np.asarray((~is_same & np.isfinite(self._shuffled)).any(axis=0))
 
     def _randomness(self, seeds: Iterable[int]) -> Array:
         """The spread of the moments on the same data, under these additions to the seed."""

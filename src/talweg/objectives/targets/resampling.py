@@ -32,7 +32,9 @@ def whole_number(value: Any, key: str, least: int, within: tuple[str, ...] = ())
 
 def designs(data: Any, cluster: Any, strata: Any, block: Any, two_way: Any) -> list[Design]:
     """The one that the arguments describe; or for two-way clusters that of each way, and that of their cells."""
-    if not hasattr(data, "columns") or not hasattr(data, "iloc") or len(data) < 2:
+    import pandas as pd
+
+    if not isinstance(data, pd.DataFrame) or len(data) < 2:
         raise InputError(f"data: found {brief(data)}; give a pandas DataFrame with a row for each observation")
     if two_way is not None:
         if any(other is not None for other in (cluster, strata, block)):

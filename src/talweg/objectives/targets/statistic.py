@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import re
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,8 @@ from talweg.arrays import Array, Mask
 from talweg.errors import InputError, brief, listing
 from talweg.objectives.answers import Malformed, named_answer, numbers
 from talweg.space.names import entry_names
+
+_COUNTED = re.compile(r".+\[.*\d\]")
 
 
 class Statistic:
@@ -79,11 +83,9 @@ def _flat(answer: Any) -> tuple[dict[str, float], bool]:
         raise Malformed("returned two moments with one name; give each its own label")
     if not found:
         raise Malformed("returned no moment; return a dict of moments by name")
-    return found, named
+    return found, True
 
 
-def _sizes(names: Sequence[str] | Mapping[str, float]) -> dict[str, int]:
-    sizes: dict[str, int] = {}
-    for stem in filter(None, (name.rpartition("[")[0] for name in names if name[-2:-1].isdigit())):
-        sizes[stem] = sizes.get(stem, 0) + 1
-    return sizes
+def _sizes(names: Iterable[str]) -> Counter[str]:
+    """Of the arrays whose entries are counted."""
+    return Counter(name.rpartition("[")[0] for name in names if _COUNTED.fullmatch(name))

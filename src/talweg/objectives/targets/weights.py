@@ -26,10 +26,10 @@ def scheme_named(weights: Any) -> str | None:
 
 def chosen_weights(weights: Any, targets: Targets, covariance: Array | None) -> str | Array:
     """The name of a scheme, or the user's own matrix."""
-    if weights is None and targets.weights is not None:
-        weights = targets.weights
     if weights is None:
-        weights = "identity" if covariance is None else "inverse_variance"
+        if targets.weights is None:
+            return "identity" if covariance is None else "inverse_variance"
+        weights = targets.weights
     if scheme := scheme_named(weights):
         return scheme
     if isinstance(weights, str) and weights.isidentifier() and not Path(weights).exists():
