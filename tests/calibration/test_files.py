@@ -335,6 +335,17 @@ def test_labels_that_do_not_fit_are_refused(saved, content, message):
         read_matrix(saved(content), NAMES, "covariance")
 
 
+def test_one_variance_with_a_decimal_comma_is_no_numbered_row(saved):
+    with pytest.raises(InputError, match="square"):
+        read_matrix(saved("0,25\n"), ["wage"], "covariance")
+
+
+def test_sheets_without_telling_headings_are_not_taken_in_their_order(saved):
+    with pytest.raises(InputError, match="'old', 'new' could each be meant"):
+        read_bounds(saved(workbook(old=[["a", 0, 1]], new=[["a", 0, 2]])))
+    assert read_bounds(saved(workbook(notes=[["Bounds"]], new=[["a", 0, 2]])))[0] == {"a": {"bounds": (0, 2)}}
+
+
 def test_a_labelled_sheet_does_not_win_over_a_bare_one(saved):
     path = saved(workbook(correlations=[list(NAMES), [1, 0.5], [0.5, 1]], V=COVARIANCE.tolist()))
     with pytest.raises(InputError, match="'correlations', 'V' could each be meant"):

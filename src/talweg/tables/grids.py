@@ -13,7 +13,17 @@ import numpy as np
 
 from talweg.arrays import Array
 from talweg.errors import brief, suggest
-from talweg.tables.cells import are_counts, are_numbered, folded, is_blank, is_entry, is_text, locate, squeezed
+from talweg.tables.cells import (
+    are_counts,
+    are_numbered,
+    folded,
+    is_blank,
+    is_entry,
+    is_text,
+    locate,
+    readings,
+    squeezed,
+)
 from talweg.tables.labels import paired
 from talweg.tables.sheets import NO_ROW, TOP, Numbers, Row, Sheet
 
@@ -144,7 +154,8 @@ def _columns_of_entries(columns: Sequence[Labels], header: Row, names: Sequence[
     if len(numeric) != len(columns[0]) + 1:
         return numeric
     corner = header.cell(numeric[0]) if len(header.cells) >= len(columns) else None
-    is_side = _are_numeric_labels(columns[numeric[0]], names) or corner == ""
+    is_one_number = len(numeric) == 2 and readings(",".join(str(columns[place][0]) for place in numeric))  # 0,25
+    is_side = corner == "" or (_are_numeric_labels(columns[numeric[0]], names) and not is_one_number)
     return numeric[1:] if is_side and not matched(names, [corner]) else numeric
 
 

@@ -17,7 +17,7 @@ from talweg.tables.sheets import NO_ROW, TOP, Row, Sheet
 BIASES = {scheme: f"bias_{scheme}" for scheme in ("optimal", "inverse_variance")}  # the columns, by scheme of weights
 ROLES = ("name", "value", "se", "weight", "label", "degrees", *BIASES.values())
 _WIDE = "a column for each moment"
-_WITH_PARENTHESES = re.compile(r"([^()]*?) *\(([^()]+)\)\**")
+_WITH_PARENTHESES = re.compile(r"([^()]*)\(([^()]+)\)\**")
 _SAYS_SE = re.compile(r"(standard|std\.?) err|\bs\.?e\b", re.IGNORECASE)
 _OWN_ERROR = re.compile(r"[_. ]se$|^se[_. ]", re.IGNORECASE)
 
@@ -115,14 +115,14 @@ def _is_no_header(sheet: Sheet, header: Row | None) -> bool:
 
 
 def _from_one_row(sheet: Sheet) -> list[tuple[int, list[Any]]]:
-    """A line for each cell, with ``wage_se`` as the standard error of ``wage``; none for a table of one moment."""
+    """A line for each cell; none for the usual table with one moment, which has a name or a column of errors."""
     row = sheet.numeric[0]
-    names, first = _names_above(sheet, row), str(row.cells[0])
-    if (sheet.delimiter, first) == (" ", "1") and len(names) == len(row.cells) - 1 > 0:  # R's write.table
-        names = ["", *names]
+    names = _names_above(sheet, row)
     if not names:
         return [] if any(map(is_text, row.cells)) else [(row.line, [cell]) for cell in row.filled]
-    pairs = list(itertools.zip_longest(names, row.cells, fillvalue=""))
+    if (sheet.delimiter, row.cells[0], len(row.cells)) == (" ", "1", len(names) + 1):  # R's write.table has no corner
+        names = ["", *names]
+    pairs, first = list(itertools.zip_longest(names, row.cells, fillvalue="")), str(row.cells[0])
     if squeezed(names[0]) in ("", "index") and (first in ("", "0", "1") or (len(names) > 2 and is_text(first))):
         del pairs[0]  # the row's own number or name
     elif is_text(first) and not first.startswith("#"):
@@ -135,10 +135,15 @@ def _from_one_row(sheet: Sheet) -> list[tuple[int, list[Any]]]:
     pairs = [(name, cell) for name, cell in pairs if f"{name}{cell}" and not (is_text(cell) and means(name, "remark"))]
     if not _are_given([name for name, _ in pairs]):
         return [(row.line, [cell]) for _, cell in pairs]
-    known = {str(name) for name, _ in pairs}
+    return [(row.line, cells) for cells in _with_own_errors([(str(name), cell) for name, cell in pairs])]
+
+
+def _with_own_errors(pairs: list[tuple[str, Any]]) -> list[list[Any]]:
+    """``wage_se`` is the standard error of ``wage``."""
+    known = dict(pairs)
     owners = {name: owner for name in known if (owner := _OWN_ERROR.sub("", name, count=1)) != name and owner in known}
-    errors = {owners[str(name)]: [cell] for name, cell in pairs if str(name) in owners}
-    return [(row.line, [name, cell, *errors.get(str(name), [])]) for name, cell in pairs if str(name) not in owners]
+    errors = {owner: [known[name]] for name, owner in owners.items()}
+    return [[name, cell, *errors.get(name, [])] for name, cell in pairs if name not in owners]
 
 
 # A paper's table
@@ -147,7 +152,8 @@ def _from_one_row(sheet: Sheet) -> list[tuple[int, list[Any]]]:
 def _enclosing(cell: Any) -> tuple[str, str]:
     """The two numbers of ``0.5 (0.1)``. The first is empty for ``(0.1)``, and both for anything else."""
     found = _WITH_PARENTHESES.fullmatch(str(cell))
-    return (found[1], found[2]) if found and readings(found[2]) and not is_text(found[1]) else ("", "")
+    value, error = map(str.strip, found.groups()) if found else ("", "")
+    return (value, error) if readings(error) and not is_text(value) else ("", "")
 
 
 def _place_of_parentheses(sheet: Sheet, header: Row) -> int | None:

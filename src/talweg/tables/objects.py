@@ -24,7 +24,7 @@ MATRICES = {
     "covariance": ("covariance", "cov", "vcov", "varcov", "covmat", "covariancematrix", "v", "sigma", "omega", "s"),
     "weights": ("weights", "weight", "w", "weightingmatrix", "weightmatrix"),
 }
-_FIELDS = ("value", "se", "weight", "label")
+FIELDS = ("value", "se", "weight", "label")
 
 
 def sheet_of(empty: Sheet, lines: Iterable[Iterable[Any]]) -> Sheet:
@@ -97,7 +97,7 @@ def _from_columns(given: Mapping[Any, Any], needed: str) -> Lines:
     key = max(keys, key=lambda key: means(key, needed), default=None)
     if not keys or not _is_column(main := given[key]):
         return []
-    partner = "se" if needed in _FIELDS else "upper"
+    partner = "se" if needed in FIELDS else "upper"
     has_partner = any(means(other, partner) for other in given)
     if isinstance(main, Mapping) or (_is_labelled(main) and has_partner):
         return _from_dicts(given, by_label(main)) if has_partner or means(key, needed) else []
@@ -115,7 +115,7 @@ def _from_lists(given: Mapping[Any, Any], length: int, partner: str) -> Lines:
 
 
 def _from_dicts(given: Mapping[Any, Any], main: dict[Any, Any]) -> Lines:
-    if all(means(label, *_FIELDS) for label in main):  # one moment's value and standard error
+    if all(means(label, *FIELDS) for label in main):  # one moment's value and standard error
         return []
     errors = {key: _errors(item, main) for key, item in given.items() if means(key, "se")}
     columns = {key: column for key, item in given.items() if main.keys() & (column := by_label(item))} | errors
@@ -149,7 +149,7 @@ def target_lines(given: Any, empty: Sheet) -> Lines:
         given = given._asdict()
     if hasattr(given, "items"):
         is_counted = not isinstance(given, Mapping) and are_counts(given.keys())
-        return [["" if is_counted else "name", *_FIELDS], *_entries(given, empty)]
+        return [["" if is_counted else "name", *FIELDS], *_entries(given, empty)]
     if not is_list(given) or not len(given):
         advice = "give a file's path, a DataFrame, or a dict of values or (value, se) pairs"
         raise empty.error(f"found {brief(given)}; {advice}")
@@ -203,12 +203,12 @@ def _fields(name: Any, entry: Any, empty: Sheet) -> dict[str, Any]:
     if isinstance(entry, Mapping) or (is_frame(entry) and any(means(heading, "se") for heading in entry.columns)):
         fields = {"value": None}
         for key, item in entry.items():
-            if role := next((role for role in _FIELDS if means(key, role, loosely=True)), None):
+            if role := next((role for role in FIELDS if means(key, role, loosely=True)), None):
                 if fields.get(role) is not None:
                     raise empty.error(f"{name!r} has two keys for its {role}; remove one")
                 fields[role] = item
             elif not isinstance(item, str):
-                raise empty.error(f"{name!r} has the unknown key {key!r}; {suggest(key, _FIELDS)}")
+                raise empty.error(f"{name!r} has the unknown key {key!r}; {suggest(key, FIELDS)}")
         return fields
     return {} if _is_column(entry) and len(entry) == 2 and not hasattr(entry, "items") else {"value": entry}
 
@@ -216,13 +216,13 @@ def _fields(name: Any, entry: Any, empty: Sheet) -> dict[str, Any]:
 def array_lines(name: Any, path: Labels, fields: Mapping[str, Any], empty: Sheet) -> Iterator[list[Any]]:
     """A row for each entry of an array, named ``profile[0]`` or ``P[young,work]``."""
     if all(map(is_cell, fields.values())):
-        cells = [item.item() if isinstance(item, np.ndarray) else item for item in map(fields.get, _FIELDS)]
+        cells = [item.item() if isinstance(item, np.ndarray) else item for item in map(fields.get, FIELDS)]
         yield [entry_name(str(name), path), *cells]
         return
     values = _cells(fields["value"], f"the value of {name!r}", empty)
     if not values:
         raise empty.error(f"{name!r} is an empty array; remove it")
-    errors, weights, labels = (_aligned(name, values, role, fields.get(role), empty) for role in _FIELDS[1:])
+    errors, weights, labels = (_aligned(name, values, role, fields.get(role), empty) for role in FIELDS[1:])
     if isinstance(label := fields.get("label"), str):
         labels = {index: _subscripted(label, ",".join(index)) for index in values}
     for index, value in values.items():

@@ -16,7 +16,7 @@ from talweg.tables.columns import Columns, header_of, quoted
 from talweg.tables.entries import Entries
 from talweg.tables.labels import entry_name
 from talweg.tables.layouts import BIASES, ROLES, arranged, might_hold_targets
-from talweg.tables.objects import is_square, sheet_of, target_lines, unwrapped
+from talweg.tables.objects import FIELDS, is_square, sheet_of, target_lines, unwrapped
 from talweg.tables.sheets import Sheet
 from talweg.tables.sources import Source
 from talweg.tables.unused import marks_rows, unused_columns
@@ -63,8 +63,10 @@ def read_targets(given: Any, settled: Container[str] = ()) -> Targets:
     if isinstance(ready := getattr(given, "_targets", None), Targets):
         return ready
     source = Source(given, "targets", (*ROLES, "variance"), ("name", "value", *_SIZES))
-    sheet, passed = _sheet(source)
+    found = source.load(lambda sheet: _fits(sheet, source), might_hold_targets)
+    sheet, passed = (found, {}) if isinstance(found, Sheet) else _from_object(found, source)
     columns, layout = arranged(sheet, source.columns)
+    is_by_name = columns.header.cells == ["name", *FIELDS]  # a dict, under headings of ours
     if "value" not in columns.used:
         raise sheet.error("the column of values holds no number; write some", columns.header)
     has_arrays = "value" in source.listed
@@ -86,28 +88,25 @@ def read_targets(given: Any, settled: Container[str] = ()) -> Targets:
         _require_no_marks(columns, values)
     idle = [str(columns.used[role].heading) for role in outranked] + unused_columns(entries, settled)
     if se is None:
-        _note_no_errors(columns)
+        _note_no_errors(columns, is_written=sheet is found)
     if others := [title for title, other in source.others.items() if might_hold_targets(other)]:
         doubt = f"read the columns {listing(map(str, sorted(columns.used.values(), key=lambda c: c.place)))}"
         sheet.note(f"{doubt}, and not the sheet {listing(map(repr, others))}; to be sure, {source.how_to(others[0])}")
     if unread := [repr(name) for name, item in passed.items() if not (is_square(item) and len(item) == len(names))]:
         sheet.note(f"did not read the variable {listing(unread)}; standard errors go under 'se'")
-    entries.record(names, {"value": values, "se": se, "weight": weights}, layout)
+    entries.record(names, {"value": values, "se": se, "weight": weights}, "by name" if is_by_name else layout)
     labels = {} if has_arrays else entries.texts("label")
-    found = Targets(names, values, se, weights, tuple(sheet.notes), labels, None, named, tuple(idle), entries.total)
-    return dataclasses.replace(found, degrees=_degrees(entries), bias=_biases(entries))
+    table = Targets(names, values, se, weights, tuple(sheet.notes), labels, None, named, tuple(idle), entries.total)
+    return dataclasses.replace(table, degrees=_degrees(entries), bias=_biases(entries))
 
 
-def _sheet(source: Source) -> tuple[Sheet, dict[str, Any]]:
-    """The table, and the variables of its file that were passed over."""
+def _fits(sheet: Sheet, source: Source) -> bool:
+    header = header_of(sheet, ["value"], source.columns)
+    return header is not None and (len(header.cells) > 1 or not sheet.delimiter)
 
-    def fits(sheet: Sheet) -> bool:
-        header = header_of(sheet, ["value"], source.columns)
-        return header is not None and (len(header.cells) > 1 or not sheet.delimiter)
 
-    found = source.load(fits, might_hold_targets)
-    if isinstance(found, Sheet):
-        return found, {}
+def _from_object(found: Any, source: Source) -> tuple[Sheet, dict[str, Any]]:
+    """Its table, and the variables of its file that were passed over."""
     found, passed = unwrapped(found, source.empty) if source.is_file else (found, {})
     return sheet_of(source.empty, target_lines(found, source.empty)), passed
 
@@ -139,9 +138,9 @@ def _require_no_marks(columns: Columns, values: Array) -> None:
         raise columns.sheet.error(f"the column {column} may only mark rows in or out; {advice}", columns.header)
 
 
-def _note_no_errors(columns: Columns) -> None:
+def _note_no_errors(columns: Columns, *, is_written: bool) -> None:
     if "se" in columns.used:
-        if columns.sheet.unit:
+        if is_written:
             columns.sheet.note("its column of standard errors is empty, so the targets have none")
     elif unused := columns.unused():
         columns.sheet.note(f"ignored the column {listing(map(repr, unused))}; standard errors go under 'se'")
