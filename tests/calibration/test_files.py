@@ -346,6 +346,11 @@ def test_sheets_without_telling_headings_are_not_taken_in_their_order(saved):
     assert read_bounds(saved(workbook(notes=[["Bounds"]], new=[["a", 0, 2]])))[0] == {"a": {"bounds": (0, 2)}}
 
 
+def test_an_array_in_place_of_an_entry_gives_a_message():
+    with pytest.raises(InputError, match="covariance"):
+        read_matrix({"a": np.ones(2), "b": (SERIES, SERIES)}, "ab", "covariance")
+
+
 def test_a_labelled_sheet_does_not_win_over_a_bare_one(saved):
     path = saved(workbook(correlations=[list(NAMES), [1, 0.5], [0.5, 1]], V=COVARIANCE.tolist()))
     with pytest.raises(InputError, match="'correlations', 'V' could each be meant"):

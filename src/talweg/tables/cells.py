@@ -38,6 +38,8 @@ class Unsaved:
 
 def tidy(cell: Any) -> Any:
     """A cell with plain spaces, none of them stray, and no invisible marks; an empty one is ``""``."""
+    if getattr(cell, "ndim", 0):
+        return repr(cell)  # an array is no number, and cannot be compared with one
     if not isinstance(cell, str):
         return "" if cell is None or (isinstance(cell, float) and math.isnan(cell)) else cell
     text = (cell if cell.isascii() else unicodedata.normalize("NFC", cell).translate(_UNSEEN)).strip()
