@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import os
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,7 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from talweg.arrays import Array
-from talweg.calls.threads import variables
 from talweg.objectives.targets.copies import Copier
 from talweg.objectives.targets.resampling import Design
 from talweg.objectives.targets.statistic import Statistic
@@ -104,7 +104,9 @@ def _mapping(workers: int) -> Iterator[Callable[..., Iterator[Batch]]]:
     if (workers := joblib.effective_n_jobs(workers)) == 1:
         yield map
         return
-    pool = ProcessPoolExecutor(workers, env=variables(max(joblib.cpu_count() // workers, 1)))
+    threads = str(max(joblib.cpu_count() // workers, 1))
+    limits = {name: os.environ.get(name, threads) for name in joblib.parallel.LokyBackend.MAX_NUM_THREADS_VARS}
+    pool = ProcessPoolExecutor(workers, env=limits)
     try:
         yield pool.map
     finally:
