@@ -181,7 +181,7 @@ def test_no_search_needs_a_start_at_which_the_model_works():
         talweg.minimize(lambda x: math.log(x[0] - 0.5), [(0, 1)], x0=[0.2], search="none")
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, 2, 4, 9])  # on the last two, a step along the tread changes the last digit
 def test_the_jumps_of_a_threshold_make_no_ties_and_no_ridge(seed):
     rng = np.random.default_rng(seed)
     q, z = rng.random(150), rng.normal(size=150)

@@ -23,6 +23,7 @@ Polish = Callable[[Task], Search]
 NEAR, FAR = 1e-6, 1e-3  # the probe's distances, as shares of the cube's side
 DISPLACEMENT = 0.04  # from which a polish shows whether the best point draws it back
 _STRIDE, _STRIDES = 3.0, 20  # the growth of the steps along a flat stretch, and their number
+_ROUND_TRIP = 1e-14  # of a value: the way through the cube may move a point's last digits, and change it so much
 _OWN_SIZES = 100  # a cube wider than so many times a parameter's size counts as that wide
 
 
@@ -46,7 +47,8 @@ def surroundings(task: Task) -> Generator[Array, Array, Surroundings]:
     axes = faces.frame(np.diag(NEAR * np.minimum(1, _OWN_SIZES * task.sizes(task.start))))
     steps = np.r_[axes, FAR / NEAR * axes]
     found = yield from differences(call, np.array([task.start_value]), steps, faces.room)
-    near, far = np.split(np.nan_to_num(found.changes[..., 0]), 2, axis=1)
+    changes = np.nan_to_num(found.changes[..., 0])
+    near, far = np.split(np.where(np.abs(changes) > _ROUND_TRIP * abs(task.start_value), changes, 0), 2, axis=1)
     slopes, sizes, count = np.nan_to_num(found.slopes[: task.dim, 0]), np.abs(far).max(axis=0), task.dim
     slopes = np.where(found.offsets[1, :count] < 0, np.abs(slopes), np.maximum(0, -slopes)) / np.abs(axes).max(axis=1)
     # A smooth bend shrinks with the square of the distance, a kink only with the distance itself.
