@@ -154,7 +154,7 @@ class Examiner:
         # Without χ² units ends are compared in the cube, so the jumps that count are those beside the point.
         near: Surroundings | None = probes.run(context, probes.surroundings, limit).answer
         if near and (near.idle or near.texture == "stepped"):
-            return near._replace(gain=max(near.gain, around.gain))
+            return near._replace(gain=max(near.gain, around.gain), texture="stepped")
         return around
 
     def _of_a_scalar(self, limit: int) -> Surroundings | None:

@@ -90,13 +90,13 @@ class Identification:
                     self._follow(way, limit)
 
     def follow_idle_parameters(self, limit: int) -> None:
-        """To the ends of their flat stretches. If all are treads, none is idle."""
+        """To the ends of their flat stretches. If all are treads, errors in χ² units can pin the point down."""
         found, treads = self._found, True
         for axis in np.eye(self._context.space.continuous.size):
             treads &= self._follow(_APART * axis, limit)
             if found.flat:
                 return
-        if treads and found.surroundings:
+        if treads and found.surroundings and self._context.unit:
             found.surroundings = found.surroundings._replace(idle=False)
 
     def _follow(self, step: Array, limit: int) -> bool:
