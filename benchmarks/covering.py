@@ -1,6 +1,6 @@
 """How often the 95% intervals of ``calibrate`` cover the truth.
 
-    python benchmarks/covering.py [--replications 1000] [--only step] [--search global]
+    python benchmarks/covering.py [--replications 500] [--only step] [--search global]
 
 Each replication draws a new sample of log earnings, normal with mean 0.5 and deviation 1.2, takes
 moments and their covariance from it, and calibrates both parameters by a local search. A
@@ -81,7 +81,7 @@ def replicate(design, seed, options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--replications", type=int, default=500)
     parser.add_argument("--only", default="", help="run the designs whose name holds this text")
     parser.add_argument("--search", default="local", help='or "global", which takes far longer')
     options = parser.parse_args()

@@ -1,6 +1,6 @@
 """How often the 95% intervals cover the truth where the textbook's do not apply.
 
-    python benchmarks/intervals.py [--replications 1000] [--only weak]
+    python benchmarks/intervals.py [--replications 500] [--only weak]
 
 Each replication draws a new sample and estimates by a local search. An interval that is withheld counts as a
 miss. Beside each kind stands what the textbook would quote for the same estimate.
@@ -214,7 +214,7 @@ DESIGNS += [derived, fixed, worst_case, weak]
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--replications", type=int, default=500)
     parser.add_argument("--only", default="", help="run the designs whose name holds this text")
     options = parser.parse_args()
     warnings.simplefilter("ignore")

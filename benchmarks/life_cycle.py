@@ -41,7 +41,7 @@ def replicate(seed):
     ]
 
 
-def main(replications=200):
+def main(replications=150):
     mpc, rise = quantities(**TRUTH, shocks=draws(0, 400_000)).values()
     runs = np.array([replicate(FIRST_SEED + i) for i in range(replications)]).transpose(1, 2, 0)
     print("| | Truth | Deviation of the estimates | Median standard error | Withheld | Covered |")
