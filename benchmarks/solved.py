@@ -212,7 +212,7 @@ def by_case(rows):
 
 def summarise(table):
     print("| Suite | Calls a parameter | talweg | Best peer | Hindsight |\n|---|---|---|---|---|")
-    for (suite, budget), part in table.groupby(["suite", "budget"], sort=False):
+    for (suite, budget), part in table.groupby(["suite", "budget"]):
         others = part.drop(columns="talweg")
         best = f"{others.mean().max():.2f} {others.mean().fillna(0).idxmax()}"
         print(f"| {suite} | {budget:,} | {part.talweg.mean():.2f} | {best} | {others.max(axis=1).mean():.2f} |")
