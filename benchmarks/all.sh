@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Reproduces docs/benchmarks.md, and redraws its figures. Each script's output is kept in build/benchmarks.
-# It takes about an hour on two cores, which should be idle for the last ten minutes.
+# It takes about 45 minutes on two cores, which should be idle for the last fifteen.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 python -m pip install --quiet -e ".[dask]" -r benchmarks/requirements.txt
@@ -17,6 +17,7 @@ solved --jobs 1 --plot docs/solved.png
 intervals
 life_cycle
 covering
+workers clock
 posterior small large
 confirming
 verdicts
@@ -27,5 +28,6 @@ edits
 demand
 END
 measure posterior workers
-for script in workers methods speed routes growth; do measure "$script"; done
+measure workers sleeping
+for script in methods speed routes growth; do measure "$script"; done
 tail -n +1 build/benchmarks/*.txt

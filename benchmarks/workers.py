@@ -24,7 +24,6 @@ import pandas as pd
 import peers
 import solved
 import timing
-from joblib import Parallel, delayed
 from scipy import optimize
 
 import talweg
@@ -112,7 +111,7 @@ def rows_of(place, seed):
 
 def clock():
     places = range(len(list(solved.moments(0))))
-    found = Parallel(-1)(delayed(rows_of)(place, seed) for place in places for seed in SEEDS)
+    found = [rows_of(place, seed) for place in places for seed in SEEDS]
     runs = pd.DataFrame([row for rows in found for row in rows], columns=["solver", "workers", "ticks"])
     groups = runs.groupby(["workers", "solver"], sort=False).ticks
     print("Median ticks\n", medians := groups.median().unstack().T)
