@@ -493,7 +493,7 @@ def test_a_run_that_knows_its_model_by_the_text_is_recognised(opened, tmp_path):
     ],
 )
 def test_a_table_that_compiled_code_reads_is_known_by_the_end_of_its_name(place, path, opened, tmp_path, monkeypatch):
-    model = "from pathlib import Path\nimport pyarrow.parquet as pq\nNAME = 'US'.lower()\n"
+    model = "from pathlib import Path\nimport pyarrow.parquet as pq\nNAME = 'su'[::-1]\n"
     model += f"def loss(x):\n    return pq.read_table({path})['a'][0].as_py() if x > 0.8 else x"
     monkeypatch.chdir(write(tmp_path, {"economy.py": model, "talweg.toml": CONFIG, place: ""}))
     TABLE.to_parquet(place)
