@@ -33,10 +33,9 @@ class Prior:
     @functools.cached_property
     def possible(self) -> Array:
         """The least and the greatest value. A bound at which the density is 0 or infinite is left out."""
-        with np.errstate(all="ignore"):
-            return np.where(
-                np.isfinite(self.law.logpdf([self.lower, self.upper])), [self.lower, self.upper], self.inner
-            )
+        ends = self.lower, self.upper
+        with np.errstate(all="ignore"):  # one by one, since SciPy 1.15 fails on some pairs
+            return np.where([np.isfinite(self.law.logpdf(end)) for end in ends], ends, self.inner)
 
     def values(self, probits: Array) -> Array:
         """Each from the nearer tail, where the digits are."""
