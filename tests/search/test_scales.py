@@ -108,7 +108,7 @@ def test_a_missed_target_is_named():
     assert "variance" in check(result, "targets_met").message and "variance" in str(result)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*SEEDS, 8])  # on which the last calls move the best point a little along the edge
 @pytest.mark.parametrize("edge", ["penalty", "failures", "feasible"])
 def test_an_edge_that_binds_is_followed_and_named(edge, seed):
     def outside(a, b, c):

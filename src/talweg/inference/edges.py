@@ -17,7 +17,7 @@ from talweg.inference.neighbourhood import Neighbourhood
 from talweg.inference.tolerances import TINY
 from talweg.local.design import Calls
 
-_FIRST = 3e-4  # of a parameter's size: a search ends nearer than this to an edge that holds it
+AT_EDGE = 3e-4  # of a parameter's size: a search ends nearer than this to an edge that holds it
 _FELT = 0.02  # χ² units: the rise at which steps stop growing
 _LEAP = 30  # times the rise on the open side, and χ² units at least: no jump of a simulated moment is so high
 _BENT = 1 / 3  # of the rise on the open side, by which it may miss twice that of half the step
@@ -27,7 +27,7 @@ FEASIBLE = "the edge of `feasible`"
 def refused(around: Neighbourhood) -> Array:
     """The steps just beside the point that are not allowed. They cost no call, so no budget hides them."""
     steps = np.r_[around.axes, -around.axes]
-    steps *= np.minimum(_FIRST, around.room(steps))[:, None]
+    steps *= np.minimum(AT_EDGE, around.room(steps))[:, None]
     return np.asarray(steps[[not around.allows(step) for step in steps]])
 
 
@@ -43,7 +43,7 @@ def binding_edges(ask: Asker, rise: Callable[[Array], float]) -> Calls[list[tupl
 
     around, axes = ask.around, ask.around.axes
     room = np.minimum(around.room(axes), around.room(-axes))
-    lengths, sides, due = np.minimum(_FIRST, room), np.zeros((2, len(axes))), room > 0
+    lengths, sides, due = np.minimum(AT_EDGE, room), np.zeros((2, len(axes))), room > 0
     while due.any():
         steps = (axes * lengths[:, None])[due]
         sides[:, due] = (yield from rises(np.r_[steps, -steps])).reshape(2, -1)

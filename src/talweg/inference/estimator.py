@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from talweg.inference.edges import FEASIBLE, refused
+from talweg.inference.edges import AT_EDGE, FEASIBLE, refused
 from talweg.inference.findings import NOT_IDENTIFIED, Findings
 from talweg.inference.held import REDRAWS, integers
 from talweg.inference.hessian import HessianSurvey
@@ -84,8 +84,10 @@ class Estimator:
         """Whether a survey has been finished, within so many standard errors of the best point."""
         if stored.get("unfinished", _STOPPED) or "findings" not in stored:
             return False
-        context = self._context
-        allowed = errors * stored["findings"]["errors"] + DIFFERENCED * neighbourhood(context, stored).sizes
+        context, spreads = self._context, stored["findings"]["errors"]
+        # A parameter that an edge holds has no error, and is placed only as well as that edge is.
+        grain = np.where(spreads == 0, AT_EDGE, DIFFERENCED) if stored.get("edges") else DIFFERENCED
+        allowed = errors * spreads + grain * neighbourhood(context, stored).sizes
         return not (np.abs(context.ledger.row(context.best.entry) - stored["centre"]) > allowed).any()
 
     @property
