@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Reproduces docs/benchmarks.md, and redraws its figures. Each script's output is kept in build/benchmarks.
-# It takes about 45 minutes on two cores, which should be idle for the last fifteen.
+# It takes about an hour on two cores, which should be idle for the last twenty minutes.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 python -m pip install --quiet -e ".[dask]" -r benchmarks/requirements.txt
