@@ -105,6 +105,7 @@ def counted(limit=None):
 
 
 @pytest.mark.parametrize("steps", [2, "iterate"])
+@pytest.mark.slow
 def test_a_run_that_is_stopped_in_any_step_resumes_to_the_same_result(steps, tmp_path):
     whole, limit = talweg.gmm(conditions, BOUNDS, steps), [None]
     model, calls = counted(limit)

@@ -57,6 +57,7 @@ def test_a_conjugate_normal_model(kind):
     assert found.draws.mean().to_numpy() == pytest.approx(found.summary["mean"].to_numpy(), abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_monte_carlo_errors_are_those_between_seeds():
     bounds = {"p": {"prior": stats.beta(2, 3)}, "rate": {"prior": stats.gamma(2)}}
     loss = lambda p, rate: 4 * rate - 3 * math.log(rate + 1e-300) - math.log(p * (1 - p) ** 7 + 1e-300)  # noqa: E731
@@ -119,6 +120,7 @@ def test_it_is_not_reliable_unless_the_search_agreed():
 
 
 @pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.slow
 def test_a_stopped_run_resumes_and_a_larger_budget_goes_on(stored, tmp_path):
     calls, stop = [], [None]
 

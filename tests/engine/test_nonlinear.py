@@ -59,6 +59,7 @@ def test_the_model_is_not_called_where_a_cheap_inequality_fails():
     assert min(x.prod() for x in calls) >= 25 and len(calls) == result.nfev
 
 
+@pytest.mark.slow
 def test_a_region_too_thin_to_hit_by_chance_is_found():
     ball = NonlinearConstraint(lambda x: ((x - 3) ** 2).sum(), 0, 1e-2)
     result = talweg.minimize(lambda x: x.sum(), [(-10, 10)] * 4, constraints=ball, budget=300)

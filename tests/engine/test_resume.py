@@ -274,6 +274,7 @@ keys = st.builds(
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=60)
 @given(st.dictionaries(keys, st.tuples(st.floats(), answers), max_size=5), st.floats(0, 1))
+@pytest.mark.slow
 def test_a_journal_cut_anywhere_gives_back_its_whole_records_to_the_bit(tmp_path_factory, calls, share):
     with tempfile.TemporaryDirectory(dir=tmp_path_factory.getbasetemp()) as name:
         writer = journal.Journal(path := Path(name, journal.NAME))

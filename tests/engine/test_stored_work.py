@@ -383,6 +383,7 @@ def test_an_outage_in_the_last_calls_costs_only_the_standard_errors_for_a_time(b
 
 
 @pytest.mark.parametrize(("share", "seed"), [(0.2, 0), (0.2, 1), (0.2, 2), (0.5, 3), (0.5, 4), (0.5, 5)])
+@pytest.mark.slow
 def test_a_model_that_fails_at_random_gives_a_result_and_then_standard_errors(share, seed, tmp_path):
     rng = np.random.default_rng(seed)
     flaky = Growth(lambda call: no_licence(1)(call) if rng.random() < share else None).fit(out=tmp_path, budget=1500)

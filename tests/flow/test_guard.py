@@ -51,6 +51,7 @@ def test_the_link_leaves_a_cookie_that_scripts_cannot_read():
     assert get(guard.entrance(SITE, "wrong"), {}).status_code == 401
 
 
+@pytest.mark.slow
 def test_the_server_of_a_run_is_guarded_and_so_are_its_websockets(prefect_url):
     from prefect.settings import get_current_settings
     from websockets.exceptions import InvalidStatus

@@ -25,6 +25,7 @@ def test_a_private_name_is_still_there(name):
     assert found, f"{name} has moved; until flows/internals.py follows, {internals.NAMES[name]}"
 
 
+@pytest.mark.slow
 def test_mlflows_server_still_reads_the_variables_that_talweg_sets():
     from mlflow.server import constants
 

@@ -94,6 +94,7 @@ def test_strict_fails_with_too_few_calls_and_check_counts_them(tracked):
     assert done.returncode == 3 and "Verdict: agree" in done.stdout and "The posterior is not reliable" in done.stdout
 
 
+@pytest.mark.slow
 def test_the_taylor_rule_has_the_posterior_of_a_long_chain():
     config = load_config(CONFIGS / "taylor.toml")
     result = solve(config.problem).sample(*config.posterior)

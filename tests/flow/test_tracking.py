@@ -51,6 +51,7 @@ def test_a_run_is_recorded_in_both_and_equals_the_library(tracked, prefect_url):
     assert {"config.toml", "result.json", "history.parquet", "report.html"} <= files
 
 
+@pytest.mark.slow
 def test_one_journal_is_one_mlflow_run_whatever_the_names(tracked):
     names = ["<b>β_1 & 50%</b>", "=1+1"]
     model = "def loss(**at):\n    return sum((v - 0.3) ** 2 for v in at.values()) if at['=1+1'] < 0.8 else float('nan')"
@@ -89,6 +90,7 @@ def test_a_prefect_address_where_nothing_listens(tracked, monkeypatch):
         talweg.run(project(tracked))
 
 
+@pytest.mark.slow
 def test_the_flow_can_be_called_from_another_and_fails_when_doubtful(tracked, prefect_url):
     import prefect
 
