@@ -76,8 +76,7 @@ class Caller:
             self._fast_until += _SLOW * len(request.rows)
             answers = self._answer(request, into, stopper, seeded=seeded)
             if not seeded and self._has_drawn():
-                into.values.clear()
-                into.full.clear()
+                into.discard()
                 answers = self._answer(request, into, stopper, seeded=True)
             into = answers
         finally:

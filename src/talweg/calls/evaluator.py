@@ -135,8 +135,7 @@ class Evaluator:
         finally:
             stopper.in_model = False
             if self._is_edited(answers, log, began):
-                into.values.clear()
-                into.full.clear()
+                into.discard()
                 raise self._refusal()
         if stopper.broke_in:
             raise Stop

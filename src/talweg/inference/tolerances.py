@@ -1,6 +1,6 @@
 """The sizes that all of inference goes by."""
 
-TINY = 1e-300  # keeps a divisor from 0
+from talweg.local.constants import TINY as TINY
 
 # Shares of a number:
 ROUNDING = 1e-12  # that arithmetic may have spoilt

@@ -98,6 +98,10 @@ class Answers(NamedTuple):
     def failures(self) -> list[Failure]:
         return [answer.failure for answer in self.full.values() if answer.failure]
 
+    def discard(self) -> None:
+        self.values.clear()
+        self.full.clear()
+
     def at(self, place: int) -> Answer:
         return self.full.get(place) or Answer(np.array([self.values[place]]))
 

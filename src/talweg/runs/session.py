@@ -23,7 +23,6 @@ from talweg.calls.threads import limited
 from talweg.errors import Interrupted, RunError
 from talweg.files import REPORT
 from talweg.kinds import check_answer
-from talweg.objectives.conditions import BARRIER
 from talweg.ownership import OwnFiles
 from talweg.problem import Problem
 from talweg.records import StageRun, plain
@@ -229,7 +228,7 @@ class Session:
 
     def _shown(self, score: float) -> float:
         """With the user's sign; NaN for a failure, or where a nonlinear constraint does not hold."""
-        return self.ledger.sign * score if score < (BARRIER if self.problem.conditions else math.inf) else math.nan
+        return self.ledger.sign * score if score < self.ledger.barrier else math.nan
 
     def trial(self, points: int = 4) -> None:
         while not (self._final or self.stopper.reason):
